@@ -1,0 +1,67 @@
+"""Rows of covariates, and the relative risk of one row."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+#: "exp" is exp(x'b) and "linear" is 1 + x'b. A function takes one row `x` (p,) and the
+#: coefficients `b` (p,), and returns the relative risk, a positive scalar.
+RelativeRisk: TypeAlias = Literal["exp", "linear"] | Callable[[Array, Array], Array]
+
+
+class Rows(NamedTuple):
+    """Covariates, with a leading axis of rows on every field.
+
+    Attributes:
+        design: (n, p).
+        offset: (n,) added to the log relative risk.
+        candidates: (n, K, q) for a covariate that is not known: the last q columns of the design
+            at each of K candidate true values. `design` then holds the other p - q columns.
+        pattern: (n,) integers: which row of the error table holds this row's K mixing weights.
+    """
+
+    design: Array
+    offset: Array | None = None
+    candidates: Array | None = None
+    pattern: Array | None = None
+
+
+def log_relative_risk(
+    relative_risk: RelativeRisk, params: Array, row: Rows, order: tuple[int, ...] | None = None
+) -> Array:
+    """The log relative risk of one row: a scalar, or (K,) if the row has candidates.
+
+    It is NaN where the risk is negative, which makes the solver step back. `order[j]` is the
+    coefficient that belongs to the j-th column of `[design, candidates]`; by default the j-th.
+    """
+    if callable(relative_risk):
+        result = _of_function(relative_risk, params, row, order)
+    else:
+        arranged = params if order is None else params[jnp.array(order, int)]
+        known = row.design.shape[0]
+        index = jnp.sum(row.design * arranged[:known])
+        if row.candidates is not None:
+            index = index + jnp.sum(row.candidates * arranged[known:], axis=-1)
+        if relative_risk not in ("exp", "linear"):
+            raise ValueError(f"unknown relative risk {relative_risk!r}")
+        result = index if relative_risk == "exp" else jnp.log1p(index)
+    return result if row.offset is None else result + row.offset
+
+
+def _of_function(
+    function: Callable[[Array, Array], Array],
+    params: Array,
+    row: Rows,
+    order: tuple[int, ...] | None,
+) -> Array:
+    def at(columns: Array) -> Array:
+        if order is not None:
+            columns = columns[jnp.argsort(jnp.array(order))]
+        return jnp.log(jnp.reshape(function(columns, params), ()))
+
+    if row.candidates is None:
+        return at(row.design)
+    return jax.vmap(lambda candidate: at(jnp.concatenate([row.design, candidate])))(row.candidates)

@@ -1,0 +1,116 @@
+"""The one variance engine. Every derivative in it comes from autodiff."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.ops import segment_sum
+
+from jaxsurv.core._objective import Objective, PyTree
+from jaxsurv.core._precision import require_float64
+from jaxsurv.core._solver import Solution, invert
+
+
+class Influence(NamedTuple):
+    """How an estimate moves with its inputs.
+
+    Attributes:
+        weights: (n, p) the derivative by each case weight (R's dfbeta, per unit of weight).
+        error: the derivative by the error parameters: each leaf gains a last axis of length p.
+    """
+
+    weights: Array
+    error: PyTree
+
+
+def model_covariance(solution: Solution) -> Array:
+    """(p, p) the inverse of the observed information."""
+    require_float64()
+    return invert(solution.information)
+
+
+def influence(
+    objective: Objective,
+    solution: Solution,
+    weights: Array,
+    error: PyTree = None,
+    data: PyTree = None,
+) -> Influence:
+    """Differentiate the solution by the case weights and the error parameters.
+
+    Each is the score's derivative, times the inverse information. For a partial likelihood that
+    includes a row's part in other rows' risk sets.
+    """
+    require_float64()
+
+    def slopes(params: Array) -> tuple[Array, PyTree]:
+        return jax.grad(objective, argnums=(1, 2))(params, weights, error, data)
+
+    def along(direction: Array) -> tuple[Array, PyTree]:
+        return jax.jvp(slopes, (solution.params,), (direction,))[1]
+
+    return Influence(*jax.vmap(along, out_axes=-1)(invert(solution.information)))
+
+
+def sandwich(
+    by_weight: Array, weights: Array, clusters: Array | None = None, *, counts: bool = False
+) -> Array:
+    """(p, p) the robust covariance: the sum of squares of independent units' influences.
+
+    Args:
+        by_weight: (n, p) `Influence.weights`.
+        weights: (n,) case weights.
+        clusters: (n,) integers in `[0, n)`; rows with one label form one unit.
+        counts: whether a weight of w stands for w independent rows, and not for one sampled row.
+    """
+    require_float64()
+    if counts and clusters is not None:
+        raise ValueError("rows that are counts of independent subjects cannot be clustered")
+    weighted = weights[:, None] * by_weight
+    if clusters is not None:
+        weighted = segment_sum(weighted, clusters, weights.shape[0])
+    return weighted.T @ (by_weight if counts else weighted)
+
+
+def bootstrap(
+    estimate: Callable[[Array], PyTree],
+    key: Array,
+    weights: Array,
+    clusters: Array | None = None,
+    *,
+    replicates: int = 200,
+    counts: bool = False,
+    batch_size: int = 16,
+) -> PyTree:
+    """Apply `estimate(weights)` to resamples of the subjects, a batch at a time under `vmap`.
+
+    A resample multiplies each weight by the number of times its row, or its cluster, was drawn.
+    Rows of weight zero are never drawn. `clusters` and `counts` are as for `sandwich`. The draws do
+    not depend on `batch_size`.
+
+    Returns:
+        The results of `estimate`, stacked along a leading axis of `replicates`.
+    """
+    require_float64()
+    if counts and clusters is not None:
+        raise ValueError("rows that are counts of independent subjects cannot be clustered")
+    rows = weights.shape[0]
+    unit = jnp.arange(rows) if clusters is None else clusters
+    present = segment_sum(weights, unit, rows) > 0
+
+    def resample(key: Array) -> Array:
+        if counts:
+            total = jnp.sum(weights)
+            return jax.random.multinomial(key, total, weights / total)
+        units = jnp.sum(present)
+        drawn = jax.random.randint(key, (rows,), 0, units)
+        times = segment_sum((jnp.arange(rows) < units) * 1.0, drawn, rows)
+        return weights * times[jnp.cumsum(present) - 1][unit]
+
+    # Whole batches only: a remainder would compile the estimator a second time.
+    whole = -(-replicates // batch_size) * batch_size
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(whole))
+    results = lax.map(lambda key: estimate(resample(key)), keys, batch_size=batch_size)
+    return jax.tree.map(lambda leaf: leaf[:replicates], results)

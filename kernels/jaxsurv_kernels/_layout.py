@@ -1,0 +1,187 @@
+"""Order the rows once, so that every later risk-set sum is a scatter and a scan.
+
+The same code runs in NumPy on concrete arrays (its sort is several times faster than XLA's on a
+CPU, and arrays can be cut to size) and in JAX on traced ones (every size is then the worst case).
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxsurv_kernels._risk_sets import RiskSets
+
+_AnyArray = Any  # a NumPy array or a JAX tracer
+_LAST = np.iinfo(np.int64).max
+
+
+def risk_sets(
+    stop: ArrayLike,
+    event: ArrayLike,
+    *,
+    start: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    ties: Literal["efron", "breslow"] = "efron",
+    pad: Callable[[int], int] | None = None,
+) -> RiskSets:
+    """Lay out the risk sets of rows that are at risk on `(start, stop]`.
+
+    Args:
+        stop: (rows,) the end of follow-up, in any order. Only equal values are ties.
+        event: (rows,) whether the row fails at `stop`.
+        start: (rows,) entry times, each before its `stop`. By default rows are at risk from the
+            beginning.
+        strata: (rows,) integer labels.
+        ties: how tied events share a risk set.
+        pad: maps each internal length to a length at least as large, so that similar data sets
+            get equal shapes and share compiled code.
+
+    Example:
+        >>> sets = risk_sets(np.array([3, 1, 2]), np.array([True, True, False]))
+        >>> sets.event_row.tolist(), sets.sums(jnp.ones(3)).tolist()
+        ([0, 1], [1.0, 3.0])
+    """
+    if ties not in ("efron", "breslow"):
+        raise ValueError(f"ties must be 'efron' or 'breslow', not {ties!r}")
+    traced = any(isinstance(array, jax.core.Tracer) for array in (stop, event, start, strata))
+    if traced and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise RuntimeError("risk_sets needs 64-bit mode under jit or vmap: use jax.enable_x64")
+    xp: Any = jnp if traced else np
+    pad = pad or (lambda length: max(length, 1))
+    failed = xp.asarray(event).astype(bool)
+    rows = failed.shape[0]
+
+    times = xp.asarray(stop)
+    if start is not None:
+        times = xp.concatenate([times, xp.asarray(start)])
+    rank, span = _small_integers(xp, times)
+    rank, span = rank + 1, span + 1  # rank zero is "before every time"
+    origin = 0 if strata is None else _small_integers(xp, xp.asarray(strata))[0] * span
+    stop_key = origin + rank[:rows]
+    start_key = origin + (xp.zeros(rows, int) if start is None else rank[rows:])
+    if not traced and (start_key >= stop_key).any():
+        raise ValueError("every start must come before its stop")
+
+    event_row = xp.nonzero(failed, size=rows)[0] if traced else np.flatnonzero(failed)
+    is_event = xp.arange(event_row.shape[0]) < failed.sum()
+    slot_keys = _distinct(xp, xp.where(is_event, stop_key[event_row], _LAST))
+    slot_keys = _extend(xp, slot_keys, pad(slot_keys.shape[0]), _LAST)
+    first = _count_at_most(xp, slot_keys, start_key)
+    last = _count_at_most(xp, slot_keys, stop_key) - 1
+
+    if start is None:
+        stratum = slot_keys // span
+        linked = xp.append(stratum[:-1] == stratum[1:], False)
+        row_cells, slot_cells = xp.where(first <= last, last, linked.shape[0])[None], None
+    else:
+        row_cells, linked, slot_cells = _interval_tree(xp, first, last, slot_keys.shape[0], pad)
+
+    terms = pad(event_row.shape[0])
+    event_slot = xp.where(is_event, last[event_row], 0)
+    fraction = None
+    if ties == "efron":
+        fraction = _extend(xp, _tied_fraction(xp, xp.where(is_event, event_slot, -1)), terms, 0)
+    layout = RiskSets(
+        _extend(xp, event_row, terms, 0).astype(np.int32),
+        _extend(xp, is_event, terms, False),
+        _extend(xp, event_slot, terms, 0).astype(np.int32),
+        fraction,
+        row_cells.astype(np.int32),
+        linked,
+        slot_cells,
+    )
+    return jax.tree.map(jnp.asarray, layout) if traced else layout
+
+
+def _interval_tree(
+    xp: Any, first: _AnyArray, last: _AnyArray, slots: int, pad: Callable[[int], int]
+) -> tuple[_AnyArray, _AnyArray, _AnyArray]:
+    """Cells for rows that cover the slots `first` to `last`.
+
+    Halve the slots repeatedly. A run is cut by exactly one highest split, into the end of one
+    block and the start of the next. Within a block such pieces are nested, so a scan adds them up
+    with no subtraction. Left blocks are stored mirrored, so that one scan direction serves both.
+    Only occupied cells are kept: at most two per row.
+    """
+    depth = max(slots - 1, 1).bit_length()
+
+    def key(level: _AnyArray, slot: _AnyArray) -> _AnyArray:
+        mirror = xp.where((slot >> level) & 1, 0, (1 << level) - 1)
+        return (level << depth) + (slot ^ mirror)
+
+    def block(keys: _AnyArray) -> _AnyArray:
+        level = xp.minimum(keys >> depth, depth)
+        return keys >> level << level
+
+    level = xp.maximum(xp.frexp((first ^ last).astype(float))[1] - 1, 0).astype(int)
+    pieces = xp.stack(
+        [
+            xp.where(first <= last, key(level, last), _LAST),
+            xp.where(first < last, key(level, first), _LAST),
+        ]
+    )
+    cell_keys = _distinct(xp, pieces.ravel())
+    cell_keys = _extend(xp, cell_keys, pad(cell_keys.shape[0] + 1), _LAST)
+    cells = cell_keys.shape[0]
+    row_cells = xp.where(pieces < _LAST, _count_at_most(xp, cell_keys, pieces) - 1, cells)
+    cell_block = block(cell_keys)
+    linked = xp.append(cell_block[:-1] == cell_block[1:], False)
+
+    def cells_read(level: int) -> _AnyArray:
+        wanted = key(level, xp.arange(slots))
+        nearest = xp.searchsorted(cell_keys, wanted)
+        # The last cell is always empty.
+        return xp.where(cell_block[nearest] == block(wanted), nearest, cells - 1).astype(np.int32)
+
+    return row_cells, linked, xp.stack([cells_read(level) for level in range(depth)])
+
+
+def _tied_fraction(xp: Any, slot: _AnyArray) -> _AnyArray:
+    """k / d for the k-th of d events in a slot."""
+    if xp is np and slot.max(initial=0) < 2**15:
+        slot = slot.astype(np.int16)  # NumPy sorts 16-bit keys by radix
+    order = xp.argsort(slot, stable=True)
+    ordered = slot[order]
+    before = xp.searchsorted(ordered, ordered)
+    tied = xp.searchsorted(ordered, ordered, side="right") - before
+    fraction = (xp.arange(slot.shape[0]) - before) / tied
+    if xp is jnp:
+        return jnp.zeros_like(fraction).at[order].set(fraction)
+    result = np.empty_like(fraction)
+    result[order] = fraction
+    return result
+
+
+def _small_integers(xp: Any, values: _AnyArray) -> tuple[_AnyArray, int]:
+    """Integers in `[0, span)` that are ordered and tied as `values` are."""
+    length = values.shape[0]
+    if xp is jnp:
+        return jnp.searchsorted(jnp.sort(values), values).astype(int), length
+    if values.dtype.kind in "iu" and values.min() >= 0 and values.max() <= 4 * length:
+        return values.astype(np.int64), int(values.max()) + 1
+    if values.dtype.kind == "f" and np.isnan(values).any():
+        raise ValueError("times and strata cannot be NaN")
+    distinct, rank = np.unique(values, return_inverse=True)
+    return rank, len(distinct)
+
+
+def _distinct(xp: Any, keys: _AnyArray) -> _AnyArray:
+    """The sorted distinct keys; under tracing, filled up with `_LAST`."""
+    if xp is jnp:
+        return jnp.unique(keys, size=keys.shape[0], fill_value=_LAST)
+    ordered = np.sort(keys[keys < _LAST])
+    return ordered[np.diff(ordered, prepend=-1) > 0]
+
+
+def _count_at_most(xp: Any, ordered: _AnyArray, queries: _AnyArray) -> _AnyArray:
+    if xp is np and (largest := int(queries.max())) <= 4 * queries.size:
+        # A lookup table is much faster than a binary search for each unordered query.
+        return np.searchsorted(ordered, np.arange(largest + 1), side="right")[queries]
+    return xp.searchsorted(ordered, queries, side="right").astype(int)
+
+
+def _extend(xp: Any, array: _AnyArray, length: int, fill: int) -> _AnyArray:
+    return xp.concatenate([array, xp.full(length - array.shape[0], fill, array.dtype)])
