@@ -1,3 +1,48 @@
 """Proportional hazards models for survival data measured with error."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jaxsurv import core as core
+    from jaxsurv._descriptions import Estimate as Estimate
+    from jaxsurv._exceptions import DataError as DataError
+    from jaxsurv._exceptions import FitWarning as FitWarning
+    from jaxsurv._fitting.entry import fit as fit
+    from jaxsurv._fitting.settings import Bootstrap as Bootstrap
+    from jaxsurv._misclassified.description import Misclassified as Misclassified
+    from jaxsurv._results.fit import Fit as Fit
+
+# JAX and pandas take a second to import, so each name is loaded when it is first used.
+_HOMES = {
+    "Bootstrap": "_fitting.settings",
+    "DataError": "_exceptions",
+    "Estimate": "_descriptions",
+    "Fit": "_results.fit",
+    "FitWarning": "_exceptions",
+    "ImperfectTest": "_visits.description",
+    "Misclassified": "_misclassified.description",
+    "Mismeasured": "_mismeasured.description",
+    "Simex": "_simex.method",
+    "TimeNoise": "_times.description",
+    "TimeWindow": "_times.description",
+    "score_test": "_mismeasured.score_test",
+    "fit": "_fitting.entry",
+}
+__all__ = list(_HOMES)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "core", "__version__"]
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "core":
+            return importlib.import_module("jaxsurv.core")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'jaxsurv' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"jaxsurv.{_HOMES[name]}"), name)

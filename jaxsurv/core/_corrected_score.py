@@ -58,7 +58,9 @@ def solve_corrected_score(
     def revise(state: PyTree) -> PyTree:
         previous, _, kept, rounds = state
         # After a runaway search the last point is no place to start from.
-        solution = solve(jnp.where(previous.status == Status.CONVERGED, previous.params, start), kept)
+        solution = solve(
+            jnp.where(previous.status == Status.CONVERGED, previous.params, start), kept
+        )
         safe = safe_risk_sets(likelihood, solution.params, weights, mixing, cohort)
         may_return = (rounds < 3) & (solution.status == Status.CONVERGED)
         return solution, kept, cohort.counted & safe & (may_return | kept), rounds + 1

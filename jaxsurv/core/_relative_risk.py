@@ -42,9 +42,9 @@ def log_relative_risk(
     else:
         arranged = params if order is None else params[jnp.array(order, int)]
         known = row.design.shape[0]
-        index = jnp.sum(row.design * arranged[:known])
+        index = row.design @ arranged[:known]
         if row.candidates is not None:
-            index = index + jnp.sum(row.candidates * arranged[known:], axis=-1)
+            index = index + row.candidates @ arranged[known:]
         if relative_risk not in ("exp", "linear"):
             raise ValueError(f"unknown relative risk {relative_risk!r}")
         result = index if relative_risk == "exp" else jnp.log1p(index)

@@ -76,7 +76,7 @@ class RiskSets:
             if self._tied_fraction is None:
                 return sums
             failing = along_rows(event_factors, sums) * values[self.event_row]
-            return sums - along_rows(self._tied_fraction, sums) * self.tied_total(failing)
+            return sums - along_rows(self._tied_fraction, sums) * self._by_slot(failing)
 
         return apply, shift
 
@@ -87,15 +87,17 @@ class RiskSets:
 
     def tied_total(self, values: Array) -> Array:
         """For each term, the total of `values` (terms, ...) over the events tied with it."""
-        slots = (self._linked if self._slot_cells is None else self._slot_cells[0]).shape[0]
-        values = jnp.where(along_rows(self.is_event, values), values, 0)
-        return segment_sum(values, self._event_slot, slots)[self._event_slot]
+        return self._by_slot(jnp.where(along_rows(self.is_event, values), values, 0))
 
     def term_weights(self, weights: Array) -> Array:
         """The mean case weight of the events tied with each term, as in R; zero for padding."""
         tied = self.tied_total(jnp.ones(self.is_event.shape, weights.dtype))
         mean = self.tied_total(weights[self.event_row]) / jnp.maximum(tied, 1)
         return jnp.where(self.is_event, mean, 0.0)
+
+    def _by_slot(self, values: Array) -> Array:
+        slots = (self._linked if self._slot_cells is None else self._slot_cells[0]).shape[0]
+        return segment_sum(values, self._event_slot, slots)[self._event_slot]
 
     def _read_slots(self, cell_sums: Array, cell_shift: Array, slot_shift: Array) -> Array:
         if self._slot_cells is None:

@@ -71,4 +71,4 @@ def _backward_scan(
     from_block_start = scan(link_to_block_end[0], within[0])[1]
     after_block = jnp.concatenate([from_block_start[1:], jnp.full_like(within[0, :1], neutral)])
     result = combine(link_to_block_end, within, after_block[None])
-    return result.swapaxes(0, 1).reshape(-1, *values.shape[1:])[:length]
+    return result.swapaxes(0, 1).reshape(blocks * width, *values.shape[1:])[:length]

@@ -1,0 +1,1 @@
+"""From checked arrays, through the core, to estimates."""

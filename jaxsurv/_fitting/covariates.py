@@ -1,0 +1,94 @@
+"""Turn a study's design into the core's rows: centred, padded and on the device."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.padding import bucket, pad_with_first
+from jaxsurv._input.formula import columns_of
+from jaxsurv._input.study import Study
+from jaxsurv.core import Rows
+from jaxsurv.core._relative_risk import RelativeRisk
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Rows for the core.
+
+    Attributes:
+        order: the coefficient of each column of `[design, candidates]`, if they were split.
+        centre: (p,) what was subtracted from each column; the fitted baseline refers to it, and
+            to `offset_centre`.
+    """
+
+    rows: Rows
+    order: tuple[int, ...] | None
+    centre: np.ndarray
+    offset_centre: float
+
+
+def prepare_covariates(
+    study: Study,
+    relative_risk: RelativeRisk,
+    *,
+    uncertain: Sequence[int] = (),
+    candidates: np.ndarray | None = None,
+    pattern: np.ndarray | None = None,
+) -> Covariates:
+    """Rows at the recorded values or, for the `uncertain` columns, at `candidates` (n, K, q)."""
+    if callable(relative_risk):
+        _check_function(relative_risk, study.matrix[0])
+    rows, width = study.matrix.shape
+    length = bucket(rows)
+    # Only the exponential form is unchanged by a shift.
+    centre = study.matrix.mean(axis=0) if relative_risk == "exp" else np.zeros(width)
+    offset_centre = 0.0 if study.offset is None else float(study.offset.mean())
+    known = [index for index in range(width) if index not in uncertain]
+
+    def centred(values: np.ndarray, by: np.ndarray) -> np.ndarray:
+        result = np.empty((length, *values.shape[1:]))
+        np.subtract(values, by, out=result[:rows])
+        result[rows:] = result[0]
+        return result
+
+    offset = np.zeros(rows) if study.offset is None else study.offset
+    prepared = Rows(
+        centred(study.matrix[:, known] if uncertain else study.matrix, centre[known]),
+        pad_with_first(offset - offset_centre, length),
+        None if candidates is None else centred(candidates, centre[list(uncertain)]),
+        None if pattern is None else pad_with_first(pattern.astype(np.int32), length),
+    )
+    order = (*known, *uncertain) if uncertain else None
+    return Covariates(jax.device_put(prepared), order, centre, offset_centre)
+
+
+def check_error_prone(study: Study, name: str) -> None:
+    """Refuse an error-prone column that is not a covariate, or is more than one."""
+    formula = study.formula
+    if name in columns_of(formula.strata + formula.offsets + formula.arguments):
+        raise DataError(
+            f"The error-prone column {name!r} can only be a covariate. Take it out of "
+            f"strata(...), offset(...) and {formula.outcome}(...)."
+        )
+    if name not in formula.covariate_columns:
+        raise DataError(
+            f"The error-prone column {name!r} is not in the formula {formula.text!r}. Add it, or "
+            "describe the column that is there."
+        )
+
+
+def _check_function(function: RelativeRisk, row: np.ndarray) -> None:
+    assert callable(function)
+    usage = (
+        "relative_risk(x, b) takes one row of covariates and the coefficients, both of shape "
+        f"({len(row)},), and returns one positive number, using jax.numpy"
+    )
+    try:
+        at_zero = np.asarray(jax.jit(function)(row, np.zeros_like(row)))
+    except (TypeError, ValueError, IndexError) as problem:
+        raise DataError(f"{usage}. Calling it failed: {problem}") from problem
+    if at_zero.size != 1 or not at_zero.item() > 0:
+        raise DataError(f"{usage}. At b = 0, where the search starts, it gave {at_zero}.")

@@ -1,0 +1,297 @@
+"""Solve any objective and give it standard errors, including the part due to estimated error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsurv import core
+from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.padding import bucket, pad_with_zeros
+from jaxsurv._fitting.settings import Bootstrap, Settings, Variance
+from jaxsurv._input.messages import counted
+from jaxsurv.core._objective import Objective, PyTree
+
+_BOOTSTRAP_BATCH_CELLS = 2**22  # rows times parameters held by one batch
+
+#: `solve(objective, start, weights, error, data)` gives a solution and the data that it solves.
+Solver = Callable[[Any, Array, Array, PyTree, PyTree], tuple[core.Solution, PyTree]]
+
+
+class ErrorModel(NamedTuple):
+    """How an objective's error parameters follow from the cohort and from outside information.
+
+    Autodiff through `parameters` carries the uncertainty of both into the standard errors, which
+    is the same as stacking the estimating equations.
+
+    Attributes:
+        parameters: `(case weights, inputs) -> error`. It is a pytree, such as a
+            `jax.tree_util.Partial` of a module-level function, so that compiled code is reused.
+        inputs: (s,) independent quantities from outside the cohort: stated rates, or the counts
+            of an external study.
+        variances: (s,) zero for an input that is known.
+        reads_cohort: whether `parameters` depends on the case weights.
+    """
+
+    parameters: Callable[[Array, Array], PyTree]
+    inputs: np.ndarray
+    variances: np.ndarray
+    reads_cohort: bool
+
+    @property
+    def is_estimated(self) -> bool:
+        return self.reads_cohort or bool(self.variances.any())
+
+    def evaluate(self, weights: Array) -> PyTree:
+        """The error parameters at these case weights."""
+        return _evaluate(self.parameters, weights, self.inputs)
+
+
+@dataclass(frozen=True)
+class Units:
+    """The padded case weights, and what counts as one independent unit.
+
+    Attributes:
+        counts: whether the weights stand for repeated rows.
+        default: the variance that a likelihood gets unless another is asked for.
+    """
+
+    weights: Array
+    clusters: np.ndarray | None
+    counts: bool
+    default: Variance
+
+    @classmethod
+    def of(cls, weights: np.ndarray, cluster: np.ndarray | None, settings: Settings) -> "Units":
+        """As in R: whole numbers are counts, and other weights or clusters call for a sandwich."""
+        length = bucket(len(weights))
+        plain = cluster is None and bool((weights == np.rint(weights)).all())
+        return cls(
+            jax.device_put(pad_with_zeros(weights, length)),
+            None if cluster is None else pad_with_zeros(cluster, length),
+            plain and settings.variance != "robust" and bool((weights != 1).any()),
+            "model" if plain else "robust",
+        )
+
+
+def solve_by_newton(
+    objective: Objective, start: Array, weights: Array, error: PyTree, data: PyTree
+) -> tuple[core.Solution, PyTree]:
+    """The default `Solver`."""
+    return core.maximize(objective, start, weights, error, data), None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An objective with everything it needs but the weights.
+
+    Attributes:
+        objective: hashable, and equal between fits that should share compiled code.
+        is_likelihood: whether the inverse information is a valid covariance.
+        solve: may return None in place of data that it did not change.
+    """
+
+    objective: Objective
+    start: np.ndarray
+    data: PyTree
+    error_model: ErrorModel | None = None
+    is_likelihood: bool = True
+    solve: Solver = solve_by_newton
+
+
+@dataclass(frozen=True)
+class Solved:
+    """A solution in NumPy, with the error parameters and data at which it was found."""
+
+    solution: core.Solution
+    covariance: np.ndarray
+    variance: str
+    error: PyTree
+    data: PyTree
+    warnings: tuple[str, ...]
+
+    @property
+    def params(self) -> np.ndarray:
+        return np.asarray(self.solution.params)
+
+    @property
+    def status(self) -> core.Status:
+        return core.Status(int(self.solution.status))
+
+
+def solve(problem: Problem, units: Units, settings: Settings) -> Solved:
+    """Find the estimate and its covariance."""
+    variance = settings.variance or (units.default if problem.is_likelihood else "robust")
+    if variance == "model" and not problem.is_likelihood:
+        raise DataError(
+            "This method has no likelihood, so its information gives standard errors that are "
+            "too small. Use variance='robust' (the default) or 'bootstrap'."
+        )
+    model = problem.error_model
+    error = None if model is None else model.evaluate(units.weights)
+    data = jax.device_put(problem.data)
+    solution, solved_data = _solve(
+        problem.solve, problem.objective, problem.start, units.weights, error, data
+    )
+    solution = jax.device_get(solution)
+    solved_data = data if solved_data is None else solved_data
+
+    warnings: tuple[str, ...] = ()
+    estimated = model is not None and model.is_estimated
+    covariance = np.zeros(solution.information.shape)
+    if estimated or variance == "robust":
+        moves = _influence(problem.objective, solution, units.weights, error, solved_data)
+        by_weight = moves.weights if variance == "robust" else None
+        if model is not None and estimated:
+            through_error, covariance = carry_back(model, units, moves.error)
+            by_weight = through_error if by_weight is None else by_weight + through_error
+        if not isinstance(variance, Bootstrap):
+            covariance = covariance + sandwich(by_weight, units, as_counts=variance == "model")
+    if variance == "model":
+        covariance = covariance + np.asarray(_model_covariance(solution))
+    elif isinstance(variance, Bootstrap):
+        estimator = jax.tree_util.Partial(
+            _Refit(problem.solve, problem.objective),
+            np.where(solution.diverging, problem.start, solution.params),
+            None if model is None else (model.parameters, model.inputs),
+            data,
+        )
+        spread, warnings = bootstrap_covariance(
+            estimator, len(problem.start), units, variance, settings.seed
+        )
+        covariance = covariance + spread
+    label = describe_variance(variance, units, estimated=estimated)
+    warnings += few_clusters(variance, units, len(problem.start))
+    return Solved(solution, (covariance + covariance.T) / 2, label, error, solved_data, warnings)
+
+
+def carry_back(model: ErrorModel, units: Units, by_error: PyTree) -> tuple[Array, np.ndarray]:
+    """From derivatives by the error parameters (a last axis of m on each leaf) to their sources.
+
+    Returns:
+        The (n, m) derivative by the case weights, and the (m, m) covariance due to the inputs.
+    """
+    by_weight, by_input = _pull_back(model.parameters, units.weights, model.inputs, by_error)
+    by_input = np.asarray(by_input)
+    return by_weight, by_input.T @ (model.variances[:, None] * by_input)
+
+
+def sandwich(by_weight: Any, units: Units, *, as_counts: bool = False) -> np.ndarray:
+    """The covariance of an estimate with these (n, m) derivatives by the case weights."""
+    clusters = None if as_counts else units.clusters
+    return np.asarray(_sandwich(by_weight, units.weights, clusters, as_counts or units.counts))
+
+
+def bootstrap_covariance(
+    estimator: Callable[[Array], tuple[Array, Array]],
+    size: int,
+    units: Units,
+    variance: Bootstrap,
+    seed: int,
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The covariance over resamples of a pytree function from weights to (estimate, converged)."""
+    batch = int(np.clip(_BOOTSTRAP_BATCH_CELLS // (len(units.weights) * max(size, 1)), 1, 8))
+    estimates, converged = jax.device_get(
+        _bootstrap(
+            estimator, seed, units.weights, units.clusters, variance.replicates, units.counts, batch
+        )
+    )
+    warnings: tuple[str, ...] = ()
+    if failed := int((~converged).sum()):
+        warnings = (
+            f"{failed:,} of {variance.replicates:,} bootstrap replicates did not converge and were "
+            "left out, so the standard errors may be too small.",
+        )
+    if converged.sum() < 2:
+        return np.full((size, size), np.nan), warnings
+    return np.cov(estimates[converged], rowvar=False).reshape(size, size), warnings
+
+
+def describe_variance(variance: Variance, units: Units, *, estimated: bool) -> str:
+    """Where the standard errors come from, for the summary."""
+    if isinstance(variance, Bootstrap):
+        parts = [f"bootstrap, {counted(variance.replicates, 'replicate')}"]
+    else:
+        parts = ["model-based" if variance == "model" else "robust (sandwich)"]
+    if units.clusters is not None:
+        clusters = counted(int(units.clusters.max()) + 1, "cluster")
+        parts.append(f"ignoring the {clusters}" if variance == "model" else clusters)
+    if units.counts:
+        parts.append("weights taken as counts")
+    if estimated:
+        parts.append("allowing for the estimated error parameters")
+    return ", ".join(parts)
+
+
+def few_clusters(variance: Variance, units: Units, parameters: int) -> tuple[str, ...]:
+    """A warning if there are too few clusters for a variance based on them."""
+    if units.clusters is None or variance == "model":
+        return ()
+    clusters = int(units.clusters.max()) + 1
+    if clusters >= 10 and clusters > parameters:
+        return ()
+    return (f"With only {clusters} clusters the standard errors are likely to be too small.",)
+
+
+@dataclass(frozen=True)
+class _Refit:
+    solve: Solver
+    objective: Objective
+
+    def __call__(
+        self, start: Array, model: PyTree, data: PyTree, weights: Array
+    ) -> tuple[Array, Array]:
+        error = None if model is None else model[0](weights, model[1])
+        solution, _ = self.solve(self.objective, start, weights, error, data)
+        return solution.params, solution.status == core.Status.CONVERGED
+
+
+@compiled()
+def _evaluate(parameters: Any, weights: Array, inputs: Array) -> PyTree:
+    return parameters(weights, inputs)
+
+
+@compiled(0, 1)
+def _solve(solver: Solver, objective: Objective, *arguments: Any) -> tuple[core.Solution, PyTree]:
+    return solver(objective, *arguments)
+
+
+@compiled()
+def _pull_back(parameters: Any, weights: Array, inputs: Array, by_error: PyTree) -> PyTree:
+    pull = jax.vjp(parameters, weights, jnp.asarray(inputs, float))[1]
+    return jax.vmap(pull, in_axes=-1, out_axes=-1)(by_error)
+
+
+@compiled(3)
+def _sandwich(by_weight: Array, weights: Array, clusters: Array | None, counts: bool) -> Array:
+    return core.sandwich(by_weight, weights, clusters, counts=counts)
+
+
+@compiled(4, 5, 6)
+def _bootstrap(
+    estimator: Any,
+    seed: int,
+    weights: Array,
+    clusters: Array | None,
+    replicates: int,
+    counts: bool,
+    batch_size: int,
+) -> PyTree:
+    return core.bootstrap(
+        estimator,
+        jax.random.key(seed),
+        weights,
+        clusters,
+        replicates=replicates,
+        counts=counts,
+        batch_size=batch_size,
+    )
+
+
+_influence = compiled(0)(core.influence)
+_model_covariance = compiled()(core.model_covariance)

@@ -1,0 +1,129 @@
+"""The one way in."""
+
+import dataclasses
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Literal
+
+import jax
+
+from jaxsurv._descriptions import ErrorDescription, Method
+from jaxsurv._exceptions import DataError, FitWarning
+from jaxsurv._fitting import families
+from jaxsurv._fitting.settings import Bootstrap, Settings, read_settings
+from jaxsurv._input.formula import parse_formula
+from jaxsurv._input.study import Study, build_study
+from jaxsurv._input.tables import as_table
+from jaxsurv._results.fit import Fit, make_fit
+from jaxsurv.core._relative_risk import RelativeRisk
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    error: ErrorDescription | Sequence[ErrorDescription] | None = None,
+    method: str | Method | None = None,
+    ties: Literal["efron", "breslow"] = "efron",
+    weights: str | None = None,
+    cluster: str | None = None,
+    relative_risk: RelativeRisk = "exp",
+    baseline: Any = None,
+    variance: str | Bootstrap | None = None,
+    seed: int = 0,
+) -> Fit:
+    """Fit a proportional hazards model, correcting for the error that is described.
+
+    Args:
+        formula: such as `"Surv(time, event) ~ age + C(stage) + strata(site)"`. It is evaluated
+            as Python, so never pass text from a source that you do not trust.
+        data: a pandas, polars or Arrow table, or the path of a file.
+        error: what is wrong with the data, such as `Misclassified(...)`; or a list.
+        method: the estimator. The default suits the error.
+        ties: how a partial likelihood treats tied events.
+        weights: a column of case weights. Whole numbers are counts, unless `cluster` or
+            `variance="robust"` is given; other numbers are sampling weights.
+        cluster: a column that groups dependent rows, such as the rows of one subject.
+        relative_risk: "exp", "linear" (1 + x'b), or a JAX function `(x, b)` of one row.
+        baseline: the form of the baseline hazard, for `method="likelihood"`.
+        variance: "model", "robust", "bootstrap" or `Bootstrap(replicates)`. The default is
+            "model" where that is valid, and otherwise "robust".
+        seed: for the bootstrap and other random steps.
+
+    Raises:
+        DataError: if the input cannot be used.
+
+    Warns:
+        FitWarning: if rows were left out, or the fit is doubtful.
+
+    Example:
+        >>> import pandas as pd
+        >>> data = pd.DataFrame({"time": [1, 2, 3], "died": [1, 1, 0], "dose": [1, 0, 1]})
+        >>> fit("Surv(time, died) ~ dose", data).coef.round(4).to_dict()
+        {'dose': -0.3466}
+    """
+    caller = sys._getframe(1)
+    settings = read_settings(method, ties, relative_risk, baseline, variance, seed)
+    errors = _as_errors(error)
+    scope = {**caller.f_globals, **caller.f_locals}
+    study = read_study(formula, data, errors, weights, cluster, scope)
+    result = fit_study(study, errors, settings)
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def read_study(
+    formula: str,
+    data: Any,
+    errors: Sequence[ErrorDescription],
+    weights: str | None,
+    cluster: str | None,
+    scope: Mapping[str, Any],
+) -> Study:
+    """Check the table against the formula and the descriptions of error."""
+    for argument, name in (("weights", weights), ("cluster", cluster)):
+        if not isinstance(name, str | None):
+            raise DataError(f"{argument} names a column of the data; put the values in one.")
+    table = as_table(data)
+    parsed = parse_formula(formula, table.columns, scope)
+    columns = [error._columns() for error in errors]
+    return build_study(
+        parsed,
+        table,
+        families.outcome_type(parsed, errors),
+        weights=weights,
+        cluster=cluster,
+        filled=[name for filled, _ in columns for name in filled],
+        with_gaps=[name for _, with_gaps in columns for name in with_gaps],
+    )
+
+
+def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settings) -> Fit:
+    """Run the estimator. The naive fit is left until someone asks for it."""
+    with jax.enable_x64(True):
+        if not errors or settings.method == "naive":
+            return make_fit(study, families.estimate_as_recorded(study, settings), settings, None)
+        estimation = type(errors[0])._estimate(errors, study, settings)
+    naive_variance = settings.variance if isinstance(settings.variance, str) else None
+    naive_settings = dataclasses.replace(
+        settings, method=None, baseline=None, variance=naive_variance
+    )
+    return make_fit(study, estimation, settings, partial(fit_study, study, (), naive_settings))
+
+
+def _as_errors(error: Any) -> tuple[ErrorDescription, ...]:
+    errors = () if error is None else tuple(error) if isinstance(error, list | tuple) else (error,)
+    for item in errors:
+        if not isinstance(item, ErrorDescription):
+            raise DataError(
+                f"error must be a description such as Misclassified(...), not {item!r}."
+            )
+    kinds = sorted({type(item).__name__ for item in errors})
+    if len(kinds) > 1:
+        raise DataError(
+            f"{' and '.join(kinds)} cannot be corrected together. Correct one kind at a time."
+        )
+    return errors

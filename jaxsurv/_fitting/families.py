@@ -1,0 +1,41 @@
+"""Which code reads each left side of a formula, and fits it when no error is described."""
+
+import importlib
+from collections.abc import Sequence
+
+from jaxsurv._descriptions import ErrorDescription
+from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.settings import Settings
+from jaxsurv._input.formula import Formula
+from jaxsurv._input.outcomes import Outcome
+from jaxsurv._input.study import Study
+from jaxsurv._results.estimation import Estimation
+
+# Each module defines `OUTCOME` and `estimate_as_recorded(study, settings)`.
+_FAMILIES = {
+    "Surv": "jaxsurv._fitting.ordinary",
+    "Interval": "jaxsurv._times.intervals",
+    "Visits": "jaxsurv._visits.family",
+}
+
+
+def outcome_type(formula: Formula, errors: Sequence[ErrorDescription]) -> type[Outcome]:
+    """The class that reads the left side of `formula`."""
+    if formula.outcome not in _FAMILIES:
+        raise DataError(
+            f"The left side of {formula.text!r} must be Surv(time, event), "
+            "Surv(start, stop, event), Interval(left, right) or Visits(id, time, result)."
+        )
+    found = importlib.import_module(_FAMILIES[formula.outcome]).OUTCOME
+    if len(formula.arguments) not in found.forms:
+        forms = " or ".join(found.forms.values())
+        raise DataError(f"The left side of {formula.text!r} must have the form {forms}.")
+    for error in errors:
+        found = error._outcome_type(found)
+    return found
+
+
+def estimate_as_recorded(study: Study, settings: Settings) -> Estimation:
+    """Take the data at face value."""
+    family = importlib.import_module(_FAMILIES[study.formula.outcome])
+    return family.estimate_as_recorded(study, settings)

@@ -1,0 +1,159 @@
+"""The design matrix: at the recorded values, at candidate true values, and for new rows."""
+
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+
+from jaxsurv._exceptions import DataError
+from jaxsurv._input.formula import Formula
+from jaxsurv._input.messages import listing, refuse_rows
+from jaxsurv._input.tables import refuse_numbers_as_text
+
+MAX_COLUMNS = 2000
+_COLLINEAR = 1e-11  # a column's share of variance that the others do not explain
+
+
+@dataclass(frozen=True)
+class Design:
+    """How the terms of a formula became columns. It holds no rows."""
+
+    formula: Formula
+    spec: Any  # formulaic's ModelSpec: levels, knots and centres
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.spec.column_names[1:])
+
+    def evaluate(self, table: pd.DataFrame) -> np.ndarray:
+        """(n, p) for any table with the formula's columns."""
+        return _materialize(self.spec, self.formula, table)[0][:, 1:]
+
+    def columns_reading(self, variables: Collection[str]) -> list[int]:
+        """The positions of the columns that depend on any of `variables`."""
+        return [
+            index - 1
+            for term in self._terms_reading(variables)
+            for index in self.spec.term_indices[term]
+        ]
+
+    def evaluate_with(
+        self, table: pd.DataFrame, values: Mapping[str, Any], *, check: bool = True
+    ) -> np.ndarray:
+        """(n, q) the columns of `columns_reading(values)`, with those variables replaced.
+
+        A replacement is one value, or one for each row. With `check`, a result that is not finite
+        is an error.
+        """
+        changed = table.copy(deep=False)
+        for name, value in values.items():
+            column = np.broadcast_to(value, len(table))
+            if isinstance(table[name].dtype, pd.CategoricalDtype):
+                changed[name] = pd.Categorical(column, dtype=table[name].dtype)
+            else:
+                changed[name] = column.copy()
+        spec = self.spec.subset(self._terms_reading(values), ordering="none")
+        context = f" at a possible true value of {listing(values)}" if check else None
+        return _materialize(spec, self.formula, changed, context)[0]
+
+    def _terms_reading(self, variables: Collection[str]) -> list[Any]:
+        pairs = zip(self.formula.terms, self.formula.term_columns, strict=True)
+        return [term for term, columns in pairs if any(name in variables for name in columns)]
+
+
+def build_design(formula: Formula, table: pd.DataFrame) -> tuple[Design, np.ndarray]:
+    """The design and its (n, p) matrix, without the intercept."""
+    for name in formula.bare_columns:
+        refuse_numbers_as_text(table[name])
+        if table[name].dtype.kind in "mM":
+            raise DataError(f"Column {name!r} holds dates or durations. Convert it to a number.")
+    for term, columns in zip(formula.terms, formula.term_columns, strict=True):
+        _check_factors(term, columns, table)
+    spec = ModelSpec.from_spec(list(formula.terms), output="numpy", na_action="ignore")
+    matrix, spec = _materialize(spec, formula, table)
+    return Design(formula, spec), matrix[:, 1:]
+
+
+def _check_factors(term: Any, columns: Iterable[str], table: pd.DataFrame) -> None:
+    """A factor with one level would vanish silently, and one with thousands fill the memory."""
+    width = 1
+    codes = [factor.expr for factor in term.factors]
+    for name in columns:
+        in_call = any(
+            code.startswith((f"C({name})", f"C({name},", f"C(`{name}`")) for code in codes
+        )
+        if in_call or (name in codes and isinstance(table[name].dtype, pd.CategoricalDtype)):
+            levels = table[name].unique()
+            if len(levels) == 1:
+                raise DataError(
+                    f"Column {name!r} is constant (always {listing(levels)}), so its effect cannot "
+                    "be estimated. Remove it from the formula."
+                )
+            width *= len(levels)
+    if width > MAX_COLUMNS:
+        raise DataError(
+            f"The term {term} has {width:,} levels; the limit is {MAX_COLUMNS:,} columns. Merge "
+            "levels, or use strata(...)."
+        )
+
+
+def _materialize(
+    spec: Any, formula: Formula, table: pd.DataFrame, check_context: str | None = ""
+) -> tuple[np.ndarray, Any]:
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            result = spec.get_model_matrix(table.reset_index(drop=True), context=formula.context)
+        matrix = np.asarray(result, dtype=float)
+    except DataMismatchWarning as problem:
+        raise DataError(f"A factor has a level that the model lacks: {problem}") from None
+    except (FormulaicError, TypeError, ValueError) as problem:
+        raise DataError(f"Cannot compute the formula's right side: {problem}") from None
+    if check_context is not None and not np.isfinite(matrix).all():
+        for name, column in zip(result.model_spec.column_names, matrix.T, strict=True):
+            refuse_rows(
+                table.index,
+                ~np.isfinite(column),
+                f"The covariate {name!r} is infinite or undefined{check_context}",
+                "Correct those rows, leave them out, or change the transform.",
+            )
+    return matrix, result.model_spec
+
+
+def check_rank(matrix: np.ndarray, names: list[str]) -> None:
+    """Refuse constant and collinear columns, by name."""
+    mean = matrix.mean(axis=0)
+    centred = matrix - mean
+    squares = centred.T @ centred
+    for name, spread, level in zip(names, np.diag(squares) / len(matrix), mean, strict=True):
+        if np.sqrt(spread) <= 1e-13 * abs(level):
+            raise DataError(
+                f"The covariate {name!r} is constant, so its effect cannot be estimated. "
+                "Remove it from the formula."
+            )
+    if found := first_dependent(squares, np.diag(squares), names):
+        raise DataError(
+            f"The covariate {found[0]!r} is collinear with {listing(found[1])}, so their effects "
+            "cannot be told apart. Remove one of them from the formula."
+        )
+
+
+def first_dependent(
+    squares: np.ndarray, variances: np.ndarray, names: list[str]
+) -> tuple[str, list[str]] | None:
+    """The first column of a cross-product matrix that earlier ones explain, and those ones."""
+    scaled = squares / np.sqrt(np.outer(variances, variances))
+    if np.linalg.eigvalsh(scaled).min(initial=1.0) > _COLLINEAR:
+        return None
+    remaining = scaled.copy()
+    for index, name in enumerate(names):
+        if remaining[index, index] <= _COLLINEAR:
+            slopes = np.linalg.solve(scaled[:index, :index], scaled[:index, index])
+            return name, [names[other] for other in np.flatnonzero(np.abs(slopes) > 1e-5)]
+        remaining -= np.outer(remaining[index], remaining[index]) / remaining[index, index]
+    return None

@@ -1,0 +1,176 @@
+"""The left side of a formula: times and events."""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._exceptions import DataError
+from jaxsurv._input.formula import Expression, Formula
+from jaxsurv._input.messages import listing, plain, refuse_rows, rows_named
+from jaxsurv._input.tables import as_numbers
+
+_TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
+_WORD_CODINGS = (("no", "yes"), ("false", "true"), ("0", "1"))
+
+
+class Outcome(abc.ABC):
+    """A checked outcome. Each function that may stand on the left has a subclass."""
+
+    forms: ClassVar[dict[int, str]]  # how it is written, by its number of arguments
+    notes: tuple[str, ...]  # lines for the summary
+
+    @classmethod
+    def must_be_filled(cls, arguments: Sequence[Expression]) -> Sequence[Expression]:
+        """The arguments in which a missing value makes a row unusable."""
+        return arguments
+
+    @classmethod
+    @abc.abstractmethod
+    def read(cls, formula: Formula, table: pd.DataFrame, kept: np.ndarray) -> Self:
+        """Check and convert the `kept` rows. `table` has all rows, to show how events are coded."""
+
+    @abc.abstractmethod
+    def counts(self) -> tuple[int, int]:
+        """A fit's `n` and `n_events`."""
+
+
+@dataclass(frozen=True)
+class Survival(Outcome):
+    """Rows at risk on `(start, stop]`, or from the beginning if `start` is None.
+
+    Times that differ only by rounding have been made equal. `times` holds the distinct ones in
+    order, and the ranks index it.
+    """
+
+    forms: ClassVar = {2: "Surv(time, event)", 3: "Surv(start, stop, event)"}
+
+    times: np.ndarray
+    start_rank: np.ndarray | None
+    stop_rank: np.ndarray
+    event: np.ndarray
+    notes: tuple[str, ...]
+
+    @property
+    def start(self) -> np.ndarray | None:
+        return None if self.start_rank is None else self.times[self.start_rank]
+
+    @property
+    def stop(self) -> np.ndarray:
+        return self.times[self.stop_rank]
+
+    @classmethod
+    def read(
+        cls, formula: Formula, table: pd.DataFrame, kept: np.ndarray, *, negative: bool = False
+    ) -> Self:
+        *clocks, status = (part.evaluate(table, formula.context) for part in formula.arguments)
+        event, coding = read_events(status, kept)
+        if not event.any():
+            raise DataError(
+                f"There are no events: {status.name!r} marks every row as censored. Check its "
+                "coding; an expression such as status == 2 can say which value is the event."
+            )
+        values = [read_times(clock[kept], negative=negative) for clock in clocks]
+        times, ranks = merge_near_ties(np.concatenate(values))
+        start_rank, stop_rank = (None, ranks) if len(clocks) == 1 else np.split(ranks, 2)
+        if start_rank is not None:
+            refuse_rows(
+                table.index[kept],
+                stop_rank <= start_rank,
+                f"The stop time {clocks[1].name!r} is not after the start time {clocks[0].name!r}",
+                "Correct those rows or leave them out: they have no time at risk.",
+            )
+        notes = [f"Event: {coding}."]
+        if clocks[-1].dtype.kind == "m":
+            notes.append("Time is in days.")
+        return cls(times, start_rank, stop_rank, event, tuple(notes))
+
+    def counts(self) -> tuple[int, int]:
+        return len(self.event), int(self.event.sum())
+
+    def has_split_rows(self, cluster: np.ndarray | None) -> bool:
+        """Whether rows seem to be pieces of one subject's follow-up, each taking up the last."""
+        if self.start_rank is None:
+            return False
+        # A row that ends without an event can be continued by one that starts at that time.
+        open_end = np.where(self.event, -1, self.stop_rank)
+        if cluster is None:
+            continued = open_end[:-1] == self.start_rank[1:]
+            shuffled = open_end[:-1] == np.roll(self.start_rank[1:], len(open_end) // 2)
+            anywhere = np.isin(self.start_rank[self.start_rank > 0], open_end)
+            all_continue = (
+                anywhere.size > 0 and anywhere.all() and anywhere.size > 0.05 * len(open_end)
+            )
+            return bool(continued.mean() > 0.05 + 2 * shuffled.mean() or all_continue)
+        order = np.lexsort((self.start_rank, cluster))
+        same = cluster[order][:-1] == cluster[order][1:]
+        continued = same & (open_end[order][:-1] == self.start_rank[order][1:])
+        return bool(continued.sum() > 0.5 * same.sum())
+
+
+def read_times(column: pd.Series, *, negative: bool = False) -> np.ndarray:
+    """Finite times as floats. Durations are counted in days."""
+    what = f"The time {column.name!r}"
+    if column.dtype.kind == "M":
+        raise DataError(
+            f"{what} holds dates. Subtract the date of origin: Surv(end - origin, ...)."
+        )
+    if column.dtype.kind == "m":
+        column = column / pd.Timedelta(days=1)
+    times = as_numbers(column, what)
+    remedy = "Correct those rows or leave them out."
+    refuse_rows(column.index, np.isnan(times), f"{what} is not a number", remedy)
+    refuse_rows(
+        column.index,
+        np.isinf(times),
+        f"{what} is infinite",
+        "Give the last time at which the subject was seen, as censored.",
+    )
+    if not negative:
+        refuse_rows(column.index, times < 0, f"{what} is negative", remedy)
+    return times
+
+
+def merge_near_ties(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct times in order and each value's rank, with float noise removed as R does."""
+    codes, distinct = pd.factorize(times, sort=True)
+    typical = np.abs(distinct).mean()
+    # R also merges any gap below the tolerance itself, which would tie all times in tiny units.
+    tolerance = _TIE_TOLERANCE * max(typical, min(1.0, 1000 * typical))
+    is_new = np.diff(distinct, prepend=-np.inf) > tolerance
+    return distinct[is_new], codes if is_new.all() else (np.cumsum(is_new) - 1)[codes]
+
+
+def read_events(column: pd.Series, kept: np.ndarray) -> tuple[np.ndarray, str]:
+    """Booleans for the `kept` rows, and a phrase that says which value was the event.
+
+    The coding is read from all rows: with only the ones left of a 1/2 column, it would flip.
+    """
+    name = str(column.name)
+    codes, found = pd.factorize(column, sort=True)
+    values = [plain(value) for value in found]
+    refuse_rows(
+        column.index,
+        kept & (codes < 0),
+        f"The event {name!r} is missing",
+        "Fill in those rows or leave them out.",
+    )
+    words = [str(value).strip().lower() for value in values]
+    for coding in (*_WORD_CODINGS, ("1", "2")):
+        if set(words) <= set(coding):
+            is_event = np.array([word == coding[1] for word in words])
+            shown = values[words.index(coding[1])] if is_event.any() else coding[1]
+            phrase = f"{name} is true" if shown is True else f"{name} = {shown}"
+            return is_event[codes[kept]], phrase
+    known = max((*_WORD_CODINGS, ("1", "2")), key=lambda coding: len(set(coding) & set(words)))
+    odd = np.array([word not in known for word in words])
+    written = name if name.isidentifier() else f"`{name}`"
+    raise DataError(
+        f"The event {name!r} takes the values {listing(values)} (see "
+        f"{rows_named(column.index, odd[codes] & (codes >= 0))}), but events are coded 0/1, "
+        "true/false, yes/no or 1/2. Say in the formula which value is the event, for example "
+        f"{written} == {values[-1]!r}."
+    )

@@ -1,0 +1,182 @@
+"""Everything that an estimator needs to know about the cohort, checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._exceptions import DataError
+from jaxsurv._input.design import Design, build_design, check_rank
+from jaxsurv._input.formula import Formula, columns_of
+from jaxsurv._input.messages import counted, refuse_rows, rows_named
+from jaxsurv._input.outcomes import Outcome, Survival
+from jaxsurv._input.tables import as_numbers, group_codes, select
+
+
+@dataclass(frozen=True)
+class Study:
+    """The usable rows of a table.
+
+    Attributes:
+        table: the columns in use, with the user's row labels.
+        matrix: (n, p) the design at the recorded values.
+        strata: (n,) indices into `strata_labels`; `cluster` is (n,) integers from zero.
+        notes: lines for the summary. `warnings` are also raised as `FitWarning`.
+    """
+
+    table: pd.DataFrame
+    outcome: Outcome
+    design: Design
+    matrix: np.ndarray
+    offset: np.ndarray | None
+    strata: np.ndarray | None
+    strata_labels: list[Any]
+    weights: np.ndarray | None
+    cluster: np.ndarray | None
+    n_missing: int
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def formula(self) -> Formula:
+        return self.design.formula
+
+    @property
+    def survival(self) -> Survival:
+        """The outcome, for estimators that need `Surv`."""
+        if not isinstance(self.outcome, Survival):
+            raise DataError(
+                f"This method needs Surv(...) on the left of the formula, not "
+                f"{self.formula.outcome}(...)."
+            )
+        return self.outcome
+
+    @property
+    def case_weights(self) -> np.ndarray:
+        """(n,) the weights, or ones."""
+        return np.ones(len(self.table)) if self.weights is None else self.weights
+
+
+def build_study(
+    formula: Formula,
+    data: pd.DataFrame,
+    outcome_type: type[Outcome],
+    *,
+    weights: str | None = None,
+    cluster: str | None = None,
+    filled: Sequence[str] = (),
+    with_gaps: Sequence[str] = (),
+) -> Study:
+    """Check `data` and leave out the rows that cannot be used.
+
+    Args:
+        filled: further columns in which a missing value makes a row unusable.
+        with_gaps: further columns to keep, in which values may be missing.
+    """
+    required = [
+        *columns_of(tuple(outcome_type.must_be_filled(formula.arguments))),
+        *formula.right_columns,
+        *(name for name in (weights, cluster) if name is not None),
+        *filled,
+    ]
+    whole = select(data, [*required, *formula.outcome_columns, *with_gaps])
+    if len(whole) == 0:
+        raise DataError("The data have no rows.")
+    kept, warnings = complete_rows(whole, required)
+    n_missing = int((~kept).sum())
+    notes = []
+    case_weights = None
+    if weights is not None:
+        case_weights = _read_weights(whole[weights], kept)
+        if idle := int((kept & (case_weights == 0)).sum()):
+            notes.append(f"Left out {counted(idle, 'row')} of weight zero.")
+        kept &= case_weights > 0
+        case_weights = case_weights[kept]
+
+    outcome = outcome_type.read(formula, whole, kept)
+    table = whole.copy(deep=False) if kept.all() else whole[kept].copy()
+    for name, column in table.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            table[name] = column.cat.remove_unused_categories()
+    design, matrix = build_design(formula, table)
+    check_rank(matrix, design.names)
+    strata, strata_labels = read_strata(formula, table)
+    if strata is not None:
+        notes.append(f"Strata: {len(strata_labels):,}.")
+    return Study(
+        table,
+        outcome,
+        design,
+        matrix,
+        read_offset(formula, table),
+        strata,
+        strata_labels,
+        case_weights,
+        None if cluster is None else _read_clusters(table[cluster]),
+        n_missing,
+        (*outcome.notes, *notes),
+        warnings,
+    )
+
+
+def complete_rows(
+    table: pd.DataFrame, required: Sequence[str], what: str = ""
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Which rows have all of the `required` values, and a warning if some do not."""
+    gaps = {name: table[name].isna().to_numpy() for name in required if table[name].hasnans}
+    if not gaps:
+        return np.ones(len(table), bool), ()
+    missing = np.logical_or.reduce(list(gaps.values()))
+    by_column = ", ".join(f"{name}: {gap.sum():,}" for name, gap in gaps.items())
+    if missing.all():
+        raise DataError(
+            f"Every row{what} has a missing value ({by_column}). Fill in those columns or do "
+            "without them."
+        )
+    return ~missing, (
+        f"Left out {counted(int(missing.sum()), 'row')}{what} with missing values ({by_column}): "
+        f"{rows_named(table.index, missing)}.",
+    )
+
+
+def read_strata(formula: Formula, table: pd.DataFrame) -> tuple[np.ndarray | None, list[Any]]:
+    """Each row's stratum and the strata's labels; `(None, [None])` without strata."""
+    if not formula.strata:
+        return None, [None]
+    parts = [part.evaluate(table, formula.context).array for part in formula.strata]
+    return group_codes(pd.DataFrame(dict(enumerate(parts))))
+
+
+def read_offset(formula: Formula, table: pd.DataFrame) -> np.ndarray | None:
+    """The sum of the formula's offsets, if it has any."""
+    total = None
+    for part in formula.offsets:
+        what = f"The offset {part.text!r}"
+        values = as_numbers(part.evaluate(table, formula.context), what)
+        remedy = "Correct those rows or leave them out."
+        refuse_rows(table.index, ~np.isfinite(values), f"{what} is infinite or undefined", remedy)
+        total = values if total is None else total + values
+    return total
+
+
+def _read_weights(column: pd.Series, kept: np.ndarray) -> np.ndarray:
+    what = f"The weight {column.name!r}"
+    weights = as_numbers(column, what)
+    remedy = "Weights must be finite and not negative; zero leaves a row out."
+    refuse_rows(column.index, kept & (weights < 0), f"{what} is negative", remedy)
+    refuse_rows(column.index, kept & np.isinf(weights), f"{what} is infinite", remedy)
+    if not (weights[kept] > 0).any():
+        raise DataError(f"{what} is zero in every row. {remedy}")
+    return weights
+
+
+def _read_clusters(column: pd.Series) -> np.ndarray:
+    codes, labels = pd.factorize(column)
+    if len(labels) < 2:
+        raise DataError(
+            f"The cluster column {column.name!r} has one value, so no variance can be estimated. "
+            "Name the column that identifies independent subjects or groups."
+        )
+    return codes

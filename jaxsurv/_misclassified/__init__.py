@@ -1,0 +1,1 @@
+"""Covariates whose category may be recorded wrongly."""

@@ -1,0 +1,77 @@
+"""What every estimator hands back."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._results.prediction import Baseline
+from jaxsurv.core import Status
+
+if TYPE_CHECKING:
+    from jaxsurv._fitting.engine import Solved
+    from jaxsurv._results.fit import Fit
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """Coefficients and what goes with them, before they are named.
+
+    Attributes:
+        variance: where the standard errors come from.
+        diverging: (p,) the coefficients that have no finite estimate.
+        notes: lines for the summary. `warnings` are also raised as `FitWarning`.
+        tables: small tables for the summary, by title.
+        details: further results by name; a callable is run when its result is first needed.
+        fit_type: a subclass of `Fit` that offers more.
+    """
+
+    method: str
+    coef: np.ndarray
+    cov: np.ndarray
+    variance: str
+    status: Status
+    diverging: np.ndarray
+    loglik: float | None
+    baseline: Baseline
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    details: Mapping[str, Any | Callable[[], Any]] = field(default_factory=dict)
+    fit_type: type[Fit] | None = None
+
+    @classmethod
+    def of(cls, method: str, solved: Solved, width: int, **rest: Any) -> Estimation:
+        """From a solution whose first `width` parameters are the coefficients."""
+        return cls(
+            method,
+            solved.params[:width],
+            solved.covariance[:width, :width],
+            solved.variance,
+            solved.status,
+            np.asarray(solved.solution.diverging)[:width],
+            warnings=solved.warnings,
+            **rest,
+        )
+
+    def adding(
+        self,
+        *,
+        notes: Iterable[str] = (),
+        warnings: Iterable[str] = (),
+        tables: Mapping[str, pd.DataFrame] | None = None,
+        details: Mapping[str, Any] | None = None,
+    ) -> Estimation:
+        """A copy with more to report."""
+        return dataclasses.replace(
+            self,
+            notes=(*self.notes, *notes),
+            warnings=(*self.warnings, *warnings),
+            tables={**self.tables, **(tables or {})},
+            details={**self.details, **(details or {})},
+        )
