@@ -1,0 +1,1 @@
+"""Failures found by testing at visits: the adjusted discrete proportional hazards model."""
