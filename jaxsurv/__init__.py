@@ -22,6 +22,8 @@ _HOMES = {
     "Estimate": "_descriptions",
     "Fit": "_results.fit",
     "FitWarning": "_exceptions",
+    "Hybrid": "_misclassified.methods",
+    "WeightedKM": "_misclassified.methods",
     "ImperfectTest": "_visits.description",
     "Misclassified": "_misclassified.description",
     "Mismeasured": "_mismeasured.description",

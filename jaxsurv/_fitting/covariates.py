@@ -39,8 +39,7 @@ def prepare_covariates(
     pattern: np.ndarray | None = None,
 ) -> Covariates:
     """Rows at the recorded values or, for the `uncertain` columns, at `candidates` (n, K, q)."""
-    if callable(relative_risk):
-        _check_function(relative_risk, study.matrix[0])
+    check_relative_risk(study, relative_risk)
     rows, width = study.matrix.shape
     length = bucket(rows)
     # Only the exponential form is unchanged by a shift.
@@ -80,8 +79,11 @@ def check_error_prone(study: Study, name: str) -> None:
         )
 
 
-def _check_function(function: RelativeRisk, row: np.ndarray) -> None:
-    assert callable(function)
+def check_relative_risk(study: Study, function: RelativeRisk) -> None:
+    """Try a user's function on one row, so that a mistake in it gets a plain message."""
+    if not callable(function):
+        return
+    row = study.matrix[0]
     usage = (
         "relative_risk(x, b) takes one row of covariates and the coefficients, both of shape "
         f"({len(row)},), and returns one positive number, using jax.numpy"

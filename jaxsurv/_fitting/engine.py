@@ -126,13 +126,15 @@ class Solved:
 
 def solve(problem: Problem, units: Units, settings: Settings) -> Solved:
     """Find the estimate and its covariance."""
-    variance = settings.variance or (units.default if problem.is_likelihood else "robust")
+    model = problem.error_model
+    # Only the sandwich allows for a score that is correlated with the estimated error.
+    plain = problem.is_likelihood and not (model is not None and model.reads_cohort)
+    variance = settings.variance or (units.default if plain else "robust")
     if variance == "model" and not problem.is_likelihood:
         raise DataError(
             "This method has no likelihood, so its information gives standard errors that are "
             "too small. Use variance='robust' (the default) or 'bootstrap'."
         )
-    model = problem.error_model
     error = None if model is None else model.evaluate(units.weights)
     data = jax.device_put(problem.data)
     solution, solved_data = _solve(

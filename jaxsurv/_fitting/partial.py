@@ -59,7 +59,8 @@ def fit_partial(
     units = engine.Units.of(study.case_weights, study.cluster, settings)
     solved = engine.solve(problem, units, settings)
     _refuse_unidentified(problem, solved, units, study)
-    steps = partial(_baseline_steps, problem.objective, solved, units, study)
+    point = solved.params, units.weights, solved.error, solved.data
+    steps = partial(baseline_steps, problem.objective, *point, study)
     estimation = Estimation.of(
         method,
         solved,
@@ -98,12 +99,12 @@ def _refuse_unidentified(
         )
 
 
-def _baseline_steps(
-    objective: PyTree, solved: engine.Solved, units: engine.Units, study: Study
+def baseline_steps(
+    objective: PyTree, params: PyTree, weights: PyTree, error: PyTree, cohort: PyTree, study: Study
 ) -> StepHazard:
-    cohort = solved.data
+    """Breslow's estimator, or Efron's, with the objective's own risk-set sums."""
     with jax.enable_x64(True):
-        log_steps = _log_hazard_steps(objective, solved.params, units.weights, solved.error, cohort)
+        log_steps = _log_hazard_steps(objective, params, weights, error, cohort)
     is_event = np.asarray(cohort.risk_sets.is_event)
     rows = np.asarray(cohort.risk_sets.event_row)[is_event]
     strata = np.zeros(len(rows), int) if study.strata is None else study.strata[rows]

@@ -1,5 +1,6 @@
 """Everything that an estimator needs to know about the cohort, checked."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -52,6 +53,29 @@ class Study:
                 f"{self.formula.outcome}(...)."
             )
         return self.outcome
+
+    def subset(self, rows: np.ndarray) -> "Study":
+        """Some rows of a `Surv` study, in a copy with the same design."""
+
+        def part(values: np.ndarray | None) -> Any:
+            return None if values is None else values[rows]
+
+        outcome = self.survival
+        return dataclasses.replace(
+            self,
+            table=self.table[rows],
+            outcome=dataclasses.replace(
+                outcome,
+                **{
+                    name: part(getattr(outcome, name))
+                    for name in ("start_rank", "stop_rank", "event")
+                },
+            ),
+            **{
+                name: part(getattr(self, name))
+                for name in ("matrix", "offset", "strata", "weights", "cluster")
+            },
+        )
 
     @property
     def case_weights(self) -> np.ndarray:

@@ -1,0 +1,180 @@
+"""All misclassified columns of a study together, with their rates checked."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.covariates import Covariates, prepare_covariates
+from jaxsurv._fitting.engine import ErrorModel, Units
+from jaxsurv._fitting.padding import bucket, pad_with_first
+from jaxsurv._fitting.settings import Settings
+from jaxsurv._input.messages import listing
+from jaxsurv._input.study import Study
+from jaxsurv._misclassified.components import (
+    Component,
+    distinct_patterns,
+    read_component,
+    split_independent,
+)
+from jaxsurv._misclassified.description import Misclassified
+from jaxsurv._misclassified.levels import Levels
+from jaxsurv._misclassified.mixing import Mixing, Part
+from jaxsurv._misclassified.rates import CountedRates, StatedRates
+from jaxsurv._misclassified.report import RateReport, check_rates
+from jaxsurv.core._objective import PyTree
+
+
+@dataclass(frozen=True)
+class Classification:
+    """The misclassified columns as one covariate with K joint levels.
+
+    Attributes:
+        recorded: (n,) each row's recorded level.
+        pattern: (n,) each row's place in the (P, ...) results of `mixing`. Rows share a pattern
+            when they share their groups, readings and true level.
+        uncertain: the q design columns that depend on the true level.
+        candidates: (n, K, q) those columns at each level.
+        is_predictive: whether the matrices are P(true | recorded), with a row for each recorded
+            level, and not P(recorded | true).
+    """
+
+    components: tuple[Component, ...]
+    levels: Levels
+    recorded: np.ndarray
+    pattern: np.ndarray
+    mixing: Mixing
+    uncertain: list[int]
+    candidates: np.ndarray
+    is_predictive: bool
+    reports: tuple[RateReport, ...]
+
+    @property
+    def is_estimated_in_cohort(self) -> bool:
+        """Whether the same people inform the rates and the hazards."""
+        return any(component.is_estimated_in_cohort for component in self.components)
+
+    def error_model(
+        self, function: Callable[..., PyTree], *arguments: PyTree, reads_cohort: bool = False
+    ) -> ErrorModel:
+        """`function(mixing, *arguments, weights, inputs)`, such as `Mixing.matrices`."""
+        rescaled = any(
+            isinstance(component.source, CountedRates) and component.by_observed
+            for component in self.components
+        )
+        return ErrorModel(
+            jax.tree_util.Partial(function, self.mixing, *arguments),
+            np.concatenate([component.inputs for component in self.components]),
+            np.concatenate([component.variances for component in self.components]),
+            reads_cohort or rescaled or self.is_estimated_in_cohort,
+        )
+
+    def covariates(self, study: Study, settings: Settings, *, by_row: bool = False) -> Covariates:
+        """Rows that look up their weights by pattern, or `by_row` in a table of their own."""
+        return prepare_covariates(
+            study,
+            settings.relative_risk,
+            uncertain=self.uncertain,
+            candidates=self.candidates,
+            pattern=np.arange(len(self.pattern)) if by_row else self.pattern,
+        )
+
+
+def classify(errors: Sequence[Misclassified], study: Study, settings: Settings) -> Classification:
+    """Read and check every description."""
+    components = tuple(
+        read_component(own, study) for error in errors for own in split_independent(error)
+    )
+    columns = tuple(name for component in components for name in component.levels.columns)
+    if len(set(columns)) < len(columns):
+        raise DataError(f"A column is described twice among {listing(columns)}. Describe it once.")
+    for component in components:
+        if set(component.error._columns()[0][len(component.levels.columns) :]) & set(columns):
+            raise DataError(
+                f"The rates of {component.levels.name} cannot vary by a column that is itself "
+                "misclassified. Give one joint matrix for both."
+            )
+    kinds = {component.error.predictive is not None for component in components}
+    if len(kinds) > 1:
+        raise DataError("Give predictive for all misclassified columns, or for none.")
+    levels = Levels(columns, tuple(own for part in components for own in part.levels.each))
+    recorded = np.zeros(len(study.table), np.int64)
+    for component in components:
+        recorded = recorded * component.levels.size + component.rows.readings[:, 0]
+
+    pattern, tables = distinct_patterns([component.rows for component in components])
+    ends = np.cumsum([0, *(len(component.inputs) for component in components)]).tolist()
+    parts = tuple(
+        Part(component.source, table, (ends[index], ends[index + 1]), component.by_observed)
+        for index, (component, table) in enumerate(zip(components, tables, strict=True))
+    )
+    mixing = Mixing(pad_with_first(pattern.astype(np.int32), bucket(len(pattern))), parts)
+    reports = tuple(
+        _solve_rates(component, part, pattern, study, settings)
+        for component, part in zip(components, parts, strict=True)
+    )
+    uncertain = study.design.columns_reading(columns)
+    candidates = _candidates(study, levels, recorded, uncertain)
+    return Classification(
+        components, levels, recorded, pattern, mixing, uncertain, candidates, kinds.pop(), reports
+    )
+
+
+def _candidates(
+    study: Study, levels: Levels, recorded: np.ndarray, uncertain: list[int]
+) -> np.ndarray:
+    candidates = np.stack(
+        [
+            study.design.evaluate_with(study.table, dict(zip(levels.columns, values, strict=True)))
+            for values in levels.combinations
+        ],
+        axis=1,
+    )
+    at_recorded = candidates[np.arange(len(recorded)), recorded]
+    if not np.allclose(at_recorded, study.matrix[:, uncertain], rtol=1e-9, atol=1e-12):
+        raise DataError(
+            f"A term that uses {levels.name} depends on other rows, as x - x.mean() does, so it "
+            "cannot be evaluated at each true level. Use center(...) or scale(...)."
+        )
+    return candidates
+
+
+def _solve_rates(
+    component: Component, part: Part, pattern: np.ndarray, study: Study, settings: Settings
+) -> RateReport:
+    """The component's matrices and their standard errors."""
+    patterns = len(part.patterns.group)
+    counts = np.bincount(pattern, study.case_weights, patterns)
+    source = component.source
+    if isinstance(source, StatedRates):
+        errors = np.sqrt((source.slopes**2).sum(axis=-1))
+        return check_rates(component, source.matrices, errors, part.patterns, counts)
+
+    (by_count, by_input), (matrices, _) = jax.device_get(
+        _rates_and_slopes(source, counts, component.inputs, part.patterns)
+    )
+    units = Units.of(study.case_weights, study.cluster, settings)
+    variance = by_input**2 @ component.variances
+    if study.cluster is None:
+        power = 1 if units.counts else 2
+        variance += by_count**2 @ np.bincount(pattern, study.case_weights**power, patterns)
+    else:
+        shape = (study.cluster.max() + 1, patterns)
+        totals = sparse.csr_array((study.case_weights, (study.cluster, pattern)), shape)
+        variance += ((by_count @ (totals.T @ totals).toarray()) * by_count).sum(axis=-1)
+    return check_rates(component, matrices, np.sqrt(np.abs(variance)), part.patterns, counts)
+
+
+@compiled()
+def _rates_and_slopes(source: Any, counts: Array, inputs: Array, patterns: PyTree) -> PyTree:
+    def rates(counts: Array, inputs: Array) -> PyTree:
+        matrices, status = source(counts, inputs, patterns)
+        return matrices, (matrices, status)
+
+    return jax.jacfwd(rates, argnums=(0, 1), has_aux=True)(counts, inputs)

@@ -1,0 +1,343 @@
+"""One description of misclassification, read against the cohort: its readings and its rates."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from jaxsurv._descriptions import as_names
+from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.covariates import check_error_prone
+from jaxsurv._fitting.padding import bucket, pad_with_first, pad_with_zeros
+from jaxsurv._input.messages import counted, listing
+from jaxsurv._input.study import Study, complete_rows
+from jaxsurv._input.tables import as_table, group_codes, select
+from jaxsurv._misclassified.description import Misclassified
+from jaxsurv._misclassified.levels import Levels, positions
+from jaxsurv._misclassified.rates import (
+    CountedRates,
+    FittedRates,
+    LatentClasses,
+    Patterns,
+    RateSource,
+)
+from jaxsurv._misclassified.stated import function_rates, in_group, stated_rates
+
+# The estimator for sampling by recorded level is also valid under random sampling, so a false
+# alarm costs nothing.
+_SAMPLING_P_VALUE = 0.01
+_FEW_VALIDATED = 10
+
+
+@dataclass(frozen=True)
+class Component:
+    """Columns whose errors are independent of the other components'.
+
+    Attributes:
+        groups: the labels of the `by` groups; `[()]` if there are none.
+        rows: what is known of each row of the cohort.
+        inputs: the source's inputs, and their `variances`.
+        origin: where the rates come from, for the summary.
+        by_observed: whether further readings were taken according to the recorded level.
+    """
+
+    error: Misclassified
+    levels: Levels
+    groups: list[Any]
+    rows: Patterns
+    source: RateSource
+    inputs: np.ndarray
+    variances: np.ndarray
+    origin: str
+    by_observed: bool
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def is_estimated(self) -> bool:
+        return isinstance(self.source, CountedRates | FittedRates)
+
+    @property
+    def is_estimated_in_cohort(self) -> bool:
+        return self.is_estimated and self.error.validation is None
+
+
+@dataclass(frozen=True)
+class OutsideRows:
+    """A validation table whose rows have weights, which are `counts` or sampling weights."""
+
+    table: pd.DataFrame
+    weights: np.ndarray
+    counts: bool
+
+
+def split_independent(error: Misclassified) -> list[Misclassified]:
+    """Several columns with a sensitivity and a specificity are independent descriptions."""
+    columns = as_names(error.column)
+    if len(columns) == 1 or error.sensitivity is None:
+        return [error]
+    truths = as_names(error.truth) or (None,) * len(columns)
+
+    def each(argument: str) -> Sequence[Any]:
+        given = getattr(error, argument)
+        if not isinstance(given, list | tuple | np.ndarray):
+            return [given] * len(columns)
+        if len(given) != len(columns):
+            raise DataError(f"{argument} needs one entry for each of {listing(columns)}.")
+        return list(given)
+
+    arguments = ("column", "truth", "sensitivity", "specificity", "positive")
+    values = zip(columns, truths, *map(each, arguments[2:]), strict=True)
+    return [dataclasses.replace(error, **dict(zip(arguments, own, strict=True))) for own in values]
+
+
+def read_component(error: Misclassified, study: Study) -> Component:
+    """Check one description and choose the source of its rates."""
+    columns = as_names(error.column)
+    for name in columns:
+        check_error_prone(study, name)
+    levels = Levels.of(study.table, columns)
+    group, groups = group_codes(study.table[list(as_names(error.by))])
+    is_inside = error.validation is None
+    rows = (
+        _read_patterns(error, levels, study.table, group, "")
+        if is_inside
+        else Patterns(
+            group, levels.codes(study.table, columns)[:, None], np.full(len(group), -1), 0 * group
+        )
+    )
+    has_study = error.truth is not None or error.replicates is not None
+    is_stated = (
+        not has_study
+        or error.sensitivity is not None
+        or not (error.matrix is None or callable(error.matrix))
+    )
+
+    by_observed = error.sampling == "observed"
+    if is_inside and has_study and error.sampling != "random":
+        by_observed = by_observed or sampling_p_value(study, rows, "recorded") < _SAMPLING_P_VALUE
+        if by_observed and sampling_p_value(study, rows, "event") < _SAMPLING_P_VALUE:
+            rows = rows._replace(stratum=study.survival.event.astype(int))
+    if is_stated:
+        stated, size = stated_rates(error, levels, groups)
+        return Component(
+            error,
+            levels,
+            groups,
+            rows,
+            stated,
+            np.zeros(size),
+            np.ones(size),
+            "stated",
+            by_observed,
+        )
+
+    evidence, outside, inputs, variances = rows, None, np.zeros(0), np.zeros(0)
+    warnings: tuple[str, ...] = ()
+    weights = study.case_weights
+    if not is_inside:
+        evidence, weights, squares, warnings = _read_outside(error, levels, groups)
+        pattern, (outside,) = distinct_patterns([evidence])
+        inputs, variances = (
+            pad_with_zeros(np.bincount(pattern, values), len(outside.group))
+            for values in (weights, squares)
+        )
+    shape = (len(groups), levels.size, levels.size)
+    source: RateSource
+    if error.truth is not None:
+        warnings += _check_validated(evidence, weights, rows, levels, groups, by_observed)
+    if error.truth is not None and error.matrix is None:
+        source = CountedRates(outside, by_observed, shape)
+    else:
+        source = _latent_classes(error, levels, groups, evidence, outside, by_observed)
+    informative = int(_extra_readings(evidence).astype(bool).sum())
+    origin = (
+        f"estimated from {counted(informative, 'row')} {'of' if is_inside else 'outside'} the "
+        f"cohort with {'replicates' if error.truth is None else 'the true level'}"
+    )
+    if by_observed:
+        origin += f", sampled by recorded level{' and event' if rows.stratum.any() else ''}"
+    return Component(
+        error, levels, groups, rows, source, inputs, variances, origin, by_observed, warnings
+    )
+
+
+def distinct_patterns(parts: Sequence[Patterns]) -> tuple[np.ndarray, list[Patterns]]:
+    """Each row's pattern across all `parts`, and each part's padded table of patterns."""
+    pattern, span = np.zeros(len(parts[0].group), np.int64), 1
+    for part in parts:
+        for column in (part.group, part.truth, part.stratum, *part.readings.T):
+            lowest, highest = column.min(), column.max()
+            if lowest < highest:
+                pattern = pattern * (highest - lowest + 1) + (column - lowest)
+                span *= int(highest - lowest + 1)
+            if span > 2**31:
+                pattern, found = pd.factorize(pattern)
+                span = len(found)
+    pattern, found = pd.factorize(pattern)
+    example = np.empty(len(found), np.int64)
+    example[pattern] = np.arange(len(pattern))
+    example = pad_with_first(example, bucket(len(found), smallest=32))
+    return pattern, [jax.tree.map(lambda leaf: leaf[example], part) for part in parts]
+
+
+def sampling_p_value(study: Study, rows: Patterns, by: str) -> float:
+    """Test whether further readings depend on the "recorded" level or the "event", given the other."""
+    weights = study.case_weights
+    if (weights != np.rint(weights)).any():
+        weights = np.ones_like(weights)
+    recorded, event = rows.readings[:, 0], study.survival.event.astype(int)
+    tested, given = (recorded, event) if by == "recorded" else (event, recorded)
+    cell = rows.group, given, tested, _extra_readings(rows)
+    shape = tuple(int(index.max()) + 1 for index in cell)
+    table = np.bincount(np.ravel_multi_index(cell, shape), weights, np.prod(shape)).reshape(shape)
+    across, down = table.sum(axis=-1, keepdims=True), table.sum(axis=-2, keepdims=True)
+    expected = across * down / np.maximum(across.sum(axis=-2, keepdims=True), 1)
+    freedom = np.maximum((across > 0).sum(axis=-2) - 1, 0) * np.maximum(
+        (down > 0).sum(axis=-1) - 1, 0
+    )
+    statistic = ((table - expected) ** 2 / np.where(expected > 0, expected, 1)).sum()
+    return float(chdtrc(freedom.sum(), statistic)) if freedom.sum() else 1.0
+
+
+def _extra_readings(rows: Patterns) -> np.ndarray:
+    return (rows.readings >= 0).sum(axis=1) - 1 + (rows.truth >= 0)
+
+
+def _read_patterns(
+    error: Misclassified, levels: Levels, table: pd.DataFrame, group: np.ndarray, where: str
+) -> Patterns:
+    names = [(name,) for name in as_names(error.replicates)]
+    if all(name in table for name in levels.columns):
+        names.insert(0, levels.columns)
+    readings = np.column_stack([levels.codes(table, own, where) for own in names])
+    # Replicates are exchangeable, so sorting them merges equal patterns.
+    readings[:, 1:] = -np.sort(-readings[:, 1:], axis=1)
+    truth = np.full(len(table), -1)
+    if error.truth is not None:
+        truth = levels.codes(table, as_names(error.truth), where)
+    return Patterns(group, readings, truth, np.zeros_like(group))
+
+
+def _read_outside(
+    error: Misclassified, levels: Levels, groups: list[Any]
+) -> tuple[Patterns, np.ndarray, np.ndarray, tuple[str, ...]]:
+    """The usable rows of a validation table, their weights, the weights' variances, warnings."""
+    given = error.validation
+    if not isinstance(given, OutsideRows):
+        table = as_table(given)
+        given = OutsideRows(table, np.ones(len(table)), counts=True)
+    by, truth = as_names(error.by), as_names(error.truth)
+    # Outside the cohort, replicates need no column of the same name as the covariate.
+    first = [name for name in levels.columns if truth or name in given.table]
+    names = [*first, *truth, *as_names(error.replicates), *by]
+    table = select(given.table, names, "the validation table")
+    where = " of the validation table"
+    if len(table) == 0:
+        raise DataError("The validation table has no rows.")
+    kept, warnings = complete_rows(table, names if truth else by, where)
+    own_group, labels = group_codes(table[list(by)])
+    group = positions(labels, groups)[own_group]
+    if stray := int((kept & (group < 0)).sum()):
+        warnings += (
+            f"Left out {counted(stray, 'row')}{where} whose {listing(by)} is not in the cohort.",
+        )
+    kept &= group >= 0
+    if not kept.any():
+        raise DataError(f"No row{where} is in a group of {listing(by)} that the cohort has.")
+    rows = _read_patterns(error, levels, table[kept], group[kept], where)
+    weights = given.weights[kept]
+    return rows, weights, weights if given.counts else weights**2, warnings
+
+
+def _check_validated(
+    evidence: Patterns,
+    weights: np.ndarray,
+    cohort: Patterns,
+    levels: Levels,
+    groups: list[Any],
+    by_observed: bool,
+) -> tuple[str, ...]:
+    """Every rate needs validated rows to be estimated from."""
+    validated = evidence.truth >= 0
+    counts = weights[validated] if (weights == np.rint(weights)).all() else 1
+    table = np.zeros((len(groups), 2, levels.size, levels.size))
+    cell = evidence.group, evidence.stratum, evidence.truth, evidence.readings[:, 0]
+    np.add.at(table, tuple(index[validated] for index in cell), counts)
+    remedy = "Validate more rows, merge levels or groups, or state the rates."
+    by_truth = table.sum(axis=(1, 3))
+    for group, level in np.argwhere(by_truth == 0)[:1]:
+        raise DataError(
+            f"No validated row{in_group(groups[group])} has the true level "
+            f"{levels.labels[level]!r} of {levels.name}, so its rates cannot be estimated. {remedy}"
+        )
+    unseen = table.sum(axis=2)[cohort.group, cohort.stratum, cohort.readings[:, 0]] == 0
+    if by_observed and unseen.any():
+        row = unseen.argmax()
+        among = f" {'with' if cohort.stratum[row] else 'without'} an event" * bool(
+            cohort.stratum.any()
+        )
+        raise DataError(
+            f"Rows were validated according to the recorded level of {levels.name}, but none"
+            f"{among} at the level {levels.labels[cohort.readings[row, 0]]!r}"
+            f"{in_group(groups[cohort.group[row]])}. {remedy}"
+        )
+    group, level = np.unravel_index(by_truth.argmin(), by_truth.shape)
+    if by_truth[group, level] >= _FEW_VALIDATED:
+        return ()
+    return (
+        f"Only {counted(by_truth[group, level], 'validated row')}{in_group(groups[group])} had "
+        f"the true level {levels.labels[level]!r} of {levels.name}. Intervals that rest on so few "
+        "are unreliable.",
+    )
+
+
+def _latent_classes(
+    error: Misclassified,
+    levels: Levels,
+    groups: list[Any],
+    evidence: Patterns,
+    outside: Patterns | None,
+    by_observed: bool,
+) -> FittedRates:
+    """Rates from replicates, or a matrix function's parameters from either kind of study."""
+    size = levels.size
+    if by_observed and outside is not None:
+        raise DataError(
+            "Rates from replicates or a matrix function need an outside study that was sampled "
+            "at random. Leave out sampling, or state the rates."
+        )
+    if evidence.stratum.any() and error.truth is not None:
+        raise DataError(
+            "The parameters of a matrix function cannot be estimated when rows were validated "
+            "according to both the recorded level and the event. Leave out the function."
+        )
+    if error.matrix is None:
+        most = np.zeros(len(groups), int)
+        np.maximum.at(most, evidence.group, (evidence.readings >= 0).sum(axis=1))
+        if most.min() < 3:
+            raise DataError(
+                f"The rates of {levels.name}{in_group(groups[most.argmin()])} are not identifiable "
+                f"from {counted(most.min(), 'reading')} per person: the prevalence and the error "
+                "rates are more unknowns than so few readings can fix. Give three or more "
+                "readings for some people, state the rates, or give a matrix function with fewer "
+                "parameters."
+            )
+        own_start = np.full(len(groups) * size * (size - 1), np.sqrt(0.15 / (size - 1)))
+    else:
+        stated = function_rates(error, levels, groups)
+        if stated.root.any():
+            raise DataError(
+                "With truth or replicates the parameters are estimated. Give plain starting "
+                "values, not Estimates."
+            )
+        own_start = stated.parameters
+    seen = np.ones((len(groups), size))
+    for reading in evidence.readings.T:
+        np.add.at(seen, (evidence.group[reading >= 0], reading[reading >= 0]), 1)
+    start = np.concatenate([np.sqrt(seen[:, 1:] / seen[:, :1]).ravel(), own_start])
+    return FittedRates(outside, start, LatentClasses((len(groups), size, size), error.matrix))

@@ -1,0 +1,84 @@
+"""Choose and run the estimator for misclassified covariates."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._descriptions import as_names
+from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.settings import Settings
+from jaxsurv._input.formula import columns_of
+from jaxsurv._input.study import Study
+from jaxsurv._misclassified.classification import Classification, classify
+from jaxsurv._misclassified.description import Misclassified
+from jaxsurv._misclassified.hybrid import fit_hybrid
+from jaxsurv._misclassified.likelihood import fit_likelihood
+from jaxsurv._misclassified.partial import fit_corrected_score, fit_induced
+from jaxsurv._misclassified.weighted_km import fit_weighted_km
+from jaxsurv._results.estimation import Estimation
+
+
+def _fit_simex(classification: Classification, study: Study, settings: Settings) -> Estimation:
+    from jaxsurv._simex.misclassified import fit_mc_simex  # it builds on this package
+
+    return fit_mc_simex(classification, study, settings)
+
+
+_ESTIMATORS: dict[str, Callable[[Classification, Study, Settings], Estimation]] = {
+    "corrected-score": fit_corrected_score,
+    "weighted-km": fit_weighted_km,
+    "weighted-km-linear": fit_weighted_km,
+    "hybrid": fit_hybrid,
+    "induced": fit_induced,
+    "simex": _fit_simex,
+    "likelihood": fit_likelihood,
+}
+_ONE_ROW_PER_SUBJECT = ("weighted-km", "weighted-km-linear", "hybrid", "likelihood")
+
+
+def estimate(errors: Sequence[Misclassified], study: Study, settings: Settings) -> Estimation:
+    """Fit, and add the rates to what is reported."""
+    method = settings.choose_method(tuple(_ESTIMATORS), "for a misclassified covariate")
+    if method != "likelihood":
+        settings.refuse_baseline(method)
+    is_split = study.survival.has_split_rows(study.cluster)
+    if is_split and method in _ONE_ROW_PER_SUBJECT:
+        raise DataError(
+            f"The method {method!r} needs one row for each subject, but some rows take up where "
+            "others stop. For time-dependent covariates use 'corrected-score' or 'induced'."
+        )
+    classification = classify(errors, study, settings)
+    if method != "corrected-score" and _varies_by_outcome(classification, study):
+        raise DataError(
+            f"The method {method!r} assumes that the error does not depend on the outcome. For "
+            "rates that do, the method that works is 'corrected-score'."
+        )
+    if settings.variance == "model" and classification.is_estimated_in_cohort:
+        raise DataError(
+            "The same people inform the rates and the hazards, which model-based standard errors "
+            "would ignore. Use variance='robust' (the default) or 'bootstrap'."
+        )
+    reports = classification.reports
+    warnings = [message for report in reports for message in report.warnings()]
+    if is_split and study.cluster is None:
+        warnings.append(
+            "Some rows seem to continue others. If one reading serves several rows of a subject, "
+            "name the subject's column in cluster, or the standard errors will be too small."
+        )
+    return _ESTIMATORS[method](classification, study, settings).adding(
+        warnings=warnings,
+        tables={report.title: report.table() for report in reports},
+        details={"error_rates": pd.concat([own.entries() for own in reports], ignore_index=True)},
+    )
+
+
+def _varies_by_outcome(classification: Classification, study: Study) -> bool:
+    outcome = set(columns_of(study.formula.arguments[-2:]))
+    for component in classification.components:
+        if len(component.groups) > 1:
+            group = component.rows.group
+            share = np.bincount(group, study.survival.event) / np.bincount(group)
+            if outcome & set(as_names(component.error.by)) or np.isin(share, (0, 1)).all():
+                return True
+    return False

@@ -1,0 +1,102 @@
+"""Pool the validated rows' own fit with the others' (Zucker and Spiegelman, 2004, section 5)."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.engine import Units
+from jaxsurv._fitting.partial import fit_cox
+from jaxsurv._fitting.settings import Settings
+from jaxsurv._input.design import check_rank
+from jaxsurv._input.messages import counted
+from jaxsurv._input.study import Study
+from jaxsurv._misclassified.classification import Classification, classify
+from jaxsurv._misclassified.components import OutsideRows, sampling_p_value
+from jaxsurv._misclassified.methods import Hybrid
+from jaxsurv._misclassified.partial import corrected_baseline, fit_corrected_score
+from jaxsurv._misclassified.rates import CountedRates
+from jaxsurv._misclassified.weighted_km import fit_weighted_km
+from jaxsurv._results.estimation import Estimation
+from jaxsurv.core import Status
+
+_ALTERNATIVE = "Use method='corrected-score', which fits all rows together."
+
+
+def fit_hybrid(classification: Classification, study: Study, settings: Settings) -> Estimation:
+    """The two fits are asymptotically independent, so each is weighted by its inverse covariance."""
+    component = classification.components[0]
+    is_internal = isinstance(component.source, CountedRates) and component.is_estimated_in_cohort
+    if len(classification.components) > 1 or not is_internal:
+        raise DataError(
+            "The hybrid method needs one description whose rates come from truth, a column of the "
+            f"cohort. {_ALTERNATIVE}"
+        )
+    if study.cluster is not None:
+        raise DataError(f"The hybrid method needs independent rows, not clusters. {_ALTERNATIVE}")
+    if sampling_p_value(study, component.rows, "event") < 1e-4:
+        raise DataError(
+            "Rows with and without an event were validated at different rates, so neither part "
+            f"of the hybrid is a cohort. {_ALTERNATIVE}"
+        )
+    truth = component.rows.truth
+    validated = truth >= 0
+    if validated.all():
+        raise DataError("Every row is validated. Fit the true column, with no error described.")
+
+    inside = study.subset(validated)
+    inside.matrix[:, classification.uncertain] = classification.candidates[
+        validated, truth[validated]
+    ]
+    counts = Units.of(study.case_weights, None, settings).counts
+    # P(true | recorded) carries over to the other rows under either kind of sampling.
+    error = dataclasses.replace(
+        component.error,
+        validation=OutsideRows(inside.table, inside.case_weights, counts),
+        sampling="observed",
+    )
+    main = settings.method.main if isinstance(settings.method, Hybrid) else "corrected-score"
+    fit_main = fit_corrected_score if main == "corrected-score" else fit_weighted_km
+    outside, main_settings = study.subset(~validated), dataclasses.replace(settings, method=main)
+    parts = {}
+    for name, part in (("validated", inside), ("other", outside)):
+        try:
+            if not part.survival.event.any():
+                raise DataError("There are no events.")
+            check_rank(part.matrix, study.design.names)
+            if part is inside:
+                parts[name] = fit_cox(part, settings)
+            else:
+                parts[name] = fit_main(classify([error], part, settings), part, main_settings)
+            if parts[name].status != Status.CONVERGED:
+                raise DataError("The fit did not converge.")
+        except DataError as problem:
+            raise DataError(f"In the hybrid's {name} rows: {problem} {_ALTERNATIVE}") from None
+
+    precisions = [np.linalg.inv(part.cov) for part in parts.values()]
+    cov = np.linalg.inv(sum(precisions))
+    coef = cov @ sum(
+        weight @ part.coef for weight, part in zip(precisions, parts.values(), strict=True)
+    )
+    cox, other = parts.values()
+    table = {}
+    for name, part in parts.items():
+        table |= {f"{name}_coef": part.coef, f"{name}_se": np.sqrt(np.diag(part.cov))}
+    return Estimation(
+        "hybrid",
+        coef,
+        cov,
+        f"{cox.variance} in the validated rows; {other.variance} in the others",
+        Status.CONVERGED,
+        other.diverging,
+        None,
+        corrected_baseline(classification, study, settings, coef),
+        (
+            f"Cox regression on {counted(len(inside.table), 'validated row')}, pooled with "
+            f"{other.method} on the other {len(outside.table):,}.",
+            *dict.fromkeys((*cox.notes, *other.notes)),
+        ),
+        (*cox.warnings, *other.warnings),
+        details={"parts": pd.DataFrame(table, study.design.names)},
+    )

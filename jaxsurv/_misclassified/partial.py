@@ -1,0 +1,123 @@
+"""The corrected score and Prentice's induced relative risk, for misclassified covariates."""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+from jaxsurv import core
+from jaxsurv._fitting import engine
+from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.covariates import Covariates
+from jaxsurv._fitting.partial import baseline_steps, fit_partial, lay_out_risk_sets
+from jaxsurv._fitting.settings import Settings
+from jaxsurv._input.messages import counted, listing
+from jaxsurv._input.study import Study
+from jaxsurv._misclassified import prevalence
+from jaxsurv._misclassified.classification import Classification
+from jaxsurv._misclassified.mixing import Mixing
+from jaxsurv._results.estimation import Estimation
+from jaxsurv._results.prediction import Baseline, StepHazard
+from jaxsurv.core._corrected_score import safe_risk_sets
+
+_COMMON_EVENTS = 0.2
+
+
+def fit_corrected_score(
+    classification: Classification, study: Study, settings: Settings
+) -> Estimation:
+    """Zucker and Spiegelman (2008)."""
+    problem, covariates, warnings = _corrected_problem(classification, study, settings)
+    estimation, solved = fit_partial("corrected-score", problem, covariates, study, settings)
+    sets = solved.data.risk_sets
+    left_out = np.asarray(sets.event_row)[np.asarray(sets.is_event) & ~np.asarray(solved.data.kept)]
+    if len(left_out):
+        warnings += (
+            f"Left out {counted(len(left_out), 'event')} whose corrected risk-set sum was not "
+            f"clearly positive, at time {listing(np.unique(study.survival.stop[left_out]))}.",
+        )
+    return estimation.adding(warnings=warnings, details={"events_left_out": len(left_out)})
+
+
+def fit_induced(classification: Classification, study: Study, settings: Settings) -> Estimation:
+    """Prentice (1982), section 4."""
+    warnings: tuple[str, ...] = ()
+    if classification.is_predictive:
+        model = prevalence.predictive_model(classification)
+    else:
+        context, warnings = prevalence.read_context(classification, study)
+        model = _checked(
+            prevalence.posterior_model(classification, context), classification, study, settings
+        )
+    covariates = classification.covariates(study, settings, by_row=not classification.is_predictive)
+    problem = engine.Problem(
+        core.PartialLikelihood(core.InducedRisk(settings.relative_risk, covariates.order)),
+        np.zeros(study.matrix.shape[1]),
+        core.Cohort(covariates.rows, lay_out_risk_sets(study, settings)),
+        model,
+    )
+    share = np.average(study.survival.event, weights=study.case_weights)
+    if share > _COMMON_EVENTS:
+        warnings += (
+            f"The induced relative risk assumes that events are rare, but {share:.0%} of rows have "
+            "one, so it may be biased. The method 'corrected-score' does not assume this.",
+        )
+    return fit_partial("induced", problem, covariates, study, settings)[0].adding(warnings=warnings)
+
+
+def corrected_baseline(
+    classification: Classification, study: Study, settings: Settings, coef: np.ndarray
+) -> Baseline:
+    """The corrected Breslow estimator at coefficients that another method found."""
+    centre = study.matrix.mean(axis=0) * (settings.relative_risk == "exp")
+    offset_centre = 0.0 if study.offset is None else float(study.offset.mean())
+    return Baseline(
+        partial(_steps_at, classification, study, settings, coef), centre, offset_centre
+    )
+
+
+def _steps_at(
+    classification: Classification, study: Study, settings: Settings, coef: np.ndarray
+) -> StepHazard:
+    with jax.enable_x64(True):
+        problem, _, _ = _corrected_problem(classification, study, settings)
+        weights = engine.Units.of(study.case_weights, None, settings).weights
+        assert problem.error_model is not None
+        mixing = problem.error_model.evaluate(weights)
+        kept = _safe_risk_sets(problem.objective, coef, weights, mixing, problem.data)
+    cohort = problem.data._replace(kept=kept)
+    return baseline_steps(problem.objective, coef, weights, mixing, cohort, study)
+
+
+def _corrected_problem(
+    classification: Classification, study: Study, settings: Settings
+) -> tuple[engine.Problem, Covariates, tuple[str, ...]]:
+    warnings: tuple[str, ...] = ()
+    if classification.is_predictive:
+        context, warnings = prevalence.read_context(classification, study)
+        model = _checked(
+            prevalence.indicator_model(classification, context), classification, study, settings
+        )
+    else:
+        model = classification.error_model(Mixing.indicators)
+    covariates = classification.covariates(study, settings, by_row=classification.is_predictive)
+    problem = engine.Problem(
+        core.PartialLikelihood(core.CorrectedRisk(settings.relative_risk, covariates.order)),
+        np.zeros(study.matrix.shape[1]),
+        core.Cohort(covariates.rows, lay_out_risk_sets(study, settings)),
+        model,
+        is_likelihood=False,
+        solve=core.solve_corrected_score,  # type: ignore[arg-type]
+    )
+    return problem, covariates, warnings
+
+
+def _checked(
+    model: engine.ErrorModel, classification: Classification, study: Study, settings: Settings
+) -> engine.ErrorModel:
+    weights = engine.Units.of(study.case_weights, None, settings).weights
+    prevalence.refuse_unfitted(model.evaluate(weights), classification)
+    return model
+
+
+_safe_risk_sets = compiled(0)(safe_risk_sets)

@@ -1,0 +1,177 @@
+"""Check a component's rates against the cohort, and put them in words and tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._exceptions import DataError
+from jaxsurv._input.messages import plain
+from jaxsurv._misclassified.components import Component
+from jaxsurv._misclassified.levels import positions
+from jaxsurv._misclassified.rates import FittedRates, Patterns
+from jaxsurv._misclassified.stated import check_matrix, in_group
+
+_CHANCE = 4.0  # standard errors by which one group's implied prevalence may stray outside (0, 1)
+
+
+@dataclass(frozen=True)
+class RateReport:
+    """A component's (groups, K, K) matrices and their standard errors."""
+
+    component: Component
+    matrices: np.ndarray
+    errors: np.ndarray
+
+    @property
+    def title(self) -> str:
+        return f"Error rates of {self.component.levels.name}, {self.component.origin}"
+
+    def entries(self) -> pd.DataFrame:
+        """A row for each entry of each matrix."""
+        component = self.component
+        labels = component.levels.labels
+        group, row, column = np.indices(self.matrices.shape).reshape(3, -1)
+        is_predictive = component.error.predictive is not None
+        true, recorded = (column, row) if is_predictive else (row, column)
+        return pd.DataFrame(
+            {
+                "column": ", ".join(component.levels.columns),
+                "group": [
+                    None if component.error.by is None else plain(component.groups[at])
+                    for at in group
+                ],
+                "true": [labels[at] for at in true],
+                "recorded": [labels[at] for at in recorded],
+                "given": "recorded" if is_predictive else "true",
+                "probability": self.matrices.ravel(),
+                "se": self.errors.ravel(),
+            }
+        )
+
+    def table(self) -> pd.DataFrame:
+        """For the summary; with two levels, only the two rates of correct readings."""
+        error, levels = self.component.error, self.component.levels
+        entries = self.entries()
+        form = (
+            "P(recorded {1} | true {0})"
+            if error.predictive is None
+            else "P(true {0} | recorded {1})"
+        )
+        names = [
+            form.format(*pair) for pair in zip(entries["true"], entries["recorded"], strict=True)
+        ]
+        table = pd.DataFrame(
+            {
+                "": names,
+                "group": entries["group"].astype(str),
+                "rate": entries["probability"],
+                "se": entries["se"],
+            }
+        )
+        if levels.size == 2:
+            table = table[entries["true"] == entries["recorded"]].copy()
+            if error.predictive is None:
+                swapped = (
+                    error.positive is not None
+                    and positions([error.positive], levels.labels)[0] == 0
+                )
+                words = (
+                    ["sensitivity", "specificity"] if swapped else ["specificity", "sensitivity"]
+                )
+                table[""] = [f"{words[at % 2]}, {name}" for at, name in enumerate(table[""])]
+        unused = ["group"] * (error.by is None) + ["se"] * (not self.errors.any())
+        return table.drop(columns=unused)
+
+    def warnings(self) -> tuple[str, ...]:
+        """The component's own, and one for an error rate that was estimated as zero."""
+        component = self.component
+        perfect = np.argwhere(np.diagonal(self.matrices, axis1=1, axis2=2) > 1 - 1e-9)
+        if not component.is_estimated or len(perfect) == 0:
+            return component.warnings
+        group, level = perfect[0]
+        return (
+            *component.warnings,
+            f"The error rate at the true level {component.levels.labels[level]!r} of "
+            f"{component.levels.name}{in_group(component.groups[group])} was estimated as zero, "
+            "so it adds nothing to the standard errors, which may be too small.",
+        )
+
+
+def check_rates(
+    component: Component,
+    matrices: np.ndarray,
+    errors: np.ndarray,
+    patterns: Patterns,
+    counts: np.ndarray,
+) -> RateReport:
+    """Refuse rates that could not be estimated, or that the cohort contradicts."""
+    levels = component.levels
+    if not np.isfinite(matrices).all():
+        raise DataError(
+            f"The rates of {levels.name} are not identifiable from these readings: their "
+            "likelihood has no single maximum. The readings may agree too rarely, a level may be "
+            "too rare, or the matrix may have too many parameters. Add readings or state the rates."
+        )
+    if component.is_estimated:
+        for matrix, group in zip(matrices, component.groups, strict=True):
+            check_matrix(matrix, "estimated matrix", levels, in_group(group))
+            mislabelled = (matrix.argmax(axis=0) != np.arange(levels.size)).any()
+            if (
+                mislabelled
+                and isinstance(component.source, FittedRates)
+                and component.error.truth is None
+            ):
+                raise DataError(
+                    f"The rates of {levels.name}{in_group(group)} are not identifiable: the "
+                    "latent classes do not each match one recorded level. Add readings, merge "
+                    "levels, or state the rates."
+                )
+    if component.error.predictive is None:
+        _check_prevalence(component, matrices, patterns, counts)
+        _check_possible(component, matrices, patterns)
+    return RateReport(component, matrices, errors)
+
+
+def _check_prevalence(
+    component: Component, matrices: np.ndarray, patterns: Patterns, counts: np.ndarray
+) -> None:
+    recorded = np.zeros(matrices.shape[:2])
+    np.add.at(recorded, (patterns.group, patterns.readings[:, 0]), counts)
+    inverse = np.linalg.inv(matrices)
+    true = np.einsum("gl,glk->gk", recorded, inverse)
+    # A small group can stray by chance, and does no harm if the whole cohort does not.
+    mean_weight = counts.sum() / len(component.rows.group)
+    noise = np.sqrt(np.einsum("gl,glk->gk", recorded * mean_weight, inverse**2))
+    checks = [("", recorded.sum(axis=0), true.sum(axis=0), 0.0)]
+    checks += zip(map(in_group, component.groups), recorded, true, _CHANCE * noise, strict=True)
+    for where, seen, implied, allowance in checks:
+        impossible = implied + allowance <= 1e-12 * seen.sum()
+        if impossible.any():
+            level = impossible.argmax()
+            raise DataError(
+                f"The rates of {component.levels.name} imply a true prevalence of "
+                f"{implied[level] / seen.sum():.3g} for the level "
+                f"{component.levels.labels[level]!r}{where}, outside (0, 1). It is recorded in "
+                f"{seen[level] / seen.sum():.2%} of rows, no more than errors alone would give. "
+                "Check the rates and which level is positive."
+            )
+
+
+def _check_possible(component: Component, matrices: np.ndarray, patterns: Patterns) -> None:
+    each = matrices[patterns.group[:, None], :, patterns.readings]
+    possible = ((each > 0) | (patterns.readings[..., None] < 0)).all(axis=1)
+    possible &= (patterns.truth[:, None] < 0) | (
+        patterns.truth[:, None] == np.arange(each.shape[-1])
+    )
+    if not possible.any(axis=1).all():
+        at = possible.any(axis=1).argmin()
+        labels = component.levels.labels
+        readings = [labels[level] for level in patterns.readings[at] if level >= 0]
+        truth = (
+            "" if patterns.truth[at] < 0 else f" with the true level {labels[patterns.truth[at]]!r}"
+        )
+        raise DataError(
+            f"Some rows of {component.levels.name} are read as {readings}{truth}, which the rates "
+            "make impossible. Use rates that allow that error."
+        )

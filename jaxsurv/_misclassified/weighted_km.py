@@ -1,0 +1,334 @@
+"""Fit by weighted transformed Kaplan-Meier curves (Zucker and Spiegelman, 2004)."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.linalg import block_diag
+
+from jaxsurv import core
+from jaxsurv._exceptions import DataError
+from jaxsurv._fitting import engine
+from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.covariates import check_relative_risk
+from jaxsurv._fitting.padding import pad_with_zeros
+from jaxsurv._fitting.settings import Bootstrap, Settings
+from jaxsurv._input.study import Study
+from jaxsurv._misclassified.classification import Classification
+from jaxsurv._misclassified.configurations import (
+    USE_CORRECTED_SCORE,
+    Cells,
+    Configurations,
+    configure,
+    describe,
+)
+from jaxsurv._misclassified.methods import WeightedKM
+from jaxsurv._misclassified.mixing import Mixing
+from jaxsurv._misclassified.partial import corrected_baseline
+from jaxsurv._results.estimation import Estimation
+from jaxsurv.core import _weighted_km as km
+from jaxsurv.core._objective import PyTree
+
+_MOST_CELLS = 2e8
+
+
+class _Curves(NamedTuple):
+    """What the averages are made of, for each context.
+
+    Attributes:
+        steps: (C, K, T) of the Kaplan-Meier curves by recorded level.
+        rates: (C, K, K).
+        entering: (C, K, 1), or (C, K, T) with delayed entry; None if the rates are predictive.
+    """
+
+    steps: Array
+    rates: Array
+    entering: Array | None
+
+
+def fit_weighted_km(classification: Classification, study: Study, settings: Settings) -> Estimation:
+    """De-mix the configurations' curves, average their logarithms, and fit the averages."""
+    method = settings.method
+    if not isinstance(method, WeightedKM):
+        method = WeightedKM(linear=method == "weighted-km-linear")
+    if method.linear and settings.relative_risk != "exp":
+        raise DataError("'weighted-km-linear' needs relative_risk='exp'. Use 'weighted-km'.")
+    check_relative_risk(study, settings.relative_risk)
+    layout = configure(classification, study)
+    units = engine.Units.of(study.case_weights, study.cluster, settings)
+    # Entrants are needed only to convert the rates, and by time only if entry is delayed.
+    entry_times = 1 if study.survival.start is None else layout.cells.shape[-1]
+    model = classification.error_model(
+        _curves,
+        layout.cells,
+        classification.pattern[layout.example],
+        None if classification.is_predictive else np.arange(entry_times),
+        reads_cohort=not classification.is_predictive,
+    )
+    curves = model.evaluate(units.weights)
+    (deaths, at_risk, _), survival, true_counts = jax.device_get(
+        _describe_curves(layout.cells, units.weights, curves)
+    )
+    usable, notes = _usable_times(survival, true_counts, layout)
+    weight_left = _weight_left(method, at_risk, layout, study)
+    averages, slopes = jax.device_get(_averages_and_slopes(curves, weight_left, usable))
+    if (averages <= 0).any():
+        raise DataError(
+            f"The de-mixed survival curve of {describe(layout.labels, int(averages.argmin()))} does "
+            "not fall below one, so the weighted Kaplan-Meier estimate does not exist: the error "
+            "rates are too high for so few events. Try method='corrected-score' or 'likelihood'."
+        )
+
+    variance = settings.variance or (
+        "robust" if classification.is_estimated_in_cohort else units.default
+    )
+    covariance, warnings = np.zeros((averages.size, averages.size)), layout.warnings
+    if variance == "model":
+        # Equations (4), (13) and (14).
+        noise = deaths / np.where(deaths > 0, at_risk, 1.0) ** 2
+        covariance += block_diag(
+            *np.einsum("rckt,ckt,sckt->crs", slopes.steps, noise, slopes.steps)
+        )
+    estimated = model.is_estimated
+    if estimated or variance == "robust":
+        if variance == "model":
+            model = model._replace(
+                parameters=jax.tree_util.Partial(_without_steps, model.parameters)
+            )
+            slopes = slopes._replace(steps=None)
+        by_weight, outside = engine.carry_back(
+            model, units, jax.tree.map(_by_configuration, slopes)
+        )
+        covariance += outside
+        if not isinstance(variance, Bootstrap):
+            covariance += engine.sandwich(by_weight, units, as_counts=variance == "model")
+    if isinstance(variance, Bootstrap):
+        refit = jax.tree_util.Partial(
+            _resampled, model.parameters, model.inputs, weight_left, usable
+        )
+        spread, failures = engine.bootstrap_covariance(
+            refit, averages.size, units, variance, settings.seed
+        )
+        covariance, warnings = covariance + spread, warnings + failures
+
+    solution, cov = _least_squares(
+        averages.ravel(), covariance, method, classification, layout, study, settings
+    )
+    width = study.matrix.shape[1]
+    coef = solution.params[:width]
+    return Estimation(
+        method.name,
+        coef,
+        cov[:width, :width],
+        engine.describe_variance(variance, units, estimated=estimated),
+        core.Status(int(solution.status)),
+        solution.diverging[:width],
+        None,
+        corrected_baseline(classification, study, settings, coef),
+        (*layout.notes, *notes),
+        warnings + engine.few_clusters(variance, units, averages.size),
+        details={
+            "survival_curves": partial(_curve_table, survival, usable, layout),
+            "last_time_used": float(layout.times[usable.sum() - 1]),
+        },
+    )
+
+
+def _usable_times(
+    survival: np.ndarray, true_counts: np.ndarray | None, layout: Configurations
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    if true_counts is not None and (true_counts <= 0).any():
+        at = int(true_counts.argmin())
+        share = (true_counts / true_counts.sum(axis=1, keepdims=True)).ravel()[at]
+        raise DataError(
+            f"The rates imply a true prevalence of {share:.3g}, outside (0, 1), for the "
+            f"configuration {describe(layout.labels, at)}. {USE_CORRECTED_SCORE}"
+        )
+    above = survival.min(axis=(0, 1)) >= km.SURVIVAL_FLOOR
+    usable = np.logical_and.accumulate(above & layout.occupied)
+    end = int(usable.sum())
+    if end == 0:
+        raise DataError(
+            "There is no time at which all configurations have a usable survival curve. "
+            f"{USE_CORRECTED_SCORE}"
+        )
+    if end == len(layout.times):
+        return usable, ()
+    reason = "a configuration has no one at risk"
+    if layout.occupied[end]:
+        lowest = describe(layout.labels, int(survival[..., end].argmin()))
+        reason = f"the de-mixed curve of {lowest} falls below {km.SURVIVAL_FLOOR}"
+    return usable, (
+        f"The weight function ends before time {layout.times[end]:g}, when {reason}; "
+        f"{len(layout.times) - end:,} of {len(layout.times):,} event times are not used.",
+    )
+
+
+def _weight_left(
+    method: WeightedKM, at_risk: np.ndarray, layout: Configurations, study: Study
+) -> np.ndarray:
+    """(T,) the weight function's mass at or after each event time, up to a constant."""
+    at_risk = np.maximum(at_risk.reshape(-1, at_risk.shape[-1]), 0)
+    if method.weight == "follow-up":
+        left = at_risk.sum(axis=0)
+    elif method.weight == "unequal-censoring":
+        if len(at_risk) != 2:
+            raise DataError(
+                "The weight for unequal censoring is for one covariate with two levels, but there "
+                f"are {len(at_risk)} configurations. Use the default weight, or a function."
+            )
+        left = at_risk.prod(axis=0) / np.maximum(at_risk.sum(axis=0), np.finfo(float).tiny)
+    else:
+        assert callable(method.weight)
+        grid = np.union1d(
+            layout.times, np.linspace(layout.times[0], study.survival.times[-1], 2048)
+        )
+        midpoints = (grid[1:] + grid[:-1]) / 2
+        density = np.asarray(method.weight(midpoints), float)
+        valid = density.shape in ((), midpoints.shape) and np.isfinite(density).all()
+        if not (valid and (density >= 0).all() and density.any()):
+            raise DataError(
+                "The weight function must map an array of times to finite weights that are not "
+                "negative, and not all zero during follow-up."
+            )
+        mass = np.append(density * np.diff(grid), 0.0)
+        left = np.cumsum(mass[::-1])[::-1][np.searchsorted(grid, layout.times)]
+        left = pad_with_zeros(left, at_risk.shape[1])
+    return left / left.max()
+
+
+def _least_squares(
+    averages: np.ndarray,
+    covariance: np.ndarray,
+    method: WeightedKM,
+    classification: Classification,
+    layout: Configurations,
+    study: Study,
+    settings: Settings,
+) -> tuple[Any, np.ndarray]:
+    """Equations (6) and (8), or (9)."""
+    size = classification.levels.size
+    example = np.repeat(layout.example, size)
+    design = study.matrix[example]
+    design[:, classification.uncertain] = classification.candidates[layout.example].reshape(
+        len(example), -1
+    )
+    offset = np.zeros(len(example)) if study.offset is None else study.offset[example]
+    stratum = (
+        np.zeros(len(example), int)
+        if study.strata is None
+        else pd.factorize(study.strata[example])[0]
+    )
+    if settings.relative_risk == "exp":
+        design -= design.mean(axis=0)
+    relative = covariance / np.outer(averages, averages)
+    if not np.isfinite(relative).all() or np.linalg.cond(relative) > 1e12:
+        raise DataError(
+            f"The configurations' averages have a singular covariance. {USE_CORRECTED_SCORE}"
+        )
+    precision = np.linalg.inv(relative)
+    data = km.Averages(
+        np.log(averages) if method.linear else averages,
+        precision if method.linear else precision / np.outer(averages, averages),
+        core.Rows(design, offset),
+        stratum,
+    )
+    # The linear form has a closed solution, which is a good start for the other.
+    regressors = np.column_stack(
+        [design * (settings.relative_risk == "exp"), np.eye(stratum.max() + 1)[stratum]]
+    )
+    start = np.linalg.lstsq(regressors, np.log(averages) - offset)[0]
+    objective = km.LeastSquares(settings.relative_risk, method.linear)
+    return jax.device_get(_solve(objective, start, data))
+
+
+def _by_configuration(slopes: np.ndarray) -> np.ndarray:
+    """From (K, C, ...) slopes within contexts to (C, ..., C * K) slopes of every average."""
+    contexts = slopes.shape[1]
+    if slopes.size * contexts > _MOST_CELLS:
+        raise DataError(
+            "There are too many configurations and distinct times for this variance of the "
+            f"weighted Kaplan-Meier method. Round the times. {USE_CORRECTED_SCORE}"
+        )
+    spread = np.einsum("rc...,cd->c...dr", slopes, np.eye(contexts))
+    return spread.reshape(*slopes.shape[1:], -1)
+
+
+def _curve_table(survival: np.ndarray, usable: np.ndarray, layout: Configurations) -> pd.DataFrame:
+    """A row for each time used, and a column for each configuration of true values."""
+    end = int(usable.sum())
+    labels = layout.labels
+    columns = (
+        pd.MultiIndex.from_frame(labels) if labels.shape[1] > 1 else pd.Index(labels.iloc[:, 0])
+    )
+    values = survival.reshape(len(labels), -1)[:, :end].T
+    return pd.DataFrame(values, pd.Index(layout.times[:end], name="time"), columns)
+
+
+def _curves(
+    mixing: Mixing,
+    cells: Cells,
+    pattern: Array,
+    entry_times: Array | None,
+    weights: Array,
+    inputs: Array,
+) -> _Curves:
+    deaths, at_risk, entering = cells.tally(weights)
+    return _Curves(
+        km.kaplan_meier_steps(deaths, at_risk),
+        mixing.matrices(weights, inputs)[pattern],
+        None if entry_times is None else entering[..., : len(entry_times)],
+    )
+
+
+def _without_steps(curves: Any, weights: Array, inputs: Array) -> _Curves:
+    return curves(weights, inputs)._replace(steps=None)
+
+
+@jax.vmap
+def _demix(curves: _Curves) -> tuple[Array, Array | None]:
+    """The (C, K, T) curves by true level, and the (C, K) true counts if they are needed."""
+    if curves.entering is None:
+        return km.demixed_survival(curves.steps, curves.rates), None
+    # A late entrant stands for those like them who died before they could enter.
+    before = (jnp.cumsum(curves.steps, axis=-1) - curves.steps)[:, : curves.entering.shape[-1]]
+    recorded = jnp.sum(
+        curves.entering * jnp.exp(jnp.minimum(before, -jnp.log(km.SURVIVAL_FLOOR))), axis=-1
+    )
+    predictive, true = km.predictive_from_matrix(curves.rates, recorded)
+    return km.demixed_survival(curves.steps, predictive), true
+
+
+def _averages(curves: _Curves, weight_left: Array, usable: Array) -> Array:
+    return km.averaged_hazards(_demix(curves)[0], weight_left, usable)
+
+
+def _resampled(
+    curves: Any, inputs: Array, weight_left: Array, usable: Array, weights: Array
+) -> tuple[Array, Array]:
+    averages = _averages(curves(weights, inputs), weight_left, usable).ravel()
+    return averages, jnp.isfinite(averages).all()
+
+
+@compiled()
+def _describe_curves(cells: Cells, weights: Array, curves: _Curves) -> PyTree:
+    return cells.tally(weights), *_demix(curves)
+
+
+@compiled()
+def _averages_and_slopes(curves: _Curves, weight_left: Array, usable: Array) -> PyTree:
+    """Contexts do not share curves, so K reverse passes give the slopes of all C * K averages."""
+    averages, pull_back = jax.vjp(lambda own: _averages(own, weight_left, usable), curves)
+    directions = jnp.eye(averages.shape[1])[:, None, :] * jnp.ones_like(averages)
+    return averages, jax.vmap(pull_back)(directions)[0]
+
+
+@compiled(0)
+def _solve(objective: km.LeastSquares, start: Array, data: km.Averages) -> PyTree:
+    solution = core.maximize(objective, start, jnp.ones(1), None, data)
+    expected = solution._replace(information=objective.information(solution.params, data))
+    return solution, core.model_covariance(expected)
