@@ -1,0 +1,1 @@
+"""Continuous covariates that were measured with error."""

@@ -1,0 +1,105 @@
+"""Nakamura's (1992) corrected score, of the first and of the second order."""
+
+import dataclasses
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsurv import core
+from jaxsurv._exceptions import DataError
+from jaxsurv._fitting import engine
+from jaxsurv._fitting.partial import baseline_steps, lay_out_risk_sets
+from jaxsurv._fitting.settings import Settings
+from jaxsurv._input.messages import listing
+from jaxsurv._input.study import Study
+from jaxsurv._mismeasured.measurements import Measurements
+from jaxsurv._mismeasured.shared import prepare_rows, solve_checked, ties_note
+from jaxsurv._results.estimation import Estimation
+from jaxsurv._results.prediction import Baseline
+from jaxsurv.core._normal_risks import NakamuraRisk, Normals
+from jaxsurv.core._objective import Objective, PyTree
+from jaxsurv.core._second_order import SecondOrderData, SecondOrderScore
+
+_SHARES_OF_ERROR = (0.0, 0.5, 1.0)
+_STEPS = 40
+
+
+def fit_corrected_score(
+    method: str, measurements: Measurements, study: Study, settings: Settings
+) -> Estimation:
+    """The root that the naive estimate turns into as the error grows from nothing."""
+    if settings.relative_risk != "exp" or not measurements.design.is_linear:
+        raise DataError(
+            f"The method {method!r} needs relative_risk='exp' and terms that are linear in "
+            f"{listing(measurements.names)} (with relative=True, in the logarithm). The methods "
+            "that work are 'calibration', 'risk-set-calibration', 'induced' and 'simex'."
+        )
+    covariates = prepare_rows(measurements.design, settings)
+    cohort = core.Cohort(covariates.rows, lay_out_risk_sets(study, settings))
+    first_order = core.PartialLikelihood(NakamuraRisk(covariates.order))
+    units, width = measurements.units, study.matrix.shape[1]
+    objective: Objective = first_order
+    data: PyTree = cohort
+    if method == "corrected-score-2":
+        weights = np.asarray(units.weights)
+        subject_weight = np.ones_like(weights) if units.counts else weights
+        objective = SecondOrderScore(NakamuraRisk(covariates.order))
+        data = SecondOrderData(cohort, subject_weight, np.zeros((width, width)))  # type: ignore[arg-type]
+    problem = engine.Problem(
+        objective, np.zeros(width), data, measurements.model, False, _follow_root
+    )
+    solved = solve_checked(problem, units, study, settings)
+    point = solved.params, units.weights, solved.error, cohort
+    steps = partial(baseline_steps, first_order, *point, study)
+    estimation = Estimation.of(
+        method,
+        solved,
+        width,
+        loglik=None,
+        baseline=Baseline(steps, covariates.centre, covariates.offset_centre),
+        notes=(ties_note(settings),),
+    )
+    if solved.status == core.Status.CONVERGED:
+        return estimation
+    others = "'corrected-score-2', " if method == "corrected-score" else ""
+    return dataclasses.replace(
+        estimation,
+        coef=np.full(width, np.nan),
+        status=core.Status.DIVERGING,
+        diverging=np.isin(np.arange(width), measurements.design.uncertain) | estimation.diverging,
+        warnings=(
+            "The corrected score has no root that grows out of the naive estimate, so there is no "
+            "estimate. That happens when the error and the effect are large for the number of "
+            f"events. Try the methods {others}'risk-set-calibration' or 'simex'.",
+        ),
+    )
+
+
+def _follow_root(
+    objective: Objective, start: Array, weights: Array, error: Normals, data: PyTree
+) -> tuple[core.Solution, None]:
+    """Solve with more and more of the error, each time from the last root.
+
+    The corrected likelihood rises without bound far from zero, so the root is a local maximum
+    that a search from afar can step over.
+    """
+
+    def stage(last: tuple[Array, Array], share: Array) -> tuple[PyTree, core.Solution]:
+        scaled = error._replace(covariance=share * error.covariance)
+        own = data._replace(metric=last[1]) if isinstance(data, SecondOrderData) else data
+        solution = core.maximize(objective, last[0], weights, scaled, own, max_steps=_STEPS)
+        found = solution.status == core.Status.CONVERGED
+        return (jnp.where(found, solution.params, last[0]), last[1]), solution
+
+    metric = jnp.zeros(())
+    if isinstance(objective, SecondOrderScore):
+        # The ordinary fit is concave, so it is the surer start, and it gives the metric.
+        exact = error._replace(covariance=0 * error.covariance)
+        first = core.PartialLikelihood(objective.risk)
+        naive = core.maximize(first, start, weights, exact, data.cohort, max_steps=_STEPS)
+        start, metric = naive.params, core.model_covariance(naive)
+    solutions = lax.scan(stage, (jnp.asarray(start), metric), jnp.array(_SHARES_OF_ERROR))[1]
+    return jax.tree.map(lambda leaf: leaf[-1], solutions), None

@@ -1,0 +1,102 @@
+"""Choose and run the estimator for continuous covariates with error."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._fitting.settings import Settings
+from jaxsurv._input.messages import counted
+from jaxsurv._input.study import Study
+from jaxsurv._mismeasured.calibration import (
+    Moments,
+    borrow_for_small_risk_sets,
+    prepare_calibration,
+)
+from jaxsurv._mismeasured.corrected import fit_corrected_score
+from jaxsurv._mismeasured.description import Mismeasured
+from jaxsurv._mismeasured.induced import Conditional, fit_conditional
+from jaxsurv._mismeasured.measurements import Measurements, read_measurements
+from jaxsurv._mismeasured.periods import cut_at_events, whole_rows
+from jaxsurv._mismeasured.report import check_variance, error_table
+from jaxsurv._results.estimation import Estimation
+from jaxsurv._simex.mismeasured import fit_simex
+
+_BERKSON = ("induced", "calibration")
+_CLASSICAL = (
+    "calibration",
+    "risk-set-calibration",
+    "induced",
+    "corrected-score",
+    "corrected-score-2",
+    "simex",
+)
+_VALIDATED_PER_STRATUM = 10
+
+
+def estimate(errors: Sequence[Mismeasured], study: Study, settings: Settings) -> Estimation:
+    """Fit, and add the error to what is reported."""
+    if all(error.berkson for error in errors):
+        method = settings.choose_method(_BERKSON, "for Berkson error in a continuous covariate")
+    else:
+        method = settings.choose_method(_CLASSICAL, "for classical error in a continuous covariate")
+    settings.refuse_baseline(method)
+    measurements = read_measurements(errors, study, settings)
+    conditional, moments, warnings = condition(measurements, study, method in _BERKSON)
+    if method in _BERKSON:
+        estimation = fit_conditional(method, conditional, study, settings)
+    elif method == "risk-set-calibration":
+        estimation = _fit_by_risk_set(method, measurements, study, settings)
+    elif method == "simex":
+        estimation = fit_simex(measurements, study, settings)
+    else:
+        estimation = fit_corrected_score(method, measurements, study, settings)
+    table = error_table(measurements, moments)
+    return estimation.adding(
+        warnings=warnings,
+        tables={"Measurement error": table},
+        details={"measurement_error": table.set_index("column")},
+    )
+
+
+def condition(
+    measurements: Measurements, study: Study, prefer_validated: bool
+) -> tuple[Conditional, Moments | None, list[str]]:
+    """The calibration for all of follow-up, its moments, and every warning about the error."""
+    warnings = [message for reading in measurements.readings for message in reading.warnings]
+    sample = measurements.subjects > 0
+    if measurements.is_berkson:
+        return Conditional(measurements, whole_rows(study, sample), None), None, warnings
+    validated = [own.validated for own in measurements.readings if own.validated is not None]
+    if prefer_validated and validated:
+        # Fitted to these rows alone, the calibration is the regression of the truth on what was
+        # recorded, which holds even if they were chosen by their covariates.
+        chosen = sample & np.logical_and.reduce(validated)
+        strata = np.zeros(len(sample), int) if study.strata is None else study.strata
+        if np.bincount(strata, chosen * measurements.subjects).min() >= _VALIDATED_PER_STRATUM:
+            sample = chosen
+    pieces = whole_rows(study, sample)
+    calibration, moments, sizes = prepare_calibration(measurements, study, pieces)
+    warnings += check_variance(measurements, moments, sizes[0])
+    return Conditional(measurements, pieces, calibration), moments, warnings
+
+
+def _fit_by_risk_set(
+    method: str, measurements: Measurements, study: Study, settings: Settings
+) -> Estimation:
+    pieces = cut_at_events(study)
+    periods = len(pieces.first_times)
+    calibration, moments, sizes = prepare_calibration(measurements, study, pieces)
+    calibration, alone = borrow_for_small_risk_sets(calibration, moments, sizes, periods)
+    note = f"The calibration was refitted in {counted(periods, 'period')} of follow-up"
+    if not alone.all():
+        note += (
+            f"; in {(~alone).sum()}, from time {pieces.first_times[~alone][0]:g}, the risk sets "
+            "were too small or varied too little, so only the means were"
+        )
+    at_risk = np.bincount(pieces.period, pieces.share * study.case_weights[pieces.owner])
+    table = pd.DataFrame({"time": pieces.first_times, "at_risk": at_risk, "refitted": alone})
+    estimation = fit_conditional(
+        method, Conditional(measurements, pieces, calibration), study, settings
+    )
+    return estimation.adding(notes=[f"{note}."], details={"calibration_periods": table})

@@ -1,0 +1,160 @@
+"""What is known of each row's error, as a function of the case weights and of outside inputs.
+
+Every source gives `Normals`: a value and the covariance of its error, for each row. Under classical
+error the value is unbiased for the truth; under Berkson error it is the truth's mean. The engine
+differentiates these functions to carry an estimated error into the standard errors.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv.core._normal_risks import Normals
+from jaxsurv.core._objective import PyTree
+
+
+def static() -> Any:
+    """A field of a pytree that is part of its structure."""
+    return field(metadata={"static": True})
+
+
+class Sample(NamedTuple):
+    """The m rows from which an error is estimated.
+
+    Attributes:
+        used: (m,) zero for padding, for rows with nothing to tell, and for rows that continue
+            another.
+        size: the number of subjects, for degrees of freedom.
+        values: each source says what it keeps here.
+    """
+
+    used: PyTree
+    size: PyTree
+    values: PyTree
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stated:
+    """The covariance is `entries + slopes @ inputs`, or the square of that."""
+
+    entries: PyTree
+    slopes: PyTree
+    is_sd: bool = static()
+
+    def covariance(self, weights: Array, inputs: Array) -> Array:
+        entries = self.entries + self.slopes @ inputs
+        return entries**2 if self.is_sd else entries
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pooled:
+    """The covariance is pooled from each row's (k, k) sum of squares and its degrees of freedom."""
+
+    sample: Sample
+    is_outside: bool = static()
+
+    def covariance(self, weights: Array, inputs: Array) -> Array:
+        weights = self.sample.used * (inputs if self.is_outside else weights)
+        squares, freedom = self.sample.values
+        return jnp.tensordot(weights, squares, 1) / (weights @ freedom)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Unbiased:
+    """Values that need no adjustment, with an error of covariance `scale * size * scale`.
+
+    Attributes:
+        scale: (n, k) one over the root of the number of readings; the dose, for relative Berkson
+            error; zero where the value is the truth.
+        is_logged: whether the values are logarithms, and the error a factor of mean one.
+    """
+
+    values: PyTree
+    scale: PyTree
+    size: Stated | Pooled
+    is_logged: bool = static()
+
+    def __call__(self, weights: Array, inputs: Array) -> Normals:
+        values, covariance = self.values, self.size.covariance(weights, inputs)
+        if self.is_logged:
+            # A stated error is that of the factor; replicates show that of its logarithm.
+            covariance = jnp.log1p(covariance) if isinstance(self.size, Stated) else covariance
+            values = values + jnp.diagonal(covariance, axis1=-2, axis2=-1) / 2
+        return Normals(values, self.scale[:, :, None] * covariance * self.scale[:, None, :])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Validated:
+    """`recorded = a + B truth + C others + error`, fitted to the sample and solved for the truth.
+
+    Attributes:
+        values: (n, k) the truth where `is_exact`, and otherwise what was recorded.
+        others: (n, r) no columns for an outside sample.
+        sample: its values are the (m, k) true and recorded ones.
+    """
+
+    values: PyTree
+    is_exact: PyTree
+    others: PyTree
+    sample: Sample
+    is_outside: bool = static()
+
+    def __call__(self, weights: Array, inputs: Array) -> Normals:
+        weights = self.sample.used * (inputs if self.is_outside else weights)
+        weights = weights / weights.sum()
+        size = self.values.shape[1]
+        truth, recorded = self.sample.values
+        joint = jnp.hstack([recorded, truth, *([] if self.is_outside else [self.others])])
+        mean = weights @ joint
+        moments = (joint - mean).T @ (weights[:, None] * (joint - mean))
+        slopes, residual = regress(moments, size)
+        unscale = jnp.linalg.inv(slopes[:size])
+        expected = mean[:size] + (self.others - mean[2 * size :]) @ slopes[size:]
+        values = mean[size : 2 * size] + (self.values - expected) @ unscale
+        covariance = unscale.T @ residual @ unscale * self.sample.size / (self.sample.size - 1)
+        exact = self.is_exact[:, None]
+        return Normals(
+            jnp.where(exact, self.values, values), jnp.where(exact[..., None], 0.0, covariance)
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sources:
+    """All descriptions together; their errors are independent. Values are taken from `origin`.
+
+    Attributes:
+        ends: where each part's inputs stop among all inputs.
+    """
+
+    parts: tuple[Unbiased | Validated, ...]
+    origin: PyTree
+    ends: tuple[int, ...] = static()
+
+    def __call__(self, weights: Array, inputs: Array) -> Normals:
+        own = jnp.split(inputs, self.ends[:-1])
+        each = [part(weights, values) for part, values in zip(self.parts, own, strict=True)]
+        return Normals(
+            jnp.hstack([part.mean for part in each]) - self.origin,
+            jax.vmap(jax.scipy.linalg.block_diag)(*(part.covariance for part in each)),
+        )
+
+
+def regress(moments: Array, size: int) -> tuple[Array, Array]:
+    """Slopes and residual covariance of the first `size` variables on the rest, from `moments`."""
+    cross, inner = moments[size:, :size], moments[size:, size:]
+    if inner.size == 0:
+        return cross, moments
+    # A predictor that is constant or collinear in this sample then does no harm.
+    diagonal = jax.lax.stop_gradient(jnp.diag(inner))
+    slopes = jnp.linalg.solve(
+        inner + jnp.diag(jnp.where(diagonal > 1e-24, 1e-12 * diagonal, 1)), cross
+    )
+    return slopes, moments[:size, :size] - cross.T @ slopes

@@ -1,0 +1,1 @@
+"""Simulation and extrapolation, for continuous and for categorical covariates."""

@@ -1,0 +1,176 @@
+"""SIMEX from any way of adding error: the points, the curves, the variance and the baseline.
+
+The estimate is a smooth function of the mean refits, so a row's influence on it is the same
+function's derivative applied to the row's mean influence on them. The variance engine does the rest.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv import core
+from jaxsurv._exceptions import DataError
+from jaxsurv._fitting import engine
+from jaxsurv._fitting.covariates import Covariates
+from jaxsurv._fitting.settings import Settings
+from jaxsurv._input.messages import listing
+from jaxsurv._input.study import Study
+from jaxsurv._mismeasured.shared import refuse_unidentified, ties_note
+from jaxsurv._results.estimation import Estimation
+from jaxsurv._results.prediction import Baseline, StepHazard
+from jaxsurv._simex.extrapolation import Curve, fit_curve, fit_rational, polynomial_weights
+from jaxsurv._simex.method import Simex
+from jaxsurv._simex.refits import Simulation, Totals, refit, total_log_steps
+
+_MOST_FAILURES = 0.1  # share of the refits at one level
+_MATERIAL_GAP = 0.05  # share of a coefficient
+
+
+def read_method(settings: Settings) -> Simex:
+    """The settings of SIMEX; refuse a variance that it does not have."""
+    if settings.variance not in (None, "robust"):
+        raise DataError(
+            "SIMEX has no likelihood, and a bootstrap would repeat every refit hundreds of times. "
+            "Use variance='robust' (the default), which allows for the simulation and the curve."
+        )
+    return settings.method if isinstance(settings.method, Simex) else Simex()
+
+
+def simulate_and_extrapolate(
+    simulation: Simulation,
+    model: engine.ErrorModel,
+    covariates: Covariates,
+    risk_sets: core.RiskSets,
+    uncertain: Sequence[int],
+    study: Study,
+    settings: Settings,
+) -> Estimation:
+    """`model` gives `simulation.error`; `uncertain` are the error-prone columns of the design."""
+    method = read_method(settings)
+    units = engine.Units.of(study.case_weights, study.cluster, settings)
+    names, levels = study.design.names, np.array([0.0, *method.levels])
+    run = partial(refit, simulation, weights=units.weights, by_error=model.is_estimated)
+    at_zero, solutions = run(np.zeros(len(names)), batch=simulation.as_recorded())
+    naive = jax.tree.map(lambda leaf: leaf[0, 0], solutions)
+    refuse_unidentified(naive, study, settings)
+
+    coef, cov = np.full(len(names), np.nan), np.full((len(names),) * 2, np.nan)
+    status, diverging = core.Status(int(naive.status)), np.asarray(naive.diverging)
+    warnings, details = list(engine.few_clusters("robust", units, len(names))), {}
+    notes = [
+        ties_note(settings),
+        f"SIMEX: {method.draws:,} draws at the levels {listing(method.levels, 10)}, "
+        f"{method.extrapolation} extrapolation, seed {settings.seed}.",
+    ]
+    if status == core.Status.CONVERGED:
+        totals, statuses = None, []
+        for batch in simulation.batches(levels[1:], method.draws, settings.seed):
+            own, solutions = run(naive.params, batch=batch)
+            totals = own if totals is None else jax.tree.map(np.add, totals, own)
+            statuses.append(solutions.status[batch[1]])
+        totals = jax.tree.map(lambda *parts: np.concatenate(parts), at_zero, totals)
+        status, failures = _count_failures(np.concatenate(statuses))
+        warnings += failures
+    if status == core.Status.CONVERGED:
+        assert totals is not None
+        points = totals.params / totals.count[:, None]
+        grid = np.linspace(-1, levels[-1], 61)
+        curves = [fit_curve(method.extrapolation, levels, own, grid) for own in points.T]
+        coef = np.array([curve.values[0] for curve in curves])
+        cov = _covariance(curves, totals, model, units)
+        for position, curve in enumerate(curves):
+            se = float(np.sqrt(cov[position, position]))
+            remarks = _check_curve(curve, method, levels, points[:, position], se, names[position])
+            if position in uncertain:
+                warnings += remarks
+            elif curve.kind != method.extrapolation:
+                notes += remarks
+        values = np.column_stack([curve.values for curve in curves])
+        details = {
+            "simex_points": pd.DataFrame(points, pd.Index(levels, name="level"), names),
+            "simex_curve": pd.DataFrame(values, pd.Index(grid, name="level"), names),
+        }
+    steps = partial(_baseline_steps, simulation, coef, units, risk_sets, study, settings)
+    return Estimation(
+        "simex",
+        coef,
+        cov,
+        engine.describe_variance("robust", units, estimated=model.is_estimated),
+        status,
+        diverging,
+        None,
+        Baseline(steps, covariates.centre, covariates.offset_centre),
+        tuple(notes),
+        tuple(warnings),
+        details=details,
+    )
+
+
+def _count_failures(statuses: np.ndarray) -> tuple[core.Status, list[str]]:
+    """From (draws, levels) statuses: the fit's, and a warning if any refit failed."""
+    failed = statuses != core.Status.CONVERGED
+    if not failed.any():
+        return core.Status.CONVERGED, []
+    found = f"{failed.sum():,} of the {failed.size:,} SIMEX refits did not converge"
+    if failed.mean(axis=0).max() <= _MOST_FAILURES:
+        return core.Status.CONVERGED, [f"{found} and were left out, which may bias the estimate."]
+    commonest = core.Status(int(np.bincount(statuses[failed]).argmax()))
+    return commonest, [f"{found}: too many to leave out. Use lower levels, or another method."]
+
+
+def _covariance(
+    curves: list[Curve], totals: Totals, model: engine.ErrorModel, units: engine.Units
+) -> np.ndarray:
+    slopes = np.column_stack([curve.slopes for curve in curves]) / totals.count[:, None]
+    moves = jax.tree.map(lambda leaf: np.einsum("lp,l...p->...p", slopes, leaf), totals.influence)
+    if not model.is_estimated:
+        return engine.sandwich(moves.weights, units)
+    through_error, covariance = engine.carry_back(model, units, moves.error)
+    return covariance + engine.sandwich(moves.weights + through_error, units)
+
+
+def _check_curve(
+    curve: Curve, method: Simex, levels: np.ndarray, points: np.ndarray, se: float, name: str
+) -> list[str]:
+    if curve.kind != method.extrapolation:
+        return [
+            f"No rational curve without a pole fits the points of {name!r}; it has the quadratic."
+        ]
+    if curve.kind == "rational" or len(levels) < 3:
+        return []
+    other, value = fit_rational(levels, points, -np.ones(1)), curve.values[0]
+    if other is None or abs(other.values[0] - value) <= max(se, _MATERIAL_GAP * abs(value)):
+        return []
+    return [
+        f"The estimate of {name!r} depends on the curve: {value:.4g} with the {curve.kind} and "
+        f"{other.values[0]:.4g} with the rational one. The {curve.kind} curve corrects too little "
+        "when the error is large; compare with another method."
+    ]
+
+
+def _baseline_steps(
+    simulation: Simulation,
+    coef: np.ndarray,
+    units: engine.Units,
+    risk_sets: core.RiskSets,
+    study: Study,
+    settings: Settings,
+) -> StepHazard:
+    """Extrapolate the log of each step, with the coefficients held at their estimates.
+
+    Held so, the steps change far more evenly with the level than the coefficients do.
+    """
+    method = read_method(settings)
+    levels = np.array([0.0, *method.levels])
+    with jax.enable_x64(True):
+        total = partial(total_log_steps, simulation, coef, units.weights)
+        added = sum(map(total, simulation.batches(levels[1:], method.draws, settings.seed)))
+        points = np.vstack([total(simulation.as_recorded()), added / method.draws])
+    log_steps = polynomial_weights(levels, min(2, len(levels) - 1), -np.ones(1))[0] @ points
+    is_event = np.asarray(risk_sets.is_event)
+    rows = np.asarray(risk_sets.event_row)[is_event]
+    strata = np.zeros(len(rows), int) if study.strata is None else study.strata[rows]
+    return StepHazard.of_steps(strata, study.survival.stop[rows], log_steps[is_event])
