@@ -30,6 +30,7 @@ _HOMES = {
     "Simex": "_simex.method",
     "TimeNoise": "_times.description",
     "TimeWindow": "_times.description",
+    "read": "_input.files",
     "score_test": "_mismeasured.score_test",
     "fit": "_fitting.entry",
 }

@@ -7,8 +7,11 @@ from typing import Any
 import jax
 
 # XLA's older CPU code generator compiles these programs in about 60% of the time, and they run as
-# fast.
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+# fast. Its YNNPACK reductions are several times slower over short last axes.
+_QUICK_TO_COMPILE: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 
 def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

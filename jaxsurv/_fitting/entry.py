@@ -15,7 +15,7 @@ from jaxsurv._fitting import families
 from jaxsurv._fitting.settings import Bootstrap, Settings, read_settings
 from jaxsurv._input.formula import parse_formula
 from jaxsurv._input.study import Study, build_study
-from jaxsurv._input.tables import as_table
+from jaxsurv._input.tables import Columns, as_table
 from jaxsurv._results.fit import Fit, make_fit
 from jaxsurv.core._relative_risk import RelativeRisk
 
@@ -88,7 +88,7 @@ def read_study(
         if not isinstance(name, str | None):
             raise DataError(f"{argument} names a column of the data; put the values in one.")
     table = as_table(data)
-    parsed = parse_formula(formula, table.columns, scope)
+    parsed = parse_formula(formula, Columns(table), scope)
     columns = [error._columns() for error in errors]
     return build_study(
         parsed,

@@ -1,19 +1,134 @@
-"""Read a table from a file."""
+"""Read a table from a file, in any of the formats that registries hand out."""
 
+import gzip
+import io
 import os
+import sys
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal
 
 import pandas as pd
 
 from jaxsurv._exceptions import DataError
-from jaxsurv._input.messages import FILE_ROW
+from jaxsurv._input.cells import FileRemarks, convert_cells
+from jaxsurv._input.delimited import decode, find_header, read_delimited, under_header
+from jaxsurv._input.messages import FILE_ROW, listing
 
 
-def read_file(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """A CSV file, indexed by its row numbers."""
+def read(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    day_first: bool | None = None,
+    keep_case: bool = False,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read CSV or TSV (plain or gzipped), Parquet, Excel, Stata, SAS or SPSS.
+
+    `fit` calls this for a path. The options settle what a file leaves open; each is otherwise
+    detected. A column that stays ambiguous is kept as text; `fit` refuses it only if it is used.
+
+    Args:
+        path: the file, or "-" for standard input.
+        encoding: of a text file, such as "cp1250".
+        separator: between the cells of a text file.
+        decimal: the decimal mark.
+        day_first: whether 03/04/2020 is 3 April.
+        keep_case: whether levels that differ only in letter case stay apart.
+        sheet: of a workbook; by default the first.
+
+    Returns:
+        The table, indexed by row number. In a text file or workbook the header row counts too.
+    """
+    if decimal not in (None, ".", ","):
+        raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
+    name = os.fspath(path)
+    content = _content(name)
+    suffix = Path(name.lower().removesuffix(".gz")).suffix
+    if content.startswith(b"PAR1"):
+        suffix = ".parquet"
+    elif content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        suffix = ".xlsx"
+    elif suffix in (".xls", ".xlsx"):
+        suffix = ".csv"  # text saved under a workbook's name
+
+    remarks = FileRemarks()
     try:
-        with open(path, "rb") as stream:
-            table = pd.read_csv(stream)
-    except (OSError, ValueError) as problem:
-        raise DataError(f"Cannot read {os.fspath(path)!r}: {problem}") from None
-    table.index = pd.RangeIndex(2, len(table) + 2, name=FILE_ROW)
-    return table
+        if suffix in _TYPED_READERS:
+            table = _TYPED_READERS[suffix](io.BytesIO(content), encoding)
+            table = table.reset_index(drop=table.index.names == [None])
+            table.index = pd.RangeIndex(1, len(table) + 1, name=FILE_ROW)
+        elif suffix == ".xlsx":
+            table = _read_workbook(content, sheet, remarks)
+        else:
+            text = decode(content, encoding, remarks)
+            table, separator = read_delimited(text, separator, decimal, remarks)
+    except ImportError as problem:
+        raise DataError(
+            f"Reading {name!r} needs another package: install jaxsurv[formats]. ({problem})"
+        ) from None
+    except Exception as problem:  # each library has its own errors for a damaged file
+        raise DataError(f"Cannot read {name!r}: {problem}") from None
+    # Point decimals are the rule, except where semicolons suggest a decimal comma.
+    return convert_cells(table, remarks, decimal, day_first, keep_case, separator != ";")
+
+
+def _content(name: str) -> bytes:
+    try:
+        content = sys.stdin.buffer.read() if name == "-" else Path(name).expanduser().read_bytes()
+        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    except (OSError, EOFError, zlib.error) as problem:
+        raise DataError(
+            f"Cannot read {name!r}: {getattr(problem, 'strerror', None) or problem}."
+        ) from None
+    if not content.strip():
+        raise DataError(f"Cannot read {name!r}: it is empty.")
+    return content
+
+
+def _read_workbook(content: bytes, sheet: str | None, remarks: FileRemarks) -> pd.DataFrame:
+    with pd.ExcelFile(io.BytesIO(content)) as book:
+        names = book.sheet_names
+        if sheet is not None and sheet not in names:
+            raise DataError(f"it has no sheet {sheet!r}, only {listing(names)}.")
+        if sheet is None and len(names) > 1:
+            remarks.general.append(
+                f"Read the sheet {names[0]!r} of {listing(names)}; the option sheet picks another."
+            )
+        cells = book.parse(sheet or names[0], header=None, dtype=object, keep_default_na=False)
+    top = cells.head(100).astype(str).to_numpy().tolist()
+    header = find_header(top)
+    return under_header(top[header], cells.iloc[header + 1 :], header)
+
+
+def _read_spss(stream: io.BytesIO, encoding: str | None) -> Any:
+    import pyreadstat
+
+    return pyreadstat.read_sav(stream, encoding=encoding, dates_as_pandas_datetime=True)[0]
+
+
+def _read_transport(stream: io.BytesIO, encoding: str | None) -> Any:
+    import pyreadstat
+
+    return pyreadstat.read_xport(stream, encoding=encoding, dates_as_pandas_datetime=True)[0]
+
+
+def _read_sas(stream: io.BytesIO, encoding: str | None) -> Any:
+    import pyreadstat
+
+    return pyreadstat.read_sas7bdat(stream, encoding=encoding, dates_as_pandas_datetime=True)[0]
+
+
+# Labelled values keep their codes, as they do in the programs that wrote them.
+_TYPED_READERS: dict[str, Callable[[io.BytesIO, str | None], pd.DataFrame]] = {
+    ".parquet": lambda stream, _: pd.read_parquet(stream),
+    ".dta": lambda stream, _: pd.read_stata(stream, convert_categoricals=False),
+    ".sav": _read_spss,
+    ".zsav": _read_spss,
+    ".xpt": _read_transport,
+    ".sas7bdat": _read_sas,
+}

@@ -158,6 +158,11 @@ def _quote_odd_names(text: str, columns: Collection[Any]) -> str:
     return re.sub(rf"{_QUOTED}|[^\W\d][\w.]*", quote, text)
 
 
+def _is_array(value: Any) -> bool:
+    """An array from outside the table would not follow it when rows are left out."""
+    return isinstance(getattr(value, "shape", None), tuple) and value.shape != ()
+
+
 class _Parser:
     def __init__(self, columns: Collection[Any], scope: Mapping[str, Any]) -> None:
         self.columns, self.scope = columns, scope
@@ -206,10 +211,7 @@ class _Parser:
                 raise unknown_column(name, self.columns)
             elif name in TRANSFORMS or (is_called and hasattr(builtins, name)):
                 continue
-            # An array from outside the table would not follow it when rows are left out.
-            elif (
-                name in self.scope and not hasattr(type(self.scope[name]), "__array_priority__")
-            ) or isinstance(self.scope.get(name), np.generic):
+            elif name in self.scope and not _is_array(self.scope[name]):
                 self.context[name] = self.scope[name]
             elif is_called:
                 hint = " Write C(...) for a factor." if name == "factor" else ""

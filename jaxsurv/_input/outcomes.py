@@ -73,6 +73,10 @@ class Survival(Outcome):
                 f"There are no events: {status.name!r} marks every row as censored. Check its "
                 "coding; an expression such as status == 2 can say which value is the event."
             )
+        notes = [f"Event: {coding}."]
+        if [clock.dtype.kind for clock in clocks] == ["M", "M"]:
+            notes.append(f"Follow-up runs from {clocks[0].name} to {clocks[1].name}.")
+            clocks = [cls._follow_up(clocks, kept, event)]
         values = [read_times(clock[kept], negative=negative) for clock in clocks]
         times, ranks = merge_near_ties(np.concatenate(values))
         start_rank, stop_rank = (None, ranks) if len(clocks) == 1 else np.split(ranks, 2)
@@ -83,10 +87,23 @@ class Survival(Outcome):
                 f"The stop time {clocks[1].name!r} is not after the start time {clocks[0].name!r}",
                 "Correct those rows or leave them out: they have no time at risk.",
             )
-        notes = [f"Event: {coding}."]
         if clocks[-1].dtype.kind == "m":
             notes.append("Time is in days.")
         return cls(times, start_rank, stop_rank, event, tuple(notes))
+
+    @classmethod
+    def _follow_up(cls, dates: list[pd.Series], kept: np.ndarray, event: np.ndarray) -> pd.Series:
+        """The time between two dates, unless the rows are pieces of longer follow-up."""
+        first, last = dates
+        ranks, days = pd.factorize(pd.concat([first[kept], last[kept]]), sort=True)
+        start_rank, stop_rank = np.split(ranks, 2)
+        if cls(days.to_numpy(), start_rank, stop_rank, event, ()).has_split_rows(None):
+            raise DataError(
+                "Some rows start on the date on which others stop, so they may be pieces of one "
+                f"follow-up. If so, write Surv({first.name} - origin, {last.name} - origin, ...) "
+                f"with each subject's first date; if not, Surv({last.name} - {first.name}, ...)."
+            )
+        return (last - first).rename(f"{last.name} - {first.name}")
 
     def counts(self) -> tuple[int, int]:
         return len(self.event), int(self.event.sum())
@@ -100,11 +117,14 @@ class Survival(Outcome):
         if cluster is None:
             continued = open_end[:-1] == self.start_rank[1:]
             shuffled = open_end[:-1] == np.roll(self.start_rank[1:], len(open_end) // 2)
-            anywhere = np.isin(self.start_rank[self.start_rank > 0], open_end)
-            all_continue = (
-                anywhere.size > 0 and anywhere.all() and anywhere.size > 0.05 * len(open_end)
+            if continued.mean() > 0.05 + 2 * shuffled.mean() and continued.sum() > 2:
+                return True
+            # In shuffled rows, each late start still has an open end of its own to continue.
+            starts, ends = (
+                np.bincount(ranks, minlength=len(self.times))
+                for ranks in (self.start_rank, self.stop_rank[~self.event])
             )
-            return bool(continued.mean() > 0.05 + 2 * shuffled.mean() or all_continue)
+            return bool(starts[1:].sum() > 0.05 * len(open_end) and (starts <= ends)[1:].all())
         order = np.lexsort((self.start_rank, cluster))
         same = cluster[order][:-1] == cluster[order][1:]
         continued = same & (open_end[order][:-1] == self.start_rank[order][1:])

@@ -13,7 +13,7 @@ from jaxsurv._input.design import Design, build_design, check_rank
 from jaxsurv._input.formula import Formula, columns_of
 from jaxsurv._input.messages import counted, refuse_rows, rows_named
 from jaxsurv._input.outcomes import Outcome, Survival
-from jaxsurv._input.tables import as_numbers, group_codes, select
+from jaxsurv._input.tables import as_numbers, group_codes, reading_warnings, select
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ def build_study(
         None if cluster is None else _read_clusters(table[cluster]),
         n_missing,
         (*outcome.notes, *notes),
-        warnings,
+        (*reading_warnings(data, whole.columns), *warnings),
     )
 
 

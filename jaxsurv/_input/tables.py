@@ -1,14 +1,17 @@
 """Accept any kind of table, and give its columns plain types."""
 
 import os
-from collections.abc import Iterable
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._exceptions import DataError
-from jaxsurv._input.files import read_file
+from jaxsurv._input.cells import REMARKS, is_number
+from jaxsurv._input.files import read
 from jaxsurv._input.messages import listing, rows_named, unknown_column
 
 
@@ -17,7 +20,7 @@ def as_table(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | os.PathLike):
-        return read_file(data)
+        return read(data)
     library = type(data).__module__.partition(".")[0]
     if library == "pyarrow" and hasattr(data, "column_names"):
         return data.to_pandas()
@@ -33,22 +36,66 @@ def _from_polars(data: Any) -> pd.DataFrame:
     """Column by column, because polars' own conversion needs pyarrow."""
     columns = {}
     for column in data:
-        levels = getattr(column.dtype, "categories", None)
-        ordered = type(column.dtype).__name__ == "Enum" and levels is not None
         values = column.to_numpy()
-        columns[column.name] = pd.Categorical(values, list(levels)) if ordered else values
+        is_enum = type(column.dtype).__name__ == "Enum"
+        columns[column.name] = (
+            pd.Categorical(values, list(column.dtype.categories)) if is_enum else values
+        )
     return pd.DataFrame(columns)
+
+
+class Columns:
+    """A table's column names. In a table from a file, letter case and spacing need not match."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self._headings = table.columns
+        self._is_from_file = REMARKS in table.attrs
+
+    def heading_of(self, name: str) -> Any:
+        """The heading that `name` refers to, or None."""
+        if name in self._headings:
+            return name
+        alike = [
+            own for own in self._headings if self._is_from_file and _loosely(own) == _loosely(name)
+        ]
+        return alike[0] if len(alike) == 1 else None
+
+    def __contains__(self, name: Any) -> bool:
+        return self.heading_of(name) is not None
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._headings)
+
+    def __len__(self) -> int:
+        return len(self._headings)
+
+
+def _loosely(name: Any) -> str:
+    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", str(name))).strip().casefold()
+
+
+def reading_warnings(table: pd.DataFrame, names: Iterable[str]) -> tuple[str, ...]:
+    """What reading a file changed or left in doubt, as far as it touches the named columns."""
+    remarks, known = table.attrs.get(REMARKS, {}), Columns(table)
+    changes = [
+        remarks.get("changes", {}).get(known.heading_of(name)) for name in dict.fromkeys(names)
+    ]
+    return (*remarks.get("general", ()), *filter(None, changes))
 
 
 def select(table: pd.DataFrame, names: Iterable[str], what: str = "the data") -> pd.DataFrame:
     """The named columns, as NumPy numbers, booleans, dates or categoricals."""
+    known, doubts = Columns(table), table.attrs.get(REMARKS, {}).get("doubts", {})
     columns = {}
     for name in dict.fromkeys(names):
-        if name not in table.columns:
+        heading = known.heading_of(name)
+        if heading is None:
             raise unknown_column(name, table.columns, what)
-        if isinstance(table[name], pd.DataFrame):
+        if isinstance(table[heading], pd.DataFrame):
             raise DataError(f"{what.capitalize()} has several columns named {name!r}. Rename them.")
-        columns[name] = _plain_values(table[name])
+        if heading in doubts and table[heading].dtype.kind == "O":
+            raise DataError(doubts[heading])
+        columns[name] = _plain_values(table[heading])
     return pd.DataFrame(columns, index=table.index, copy=False)
 
 
@@ -83,9 +130,9 @@ def refuse_numbers_as_text(column: pd.Series) -> None:
     levels = column.cat.categories
     if levels.dtype.kind in "biuf" or isinstance(levels, pd.IntervalIndex):
         return
-    words = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").isna().to_numpy()
+    words = ~np.array([is_number(level, ".") or is_number(level, ",") for level in levels], bool)
     stray = column.isin(levels[words]).to_numpy()
-    if words.any() and stray.mean() < (0.5 if (~words).sum() > 10 else 0.05):
+    if words.any() and stray.mean() < (0.5 if (~words).sum() > 10 else 0.2):
         raise DataError(
             f"Column {column.name!r} holds numbers, but also {listing(levels[words])} in "
             f"{rows_named(column.index, stray)}. Correct those cells or leave them empty. "
@@ -119,7 +166,8 @@ def group_codes(table: pd.DataFrame) -> tuple[np.ndarray, list[Any]]:
 
     A label is a value if `table` has one column, and a tuple otherwise.
     """
-    codes, labels = np.zeros(len(table), np.int64), [()]
+    codes = np.zeros(len(table), np.int64)
+    labels: list[tuple[Any, ...]] = [()]
     for _, column in table.items():
         level_codes, levels = pd.factorize(column, sort=True, use_na_sentinel=False)
         levels = levels.tolist()

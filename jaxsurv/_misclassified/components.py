@@ -16,7 +16,7 @@ from jaxsurv._fitting.covariates import check_error_prone
 from jaxsurv._fitting.padding import bucket, pad_with_first, pad_with_zeros
 from jaxsurv._input.messages import counted, listing
 from jaxsurv._input.study import Study, complete_rows
-from jaxsurv._input.tables import as_table, group_codes, select
+from jaxsurv._input.tables import Columns, as_table, group_codes, reading_warnings, select
 from jaxsurv._misclassified.description import Misclassified
 from jaxsurv._misclassified.levels import Levels, positions
 from jaxsurv._misclassified.rates import (
@@ -186,7 +186,7 @@ def distinct_patterns(parts: Sequence[Patterns]) -> tuple[np.ndarray, list[Patte
 
 
 def sampling_p_value(study: Study, rows: Patterns, by: str) -> float:
-    """Test whether further readings depend on the "recorded" level or the "event", given the other."""
+    """Test if further readings depend on the "recorded" level or the "event", given the other."""
     weights = study.case_weights
     if (weights != np.rint(weights)).any():
         weights = np.ones_like(weights)
@@ -233,13 +233,14 @@ def _read_outside(
         given = OutsideRows(table, np.ones(len(table)), counts=True)
     by, truth = as_names(error.by), as_names(error.truth)
     # Outside the cohort, replicates need no column of the same name as the covariate.
-    first = [name for name in levels.columns if truth or name in given.table]
+    first = [name for name in levels.columns if truth or name in Columns(given.table)]
     names = [*first, *truth, *as_names(error.replicates), *by]
     table = select(given.table, names, "the validation table")
     where = " of the validation table"
     if len(table) == 0:
         raise DataError("The validation table has no rows.")
     kept, warnings = complete_rows(table, names if truth else by, where)
+    warnings += reading_warnings(given.table, names)
     own_group, labels = group_codes(table[list(by)])
     group = positions(labels, groups)[own_group]
     if stray := int((kept & (group < 0)).sum()):

@@ -34,7 +34,7 @@ class Tallies(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Cells:
-    """Where each (padded) row falls. It is at risk from time `first` up to, not at, time `after`."""
+    """Where each padded row falls. It is at risk from time `first` until before time `after`."""
 
     configuration: PyTree
     first: PyTree

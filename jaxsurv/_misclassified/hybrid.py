@@ -25,7 +25,7 @@ _ALTERNATIVE = "Use method='corrected-score', which fits all rows together."
 
 
 def fit_hybrid(classification: Classification, study: Study, settings: Settings) -> Estimation:
-    """The two fits are asymptotically independent, so each is weighted by its inverse covariance."""
+    """The two fits are asymptotically independent, so they are pooled by inverse covariance."""
     component = classification.components[0]
     is_internal = isinstance(component.source, CountedRates) and component.is_estimated_in_cohort
     if len(classification.components) > 1 or not is_internal:

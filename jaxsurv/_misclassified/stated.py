@@ -241,6 +241,6 @@ def _free_errors(values: np.ndarray, errors: np.ndarray, levels: Levels) -> np.n
 
 
 def _row_slope(values: np.ndarray, errors: np.ndarray, column: int) -> np.ndarray:
-    """A row's change when one entry rises by its se, and the plain entries give way in proportion."""
+    """A row's change when one entry rises by its se, and its plain entries give way."""
     giving = np.where(errors > 0, 0, values) if values[errors == 0].any() else (errors == 0) * 1.0
     return errors[column] * (np.eye(len(values))[column] - giving / giving.sum())

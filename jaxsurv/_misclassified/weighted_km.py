@@ -78,8 +78,8 @@ def fit_weighted_km(classification: Classification, study: Study, settings: Sett
     averages, slopes = jax.device_get(_averages_and_slopes(curves, weight_left, usable))
     if (averages <= 0).any():
         raise DataError(
-            f"The de-mixed survival curve of {describe(layout.labels, int(averages.argmin()))} does "
-            "not fall below one, so the weighted Kaplan-Meier estimate does not exist: the error "
+            f"The de-mixed curve of {describe(layout.labels, int(averages.argmin()))} does not "
+            "fall below one, so the weighted Kaplan-Meier estimate does not exist: the error "
             "rates are too high for so few events. Try method='corrected-score' or 'likelihood'."
         )
 

@@ -103,6 +103,14 @@ class Fit:
         self._warn_if_failed()
         return self._predictor.survival(new, times)
 
+    def predict_median(self, new: Any) -> pd.Series:
+        """The first time at which each row's survival is one half or less.
+
+        It is NaN if that has not happened by the last event time.
+        """
+        self._warn_if_failed()
+        return self._predictor.median(new)
+
     def baseline_cumulative_hazard(self, times: Any = None) -> pd.DataFrame:
         """The cumulative hazard where every design column and the offset are zero.
 

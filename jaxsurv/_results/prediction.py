@@ -20,7 +20,7 @@ from jaxsurv.core._relative_risk import RelativeRisk, log_relative_risk
 
 
 class Hazard(Protocol):
-    """A cumulative hazard for each stratum. It is kept as a logarithm so that it cannot overflow."""
+    """A cumulative hazard for each stratum, as a logarithm so that it cannot overflow."""
 
     def log_cumulative(self, stratum: int, times: np.ndarray) -> np.ndarray: ...
 
@@ -85,6 +85,35 @@ class Predictor:
 
     def survival(self, new: Any, times: Any) -> pd.DataFrame:
         times = read_prediction_times(times)
+        index, log_risk, strata = self._risks_of(new)
+        result = np.empty((len(index), len(times)))
+        for stratum in np.unique(strata):
+            rows = strata == stratum
+            log_hazard = log_risk[rows, None] + self.baseline.hazard.log_cumulative(stratum, times)
+            with np.errstate(over="ignore"):
+                result[rows] = np.exp(-np.exp(log_hazard))
+        return pd.DataFrame(result, index=index, columns=pd.Index(times, name="time"))
+
+    def median(self, new: Any) -> pd.Series:
+        index, log_risk, strata = self._risks_of(new)
+        wanted = np.log(np.log(2)) - log_risk
+        hazard, result = self.baseline.hazard, np.full(len(index), np.nan)
+        for stratum in np.unique(strata):
+            rows, times = strata == stratum, hazard.natural_times(stratum)
+            if len(times) == 0:
+                continue
+            reached = np.searchsorted(hazard.log_cumulative(stratum, times), wanted[rows])
+            high = times[np.minimum(reached, len(times) - 1)]
+            low = np.where(reached > 0, times[np.maximum(reached - 1, 0)], np.minimum(high, 0))
+            # Bisection finds the crossing of a smooth curve, and leaves that of a step as it is.
+            for _ in range(60):
+                middle = (low + high) / 2
+                passed = hazard.log_cumulative(stratum, middle) >= wanted[rows]
+                low, high = np.where(passed, low, middle), np.where(passed, middle, high)
+            result[rows] = np.where(reached < len(times), high, np.nan)
+        return pd.Series(result, index, name="median")
+
+    def _risks_of(self, new: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
         index, matrix, offset, strata = self.read_rows(new)
         log_risk = self.log_risk(matrix, offset)
         refuse_rows(
@@ -93,13 +122,7 @@ class Predictor:
             "The fitted relative risk is negative",
             "The model does not reach those covariate values.",
         )
-        result = np.empty((len(index), len(times)))
-        for stratum in np.unique(strata):
-            rows = strata == stratum
-            log_hazard = log_risk[rows, None] + self.baseline.hazard.log_cumulative(stratum, times)
-            with np.errstate(over="ignore"):
-                result[rows] = np.exp(-np.exp(log_hazard))
-        return pd.DataFrame(result, index=index, columns=pd.Index(times, name="time"))
+        return index, log_risk, strata
 
     def baseline_table(self, times: Any) -> pd.DataFrame:
         at_zero = self.log_risk(np.zeros((1, len(self.coef))), np.zeros(1))

@@ -1,0 +1,5 @@
+"""`python -m jaxsurv`."""
+
+from jaxsurv._cli import main
+
+main()

@@ -1,0 +1,120 @@
+"""`jaxsurv fit`."""
+
+from functools import partial
+from typing import Annotated, Any
+
+import typer
+
+import jaxsurv
+from jaxsurv._cli import options as shared
+from jaxsurv._cli.options import option
+from jaxsurv._cli.output import NOT_CONVERGED, as_json, plain_messages, show
+
+Text = str | None
+Texts = list[str] | None
+Flag = bool | None
+
+_model = partial(option, "Model")
+_which = partial(option, "What is wrong with the data")
+_stated = partial(option, "Stated error (write 0.72+-0.05 for an estimate and its se)")
+_study = partial(option, "Estimated error")
+_method = partial(option, "Settings of one method")
+_output = partial(option, "Output")
+
+
+def fit(
+    file: Annotated[
+        str, typer.Argument(help="CSV, Parquet, Excel, Stata, SAS or SPSS; - for standard input.")
+    ],
+    formula: Annotated[str, typer.Argument(help='Such as "Surv(time, event) ~ age + C(stage)".')],
+    method: Annotated[Text, _model("The estimator; the default suits the error.", "NAME")] = None,
+    ties: Annotated[Text, _model("efron (default) or breslow.", "NAME")] = None,
+    weights: Annotated[Text, _model("Case weights.", "COLUMN")] = None,
+    cluster: Annotated[Text, _model("Groups of dependent rows.", "COLUMN")] = None,
+    relative_risk: Annotated[Text, _model("exp (default), linear or FILE.py:NAME.", "NAME")] = None,
+    baseline: Annotated[Text, _model("The baseline hazard of a likelihood.", "NAME")] = None,
+    variance: Annotated[Text, _model("model, robust or bootstrap.", "NAME")] = None,
+    bootstrap: Annotated[int | None, _model("Bootstrap with this many replicates.", "N")] = None,
+    seed: Annotated[int | None, _model("For the random steps; 0 by default.", "N")] = None,
+    misclassified: Annotated[Texts, _which("A category that may be wrong.", "COLUMN")] = None,
+    mismeasured: Annotated[Texts, _which("A number measured with noise.", "COLUMN")] = None,
+    earlier: Annotated[Text, _which("The true time may be this much shorter.", "X")] = None,
+    later: Annotated[Text, _which("The true time may be this much longer.", "X")] = None,
+    time_noise: Annotated[Flag, _which("The time has normal error.", name="--time-noise")] = None,
+    sensitivity: Annotated[Texts, _stated("A rate, or north=0.7,south=0.8 with --by.", "X")] = None,
+    specificity: Annotated[Texts, _stated("As --sensitivity.", "X")] = None,
+    positive: Annotated[Texts, _stated("The positive level; default: the later.", "LEVEL")] = None,
+    matrix: Annotated[
+        Texts, _stated("P(recorded | true): 'a,b;c,d', a CSV file or FILE.py:NAME.", "ROWS")
+    ] = None,
+    predictive: Annotated[Texts, _stated("P(true | recorded), as --matrix.", "ROWS")] = None,
+    parameters: Annotated[Text, _stated("The arguments of a matrix function.", "X,Y")] = None,
+    by: Annotated[Texts, _stated("Groups with their own error.", "COLUMN")] = None,
+    sd: Annotated[Texts, _stated("The error's standard deviation, or a column.", "X")] = None,
+    cov: Annotated[Text, _stated("The errors' covariance matrix.", "ROWS")] = None,
+    mean: Annotated[Text, _stated("The mean of the error in the time.", "X")] = None,
+    berkson: Annotated[
+        Flag, _stated("The truth varies about the record.", name="--berkson")
+    ] = None,
+    relative: Annotated[
+        Flag, _stated("Error is proportional to the value.", name="--relative")
+    ] = None,
+    sensitivity_by_lag: Annotated[Text, _stated("By visits since the true failure.", "X,Y")] = None,
+    negative_predictive: Annotated[Text, _stated("P(event-free at entry).", "X")] = None,
+    truth: Annotated[Texts, _study("True values, empty where not validated.", "COLUMN")] = None,
+    replicates: Annotated[Texts, _study("Further readings.", "COLUMN,COLUMN")] = None,
+    validation: Annotated[Text, _study("A separate study with those columns.", "FILE")] = None,
+    sampling: Annotated[Text, _study("Who was read again: random or observed.", "NAME")] = None,
+    independent: Annotated[Flag, _study("A matrix for each column.", name="--independent")] = None,
+    delay: Annotated[Text, _study("Delays of diagnosis, which set the window.", "COLUMN")] = None,
+    percentile: Annotated[float | None, _study("The percentile of --delay to use.", "X")] = None,
+    censoring: Annotated[Text, _stated("Which time is censored: true or recorded.", "NAME")] = None,
+    km_weight: Annotated[
+        Text, _method("weighted-km: unequal-censoring or FILE.py:NAME.", "NAME")
+    ] = None,
+    hybrid_main: Annotated[
+        Text, _method("hybrid: the method for unvalidated rows.", "NAME")
+    ] = None,
+    draws: Annotated[int | None, _method("simex: refits at each level.", "N")] = None,
+    levels: Annotated[Text, _method("simex: the multiples of error to add.", "X,Y")] = None,
+    extrapolation: Annotated[Text, _method("simex: quadratic, linear or rational.", "NAME")] = None,
+    encoding: shared.Encoding = None,
+    separator: shared.Separator = None,
+    decimal: shared.Decimal = None,
+    day_first: shared.DayFirst = None,
+    keep_case: shared.KeepCase = None,
+    sheet: shared.Sheet = None,
+    json: Annotated[Flag, _output("Print one JSON object.", name="--json")] = None,
+) -> None:
+    """Fit a model to a file. Exits with 2 for bad input, and 3 if the fit did not converge."""
+    given = dict(locals())
+    from jaxsurv._cli import translate, values
+
+    with plain_messages():
+        options = translate.Options(given)
+        reading = options.arguments(**dict.fromkeys(shared.READING, lambda value: value))
+        read_table = partial(jaxsurv.read, **reading)
+        arguments = options.arguments(
+            formula=str,
+            ties=str,
+            weights=str,
+            cluster=str,
+            baseline=str,
+            seed=int,
+            relative_risk=values.function,
+        )
+        arguments["error"] = translate.read_errors(options, formula, read_table)
+        arguments["method"] = translate.read_method(options)
+        arguments["variance"] = translate.read_variance(options)
+        for name in ("file", "sheet", "json"):
+            options.take(name)
+        options.finish()
+        result = _fit(data=read_table(file, sheet=sheet), **arguments)
+        show(as_json(result) if json else result.summary())
+    if not result.converged:
+        raise typer.Exit(NOT_CONVERGED)
+
+
+def _fit(**arguments: Any) -> Any:
+    """A formula can see its caller's variables, so call from where there are none to mistake."""
+    return jaxsurv.fit(**arguments)

@@ -1,0 +1,27 @@
+"""Declare command-line options briefly, and those that several commands share."""
+
+from typing import Annotated, Any
+
+import typer
+
+
+def option(panel: str, text: str, metavar: str | None = None, name: str | None = None) -> Any:
+    """An option shown in `panel` of the help."""
+    names = () if name is None else (name,)
+    return typer.Option(
+        *names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False
+    )
+
+
+_FILE = "Reading the file"
+Encoding = Annotated[str | None, option(_FILE, "Its code page, such as cp1250.", "NAME")]
+Separator = Annotated[str | None, option(_FILE, "What stands between cells.", "CHAR")]
+Decimal = Annotated[str | None, option(_FILE, "The decimal mark.", "CHAR")]
+DayFirst = Annotated[
+    bool | None, option(_FILE, "How to read 03/04/2020.", name="--day-first/--month-first")
+]
+KeepCase = Annotated[
+    bool | None, option(_FILE, "Keep levels apart that differ only in case.", name="--keep-case")
+]
+Sheet = Annotated[str | None, option(_FILE, "The sheet of a workbook.", "NAME")]
+READING = ("encoding", "separator", "decimal", "day_first", "keep_case")
