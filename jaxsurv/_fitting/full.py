@@ -1,4 +1,4 @@
-"""Fit the full likelihood to times that are known exactly."""
+"""Fit the full likelihood. Times that are known exactly are the plainest case."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,20 +10,30 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._fitting import engine
+from jaxsurv._fitting.baselines import (
+    ChosenBaseline,
+    RoughTimes,
+    baseline_name,
+    choose_baseline,
+    rough_exact_times,
+)
+from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.covariates import Covariates, prepare_covariates
 from jaxsurv._fitting.padding import bucket, pad_with_first
-from jaxsurv._fitting.settings import Settings, require_choice
+from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import refuse_rows
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.prediction import Baseline
-from jaxsurv.core._baselines import BaselineForm, Weibull
+from jaxsurv.core._baselines import BaselineForm, Smoothing
 from jaxsurv.core._full_likelihood import (
     CovariateModel,
     ExactTimes,
     FullLikelihood,
+    OutcomeModel,
     Sample,
     Subjects,
+    exact_times,
 )
 from jaxsurv.core._objective import PyTree
 
@@ -48,9 +58,10 @@ class SmoothHazard:
     times: np.ndarray
 
     def log_cumulative(self, stratum: int, times: np.ndarray) -> np.ndarray:
+        padded = np.resize(np.asarray(times, float), bucket(len(times)))
         with jax.enable_x64(True), np.errstate(divide="ignore"):
-            curve = self.form.curve(jax.numpy.asarray(self.params[stratum]), self.knots)
-            return np.log(np.asarray(jax.vmap(curve.cumulative)(times)))
+            values = _cumulative(self.form, self.params[stratum], self.knots, padded)
+            return np.log(np.asarray(values)[: len(times)])
 
     def natural_times(self, stratum: int) -> np.ndarray:
         return self.times
@@ -66,62 +77,113 @@ def fit_full(
 ) -> Estimation:
     """The full likelihood of a `Surv` outcome, summed over `latent` if there is one."""
     outcome = study.survival
-    name = "weibull" if settings.baseline is None else settings.baseline
-    require_choice("baseline", name, ("weibull", "exponential"))
-    form = Weibull(exponential=name == "exponential")
-    if not form.exponential:
-        refuse_rows(
-            study.table.index,
-            outcome.event & (outcome.stop == 0),
-            "A Weibull baseline cannot have an event at time zero, as there is",
-            "Give those rows a small positive time, or use baseline='exponential'.",
-        )
-    weights = study.case_weights
-    strata = np.zeros(len(weights), int) if study.strata is None else study.strata
-    events = np.bincount(strata, weights * outcome.event)
+    start, stop, event = outcome.start, outcome.stop, outcome.event
+    units = engine.Units.of(study.case_weights, study.cluster, settings)
+    rough = rough_exact_times(start, stop, event, study.case_weights)
+    baseline = baseline_for(study, settings, rough, event, event & (stop == 0))
+    observed = ExactTimes(start, stop, event)  # type: ignore[arg-type]
+    problem = full_problem(study, settings, covariates, baseline, exact_times, observed, latent)
+    solved = engine.solve(problem, units, settings)
+    return full_estimation(study, covariates, baseline, problem, solved, np.unique(stop[event]))
+
+
+def baseline_for(
+    study: Study, settings: Settings, rough: RoughTimes, event: np.ndarray, at_zero: np.ndarray
+) -> ChosenBaseline:
+    """The baseline for a study in which the rows `at_zero` have an event at exactly time zero."""
+    name = baseline_name(settings.baseline, bool(at_zero.any()))
+    refuse_rows(
+        study.table.index,
+        at_zero & (name in ("spline", "weibull")),
+        f"A {'Weibull' if name == 'weibull' else name} baseline cannot have an event at time "
+        "zero, as there is",
+        "Give those rows a small positive time, or use baseline='piecewise' or 'exponential'.",
+    )
+    strata = np.zeros(len(event), int) if study.strata is None else study.strata
+    events = np.bincount(strata, study.case_weights * event) / weight_of_one(study, settings)
     refuse_rows(
         study.table.index,
         events[strata] == 0,
         "A parametric baseline needs events in every stratum, but there are none",
         "Merge that stratum with another.",
     )
-    unit = outcome.stop.mean()
-    exposure = outcome.stop - (0 if outcome.start is None else outcome.start)
-    baseline_start = np.zeros((len(events), form.size))
-    baseline_start[:, 0] = np.log(unit * events / np.bincount(strata, weights * exposure))
+    return choose_baseline(name, rough, events.mean())
 
-    pad: Callable[[Any], Any] = partial(pad_with_first, length=bucket(len(weights)))
-    observed = jax.tree.map(pad, ExactTimes(outcome.start, outcome.stop, outcome.event))  # type: ignore[arg-type]
+
+def weight_of_one(study: Study, settings: Settings) -> float:
+    """The weight that stands for one subject, so that a penalty ignores the weights' scale."""
+    if study.weights is None or engine.Units.of(study.weights, study.cluster, settings).counts:
+        return 1.0
+    return float(study.weights.mean())
+
+
+def full_problem(
+    study: Study,
+    settings: Settings,
+    covariates: Covariates,
+    baseline: ChosenBaseline,
+    outcome: OutcomeModel,
+    observed: PyTree,
+    latent: LatentCovariate | None = None,
+) -> engine.Problem:
+    """The likelihood of `observed`, a pytree with a row for each of the study's."""
+    pad: Callable[[Any], Any] = partial(pad_with_first, length=bucket(len(study.table)))
     subjects = Subjects(
         covariates.rows,
-        observed,
-        None if study.strata is None else pad(strata),
+        jax.tree.map(pad, observed),
+        None if study.strata is None else pad(study.strata),
         latent.features if latent else None,
     )
     objective = FullLikelihood(
-        form,
-        covariate=latent.model if latent else None,
-        strata=len(events),
-        relative_risk=settings.relative_risk,
-        order=covariates.order,
+        baseline.form,
+        outcome,
+        latent.model if latent else None,
+        len(study.strata_labels),
+        settings.relative_risk,
+        covariates.order,
     )
-    width = study.matrix.shape[1]
     start = np.concatenate(
-        [np.zeros(width), baseline_start.ravel(), latent.start if latent else []]
+        [
+            np.zeros(study.matrix.shape[1]),
+            np.tile(baseline.start, objective.strata),
+            latent.start if latent else [],
+        ]
     )
-    problem = engine.Problem(
-        objective, start, Sample(subjects, unit), latent.error_model if latent else None
-    )
-    solved = engine.solve(problem, engine.Units.of(weights, study.cluster, settings), settings)
-    fitted = np.asarray(objective.split(solved.params)[1])  # type: ignore[arg-type]
-    hazard = partial(SmoothHazard, form, fitted, unit, np.unique(outcome.stop[outcome.event]))
-    shapes = np.exp(fitted[:, -1]) if form.size == 2 else np.ones(len(fitted))
+    precision = weight_of_one(study, settings) * baseline.precision
+    sample = Sample(subjects, baseline.knots, Smoothing(baseline.centre, precision))  # type: ignore[arg-type]
+    return engine.Problem(objective, start, sample, latent.error_model if latent else None)
+
+
+def full_estimation(
+    study: Study,
+    covariates: Covariates,
+    baseline: ChosenBaseline,
+    problem: engine.Problem,
+    solved: engine.Solved,
+    times: np.ndarray,
+) -> Estimation:
+    """Report a solved `full_problem`. The event's `baseline` leads each stratum's parameters."""
+    objective: Any = problem.objective
+    fitted = objective.split(solved.params)[1]
+    loglik = float(solved.solution.value + problem.data.smoothing.cost(fitted))
+    fitted = fitted[:, : baseline.form.size]
+    if len(baseline.times):
+        details = {"knots": baseline.times}
+    else:
+        shapes = np.exp(fitted[:, 1]) if baseline.name == "weibull" else np.ones(len(fitted))
+        details = {"shape": pd.Series(shapes, study.strata_labels)}
+    hazard = partial(SmoothHazard, baseline.form, fitted, baseline.knots, times)
     return Estimation.of(
         "likelihood",
         solved,
-        width,
-        loglik=float(solved.solution.value),
+        study.matrix.shape[1],
+        loglik=loglik if problem.is_likelihood else None,
         baseline=Baseline(hazard, covariates.centre, covariates.offset_centre),
-        notes=(f"Baseline: {name}.",),
-        details={"shape": pd.Series(shapes, study.strata_labels)},
+        notes=(f"Baseline: {baseline.description}.",),
+        details=details,
     )
+
+
+@compiled(0)
+def _cumulative(form: BaselineForm, params: jax.Array, knots: PyTree, times: jax.Array) -> Any:
+    return jax.vmap(form.curve(params, knots).cumulative)(times)

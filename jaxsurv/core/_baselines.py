@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxsurv.core._objective import PyTree
 
+_LARGEST_LOG = 100.0  # nobody survives this log cumulative hazard; the limit prevents overflow
+
 
 class Curve(Protocol):
     """One stratum's baseline hazard at given parameters."""
@@ -40,7 +42,7 @@ class WeibullCurve(NamedTuple):
     def cumulative(self, times: Array) -> Array:
         log_times = jnp.log(jnp.where(times > 0, times / self.unit, 1.0))
         log_value = self.log_level + jnp.exp(self.log_shape) * log_times
-        return jnp.where(times > 0, jnp.exp(log_value), 0.0)
+        return jnp.where(times > 0, jnp.exp(jnp.minimum(log_value, _LARGEST_LOG)), 0.0)
 
     def log_hazard(self, times: Array) -> Array:
         log_times = jnp.log(jnp.where(times > 0, times / self.unit, 1.0))
@@ -63,3 +65,117 @@ class Weibull:
 
     def curve(self, params: Array, knots: Array) -> WeibullCurve:
         return WeibullCurve(params[0], jnp.zeros(()) if self.exponential else params[1], knots)
+
+
+class SplineKnots(NamedTuple):
+    """The fixed arrays of a `Spline`.
+
+    Attributes:
+        unit: a typical time, at which the first parameter is the log cumulative hazard.
+        log_times: (knots,) increasing values of `log(t / unit)`.
+        bluntness: one over the largest local shape allowed; zero for no limit.
+    """
+
+    unit: Array
+    log_times: Array
+    bluntness: Array
+
+
+class SplineCurve(NamedTuple):
+    """A Weibull hazard whose shape changes with time.
+
+    The shape is the slope of the log cumulative hazard against log time. It is linear between
+    the knots and constant outside, so the cumulative hazard rises if it is positive at each knot.
+
+    Attributes:
+        coefficients: the log level, the shape at the first knot, and its change over each gap.
+    """
+
+    coefficients: Array
+    knots: SplineKnots
+
+    def cumulative(self, times: Array) -> Array:
+        log_value = self._basis(self._log_times(times))[0] @ self.coefficients
+        return jnp.where(times > 0, jnp.exp(jnp.minimum(log_value, _LARGEST_LOG)), 0.0)
+
+    def log_hazard(self, times: Array) -> Array:
+        log_times = self._log_times(times)
+        values, slopes = self._basis(log_times)
+        log_shape = jnp.log(slopes @ self.coefficients)
+        return values @ self.coefficients + log_shape - (log_times + jnp.log(self.knots.unit))
+
+    def _log_times(self, times: Array) -> Array:
+        return jnp.log(jnp.where(times > 0, times / self.knots.unit, 1.0))
+
+    def _basis(self, log_times: Array) -> tuple[Array, Array]:
+        """(..., coefficients) for the log cumulative hazard, and for the shape."""
+        knots = self.knots.log_times
+        # The first two columns have no gap; filling them in this way saves a costly concatenation.
+        column = jnp.arange(len(knots) + 1)
+        start, gap = knots[jnp.maximum(column - 2, 0)], jnp.diff(knots)[jnp.maximum(column - 2, 0)]
+
+        def bend(log_times: Array) -> tuple[Array, Array]:
+            passed = jnp.clip((log_times - start) / gap, 0.0, 1.0)
+            return gap * passed**2 / 2 + jnp.maximum(log_times - start - gap, 0.0), passed
+
+        bends, passed = bend(log_times[..., None])
+        values = jnp.where(column == 1, log_times[..., None], bends - bend(jnp.zeros(()))[0])
+        return jnp.where(column == 0, 1.0, values), jnp.where(column < 2, column, passed)
+
+
+@dataclass(frozen=True)
+class Spline:
+    """Parameters: the log level, then the log shape at each knot. Equal shapes give a Weibull."""
+
+    knots: int
+
+    @property
+    def size(self) -> int:
+        return 1 + self.knots
+
+    def curve(self, params: Array, knots: SplineKnots) -> SplineCurve:
+        shapes = 1 / (jnp.exp(-params[1:]) + knots.bluntness)
+        return SplineCurve(jnp.concatenate([params[:1], shapes[:1], jnp.diff(shapes)]), knots)
+
+
+class PiecewiseCurve(NamedTuple):
+    """A hazard of `exp(log_hazards[k])` from `starts[k]` until the next start."""
+
+    log_hazards: Array
+    starts: Array
+
+    def cumulative(self, times: Array) -> Array:
+        lengths = jnp.diff(self.starts, append=jnp.inf)
+        exposure = jnp.clip(times[..., None] - self.starts, 0.0, lengths)
+        return exposure @ jnp.exp(self.log_hazards)
+
+    def log_hazard(self, times: Array) -> Array:
+        passed = jnp.where(times[..., None] > self.starts[1:], 1.0, 0.0)
+        return self.log_hazards[0] + passed @ jnp.diff(self.log_hazards)
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """Parameters: the log hazard in each piece. `knots` are the pieces' starts, from zero."""
+
+    size: int
+
+    def curve(self, params: Array, knots: Array) -> PiecewiseCurve:
+        return PiecewiseCurve(params, knots)
+
+
+class Smoothing(NamedTuple):
+    """A quadratic penalty on each stratum's baseline parameters, as from a normal prior.
+
+    Attributes:
+        centre: (size,) the parameters that cost nothing.
+        precision: (size, size) positive semi-definite.
+    """
+
+    centre: Array
+    precision: Array
+
+    def cost(self, baselines: Array) -> Array:
+        """The penalty of (strata, size) parameters."""
+        away = baselines - self.centre
+        return ((away @ self.precision) * away).sum() / 2

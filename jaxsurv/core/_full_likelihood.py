@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.core._baselines import BaselineForm, Curve
-from jaxsurv.core._objective import Derivatives, PyTree, derivatives_of_row_sum
+from jaxsurv.core._baselines import BaselineForm, Curve, Smoothing
+from jaxsurv.core._objective import Derivatives, PyTree, derivatives_of_row_sum, plain_derivatives
 from jaxsurv.core._precision import require_float64
 from jaxsurv.core._relative_risk import RelativeRisk, Rows, log_relative_risk
 
@@ -53,10 +53,11 @@ class Subjects(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """The data of a full likelihood: the subjects, and the baseline's fixed arrays."""
+    """The data of a full likelihood: the subjects, the baseline's fixed arrays and its penalty."""
 
     subjects: Subjects
     knots: PyTree = None
+    smoothing: Smoothing | None = None
 
 
 class ErrorParameters(NamedTuple):
@@ -100,7 +101,8 @@ class FullLikelihood:
     order: tuple[int, ...] | None = None
 
     def __call__(self, params: Array, weights: Array, error: PyTree, sample: Sample) -> Array:
-        return jnp.sum(weights * self.contributions(params, error, sample))
+        total = jnp.sum(weights * self.contributions(params, error, sample))
+        return total - self.penalty(params, sample)
 
     def derivatives(
         self, params: Array, weights: Array, error: PyTree, sample: Sample
@@ -110,7 +112,17 @@ class FullLikelihood:
         def total(point: Array, block: tuple[Array, Subjects]) -> Array:
             return self(point, block[0], error, Sample(block[1], sample.knots))
 
-        return derivatives_of_row_sum(total, params, (weights, sample.subjects))
+        of_rows = derivatives_of_row_sum(total, params, (weights, sample.subjects))
+        if sample.smoothing is None:
+            return of_rows
+        of_penalty = plain_derivatives(lambda point: self.penalty(point, sample), params)
+        return jax.tree.map(jnp.subtract, of_rows, of_penalty)
+
+    def penalty(self, params: Array, sample: Sample) -> Array:
+        """What the sample's `smoothing` takes off the log-likelihood."""
+        if sample.smoothing is None:
+            return jnp.zeros(())
+        return sample.smoothing.cost(self.split(params)[1])
 
     def split(self, params: Array) -> tuple[Array, Array, Array]:
         """The coefficients, the (strata, size) baseline parameters and the covariate model's."""

@@ -1,0 +1,1 @@
+"""Errors in the survival time, and interval censoring."""

@@ -1,0 +1,103 @@
+"""`Interval(left, right)`: events known only to lie between two times."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._exceptions import DataError
+from jaxsurv._fitting import engine
+from jaxsurv._fitting.covariates import prepare_covariates
+from jaxsurv._fitting.full import baseline_for, full_estimation, full_problem
+from jaxsurv._fitting.settings import Settings
+from jaxsurv._input.formula import Expression, Formula
+from jaxsurv._input.messages import refuse_rows
+from jaxsurv._input.outcomes import Outcome, merge_near_ties, read_times
+from jaxsurv._input.study import Study
+from jaxsurv._results.estimation import Estimation
+from jaxsurv._times.rough import rough_times_in_windows
+from jaxsurv.core._uncertain_times import Intervals, interval_censored
+
+
+@dataclass(frozen=True)
+class IntervalCensored(Outcome):
+    """An event in `(left, right]`, or at `left` if they are equal; `right` may be infinite."""
+
+    forms: ClassVar = {2: "Interval(left, right)"}
+
+    left: np.ndarray
+    right: np.ndarray
+    notes: tuple[str, ...]
+
+    @classmethod
+    def must_be_filled(cls, arguments: Sequence[Expression]) -> Sequence[Expression]:
+        return ()
+
+    @classmethod
+    def read(cls, formula: Formula, table: pd.DataFrame, kept: np.ndarray) -> Self:
+        first, second = (part.evaluate(table, formula.context)[kept] for part in formula.arguments)
+        names = f"{first.name!r} and {second.name!r}"
+        refuse_rows(
+            first.index,
+            first.isna().to_numpy() & second.isna().to_numpy(),
+            f"Both {names} are missing",
+            "Fill in one of them, or leave those rows out.",
+        )
+        left, right = _read_end(first, 0.0, -np.inf), _read_end(second, np.inf, np.inf)
+        closed = np.isfinite(right)
+        if not closed.any():
+            raise DataError(
+                f"There are no events: {second.name!r} is missing or infinite in every row."
+            )
+        times, ranks = merge_near_ties(np.concatenate([left, right[closed]]))
+        left, right[closed] = np.split(times[ranks], [len(left)])
+        refuse_rows(
+            first.index,
+            right < left,
+            f"The interval's right end {second.name!r} is before its left end {first.name!r}",
+            "Correct those rows. For a right-censored row, leave the right end missing.",
+        )
+        exact, from_zero = left == right, (left == 0) & closed & (right > 0)
+        notes = [
+            f"Times: {exact.sum():,} exact, {(closed & ~exact & ~from_zero).sum():,} in an "
+            f"interval, {from_zero.sum():,} left-censored, {(~closed).sum():,} right-censored."
+        ]
+        if second.dtype.kind == "m":
+            notes.append("Time is in days.")
+        return cls(left, right, tuple(notes))
+
+    def counts(self) -> tuple[int, int]:
+        return len(self.left), int(np.isfinite(self.right).sum())
+
+
+OUTCOME = IntervalCensored
+
+
+def _read_end(column: pd.Series, if_open: float, infinity: float) -> np.ndarray:
+    """One end of the intervals, with `if_open` where it is missing or `infinity`."""
+    is_open = column.isna().to_numpy()
+    if column.dtype.kind == "f":
+        is_open = is_open | (column.to_numpy() == infinity)
+    values = np.full(len(column), if_open)
+    values[~is_open] = read_times(column[~is_open])
+    return values
+
+
+def estimate_as_recorded(study: Study, settings: Settings) -> Estimation:
+    """The full likelihood of the intervals."""
+    settings.choose_method(("likelihood",), "with Interval(left, right)")
+    outcome = study.outcome
+    assert isinstance(outcome, IntervalCensored)
+    left, right = outcome.left, outcome.right
+    event = np.isfinite(right)
+    last_seen = np.where(event, right, left)
+    rough = rough_times_in_windows(left, last_seen, event, study.case_weights)
+    baseline = baseline_for(study, settings, rough, event, right == 0)
+    covariates = prepare_covariates(study, settings.relative_risk)
+    observed = Intervals(left, right)  # type: ignore[arg-type]
+    problem = full_problem(study, settings, covariates, baseline, interval_censored, observed)
+    units = engine.Units.of(study.case_weights, study.cluster, settings)
+    solved = engine.solve(problem, units, settings)
+    return full_estimation(study, covariates, baseline, problem, solved, np.unique(right[event]))

@@ -1,0 +1,233 @@
+"""Hirst's weighted risk sets: the partial likelihood (5.19) of the thesis."""
+
+import dataclasses
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxsurv import core
+from jaxsurv._exceptions import DataError
+from jaxsurv._fitting import engine
+from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.covariates import prepare_covariates
+from jaxsurv._fitting.padding import bucket, pad_with_first
+from jaxsurv._fitting.partial import _refuse_unidentified
+from jaxsurv._fitting.settings import Bootstrap, Settings
+from jaxsurv._input.messages import counted
+from jaxsurv._input.outcomes import merge_near_ties
+from jaxsurv._input.study import Study
+from jaxsurv._results.estimation import Estimation
+from jaxsurv._results.prediction import Baseline, StepHazard
+from jaxsurv._times.sizes import ErrorSizes
+from jaxsurv.core._objective import PyTree
+from jaxsurv_kernels import NormalTimes, UniformTimes, order_probabilities, rank_weights
+from jaxsurv_kernels._dense import failures_in_order
+from jaxsurv_kernels._weighted_risk_sets import NEARLY_EMPTY, Grouping, group_rows
+
+_METHOD = "weighted-risk-sets"
+_NORMAL_WINDOW = 1.96  # half its width, in standard deviations: (5.25) of the thesis
+_MOST_FAILURES = 20_000_000
+_MOST_DENSE_ROWS = 5_000
+_FEW_BLOCKS = 2048  # up to here, room for the worst case costs less than counting
+
+
+class _Ranked(NamedTuple):
+    """The data of a fit. A row's weight is its number of copies times `per_copy`."""
+
+    rows: core.Rows
+    grouping: Grouping
+    per_copy: Array
+
+
+def fit_weighted_risk_sets(study: Study, settings: Settings, sizes: ErrorSizes) -> Estimation:
+    """Weight each row in each risk set by the chance that it belongs there."""
+    settings.refuse_baseline(_METHOD)
+    if settings.variance == "robust":
+        raise DataError(
+            "A sandwich would take the weights of the risk sets as known. Use "
+            "variance='bootstrap' (the default), which also serves clusters and sampling weights."
+        )
+    settings = dataclasses.replace(settings, variance=settings.variance or Bootstrap())
+    units = engine.Units.of(study.case_weights, study.cluster, settings)
+    covariates = prepare_covariates(study, settings.relative_risk)
+    times = true_times(sizes, sizes.inputs)
+    copies = _copies(study, units, times)
+    per_copy = pad_with_first(study.case_weights / copies, len(units.weights))
+
+    def problem_for(times: Any, start: np.ndarray) -> engine.Problem:
+        data = _Ranked(covariates.rows, _group(study, settings, times, copies), per_copy)  # type: ignore[arg-type]
+        objective = core.PartialLikelihood(core.CoxRisk(settings.relative_risk))
+        return engine.Problem(objective, start, data, solve=_rebuild_and_solve)
+
+    width = study.matrix.shape[1]
+    problem = problem_for(times, np.zeros(width))
+    # With no coefficients there is nothing to resample.
+    plain = dataclasses.replace(settings, variance="model")
+    solved = engine.solve(problem, units, settings if width else plain)
+    _refuse_unidentified(
+        dataclasses.replace(problem, data=solved.data),
+        solved,
+        dataclasses.replace(units, weights=per_copy),  # type: ignore[arg-type]
+        study,
+    )
+
+    # The weights jump as a window's end passes another's, so a derivative would miss most of the
+    # effect of an estimated error. Refit one standard error to either side instead.
+    covariance, label = solved.covariance, solved.variance
+    for shift in np.diag(np.sqrt(sizes.variances))[sizes.variances > 0]:
+        ends = []
+        for inputs in (sizes.inputs + shift, sizes.inputs - shift):
+            refit = engine.solve(problem_for(true_times(sizes, inputs), solved.params), units, plain)
+            ends.append(refit.params if refit.status == core.Status.CONVERGED else np.nan * refit.params)
+        covariance = covariance + np.outer(ends[0] - ends[1], ends[0] - ends[1]) / 4
+    if sizes.variances.any():
+        label += ", allowing for the estimated error parameters"
+    if settings.variance == "model":
+        label += "; these come from the information and are too small"
+
+    mended = int(np.sum(solved.data.risk_sets.mended))
+    steps = partial(_baseline_steps, problem.objective, solved, per_copy, times, study)
+    return Estimation.of(
+        _METHOD,
+        dataclasses.replace(solved, covariance=covariance, variance=label),
+        width,
+        loglik=float(solved.solution.value),
+        baseline=Baseline(steps, covariates.centre, covariates.offset_centre),
+        notes=_notes(sizes, mended, settings),
+        details={
+            "empty_risk_sets": mended,
+            "P": partial(_dense, order_probabilities, study, times, copies),
+            "C": partial(_dense, partial(rank_weights, ties=settings.ties), study, times, copies),
+        },
+    )
+
+
+def true_times(sizes: ErrorSizes, inputs: np.ndarray) -> UniformTimes | NormalTimes:
+    """The distribution that the method takes for each true time, given the recorded one."""
+    first, second = sizes.values(inputs)
+    second = np.maximum(second, 0)
+    if sizes.kind == "berkson":
+        return NormalTimes(sizes.time - first, second)  # type: ignore[arg-type]
+    if sizes.kind == "normal":
+        ends = sizes.time - first + np.outer([-_NORMAL_WINDOW, _NORMAL_WINDOW], second)
+    else:
+        ends = np.stack([sizes.time - np.maximum(first, 0), sizes.time + second])
+    # Windows that only touch must not overlap through rounding, as 0.1 + 0.2 does with 0.3.
+    distinct, ranks = merge_near_ties(np.maximum(ends, 0.0).ravel())
+    return UniformTimes(*distinct[ranks].reshape(2, -1))
+
+
+def _copies(study: Study, units: engine.Units, times: UniformTimes | NormalTimes) -> np.ndarray:
+    """How many subjects each row is among the ranks.
+
+    Counts are repeated rows. But where there is no error beyond rounding they are plain weights,
+    so that ties are treated exactly as in a Cox fit.
+    """
+    if not units.counts or not _overlap(times):
+        return np.ones(len(study.table))
+    if (failures := study.case_weights @ study.survival.event) > _MOST_FAILURES:
+        raise DataError(
+            f"Whole weights are counts, and these stand for {failures:,.0f} events; the limit is "
+            f"{_MOST_FAILURES:,}. If they are sampling weights, divide them by their mean."
+        )
+    return study.case_weights
+
+
+def _overlap(times: UniformTimes | NormalTimes) -> bool:
+    """Whether any two different distributions overlap."""
+    if isinstance(times, NormalTimes):
+        return bool(times.sd.any())
+    order = np.lexsort((times.upper, times.lower))
+    lower, upper = times.lower[order], times.upper[order]
+    differ = (np.diff(lower) != 0) | (np.diff(upper) != 0)
+    return bool((differ & (lower[1:] < upper[:-1])).any())
+
+
+def _group(study: Study, settings: Settings, times: Any, copies: np.ndarray) -> Grouping:
+    """The padded grouping, with room for the failures of any likely resample."""
+    event, length = study.survival.event, bucket(len(copies))
+    failures = copies * event
+    if study.cluster is None:
+        most = min(copies.sum(), failures.sum() + 8 * np.sqrt(failures.sum()) + 8)
+    else:
+        most = failures.sum() + 8 * np.linalg.norm(np.bincount(study.cluster, failures))
+    # For a small cohort every shape follows from the number of rows alone.
+    size = partial(bucket, smallest=min(length, 2048))
+    times, event, strata = jax.tree.map(
+        partial(pad_with_first, length=length), (times, event, study.strata)
+    )
+    grouping = group_rows(times, event, strata, settings.ties, size(int(most)), size)
+    if grouping.blocks <= _FEW_BLOCKS:
+        return grouping
+    needed = int(_blocks_needed(grouping, np.pad(copies, (0, length - len(copies)))))
+    room = 1.1 * needed * max(1.0, most / failures.sum())
+    step = max(512, 1 << (int(room).bit_length() - 3))
+    return dataclasses.replace(grouping, blocks=int(room // step + 1) * step)
+
+
+@compiled()
+def _blocks_needed(grouping: Grouping, copies: Array) -> Array:
+    return grouping.risk_sets(copies).blocks_needed
+
+
+def _rebuild_and_solve(
+    objective: Any, start: Array, weights: Array, error: PyTree, data: _Ranked
+) -> tuple[core.Solution, core.Cohort]:
+    """An `engine.Solver` that builds P and C from the weights, and so for every resample."""
+    sets = data.grouping.risk_sets(jnp.round(weights / data.per_copy))
+    cohort = core.Cohort(data.rows, sets)  # type: ignore[arg-type]
+    return core.maximize(objective, start, data.per_copy, error, cohort), cohort
+
+
+def _notes(sizes: ErrorSizes, mended: int, settings: Settings) -> tuple[str, ...]:
+    notes = [f"Ties: {settings.ties.capitalize()}."]
+    if sizes.kind == "normal":
+        mean, sd = sizes.moments()
+        notes.append(f"Each true time is taken as uniform within {_NORMAL_WINDOW} sd.")
+        if below := int((sizes.time - mean + _NORMAL_WINDOW * sd < 0).sum()):
+            notes.append(f"Placed at time zero: {counted(below, 'row')} with a window below it.")
+    if mended:
+        notes.append(
+            f"{counted(mended, 'risk set')} had a total weight under {NEARLY_EMPTY}; each was "
+            "given its own failure with weight one."
+        )
+    return tuple(notes)
+
+
+def _baseline_steps(
+    objective: Any, solved: engine.Solved, per_copy: np.ndarray, times: Any, study: Study
+) -> StepHazard:
+    """(5.34) of the thesis: each risk set's step, at the expected time of its own failure."""
+    with jax.enable_x64(True):
+        log_steps = np.asarray(_log_steps(objective, solved.params, per_copy, None, solved.data))
+    is_event = np.asarray(solved.data.risk_sets.is_event)
+    rows = np.asarray(solved.data.risk_sets.event_row)[is_event]
+    strata = np.zeros(len(rows), int) if study.strata is None else study.strata[rows]
+    distinct, ranks = merge_near_ties(np.maximum(times.expected()[rows], 0.0))
+    return StepHazard.of_steps(strata, distinct[ranks], log_steps[is_event])
+
+
+@compiled(0)
+def _log_steps(objective: core.PartialLikelihood, *arguments: PyTree) -> Array:
+    return objective.log_hazard_steps(*arguments)
+
+
+def _dense(matrix: Any, study: Study, times: Any, copies: np.ndarray) -> pd.DataFrame:
+    """P or C, labelled by the rows and by each column's own failure."""
+    if copies.sum() > _MOST_DENSE_ROWS:
+        raise DataError(
+            f"P and C are only written out for up to {_MOST_DENSE_ROWS:,} subjects. Fit a sample."
+        )
+    rows = np.repeat(np.arange(len(copies)), copies.astype(int))
+    strata = np.zeros(len(copies), int) if study.strata is None else study.strata
+    times, event, strata = jax.tree.map(
+        lambda leaf: leaf[rows], (times, study.survival.event, strata)
+    )
+    labels = study.table.index[rows]
+    columns = labels[failures_in_order(times, event, strata)]
+    return pd.DataFrame(np.asarray(matrix(times, event, strata=strata)), labels, columns)

@@ -1,0 +1,229 @@
+"""Outcome models for the full likelihood in which the true time is integrated out."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from jaxsurv.core._baselines import BaselineForm, Curve
+from jaxsurv.core._objective import PyTree
+
+#: How many standard deviations of normal error are integrated over, on each side.
+NORMAL_REACH = 6.0
+
+# Across a range this narrow, relative to its end, differences of the cumulative hazard are mostly
+# rounding noise. The density at its middle is then right to ten digits.
+_NARROW = 1e-5
+
+
+class Intervals(NamedTuple):
+    """An event in `(left, right]`, or at `left` if they are equal; `right` may be infinite."""
+
+    left: Array
+    right: Array
+
+
+def interval_censored(
+    curve: Curve, log_risk: Array, error: PyTree, observed: Intervals
+) -> tuple[Array, Array]:
+    """The `OutcomeModel` for `Intervals`."""
+    left, is_open = observed.left, jnp.isinf(observed.right)
+    right = jnp.where(is_open, left, observed.right)
+    width = right - left
+    narrow = width <= _NARROW * right
+    middle = (left + right) / 2
+    times = jnp.stack([jnp.where(narrow, middle, left), right])
+    before, after = jnp.exp(log_risk) * curve.cumulative(times)
+    log_within = jnp.log(-jnp.expm1(jnp.where(narrow, -1.0, before - after)))
+    log_rate = curve.log_hazard(middle) + log_risk + jnp.log(jnp.where(width > 0, width, 1.0))
+    log_fails = jnp.where(is_open, 0.0, jnp.where(narrow, log_rate, log_within))
+    return log_fails - before, jnp.zeros(())
+
+
+class RecordedTimes(NamedTuple):
+    """Follow-up whose recorded length is in error.
+
+    Attributes:
+        size: (2,) the error's `(earlier, later)` if it is uniform, and `(mean, sd)` if normal.
+        source: (2,) integers: the entries of the error parameters that are added to `size`.
+    """
+
+    time: Array
+    event: Array
+    size: Array
+    source: Array
+
+
+class Window(NamedTuple):
+    """A recorded time that is the true one plus uniform error on `(-later, earlier)`."""
+
+    time: Array
+    earlier: Array
+    later: Array
+
+    def bounds(self) -> tuple[Array, Array]:
+        return jnp.maximum(self.time - self.earlier, 0.0), self.time + self.later
+
+    def density(self, true: Array) -> Array:
+        """Of the recorded time, given true times within the bounds."""
+        return jnp.ones_like(true) / (self.earlier + self.later)
+
+    def below_zero(self) -> Array:
+        """The chance of an error larger than the recorded time."""
+        return jnp.maximum(self.earlier - self.time, 0.0) / (self.earlier + self.later)
+
+
+class Noise(NamedTuple):
+    """A recorded time that is the true one plus normal error. Its methods are `Window`'s."""
+
+    time: Array
+    mean: Array
+    sd: Array
+
+    def bounds(self) -> tuple[Array, Array]:
+        centre, reach = self.time - self.mean, NORMAL_REACH * self.sd
+        # For a centre below zero, go on until the density has fallen as far from its value at zero.
+        square = jnp.where(centre < 0, centre**2 + reach**2, 1.0)
+        upper = centre + jnp.where(centre < 0, jnp.sqrt(square), reach)
+        return jnp.maximum(centre - reach, 0.0), upper
+
+    def density(self, true: Array) -> Array:
+        standard = (true + self.mean - self.time) / self.sd
+        return jnp.exp(-(standard**2) / 2) / (np.sqrt(2 * np.pi) * self.sd)
+
+    def below_zero(self) -> Array:
+        return ndtr((self.mean - self.time) / self.sd)
+
+
+class Exits(NamedTuple):
+    """The hazards of the two ways to leave follow-up, against true time.
+
+    Attributes:
+        recorded_clock: whether censoring goes by recorded time instead. `censoring` is then idle.
+    """
+
+    event: Curve
+    censoring: Curve
+    recorded_clock: Array
+
+
+@dataclass(frozen=True)
+class WithCensoring:
+    """A `BaselineForm` for `Exits`. Its knots are those of the two forms, then the clock."""
+
+    event: BaselineForm
+    censoring: BaselineForm
+
+    @property
+    def size(self) -> int:
+        return self.event.size + self.censoring.size
+
+    def curve(self, params: Array, knots: tuple[PyTree, PyTree, Array]) -> Exits:
+        return Exits(
+            self.event.curve(params[: self.event.size], knots[0]),
+            self.censoring.curve(params[self.event.size :], knots[1]),
+            knots[2],
+        )
+
+
+@dataclass(frozen=True)
+class ClassicalError:
+    """The `OutcomeModel` for `RecordedTimes` whose error is independent of the true time.
+
+    With `k` the error's density, `f` and `S` the event's density and survival, and `g` and `G`
+    those of censoring, an event recorded at `s` gives `∫ f(t) G(t) k(s - t) dt` and a censored
+    row `∫ S(t) g(t) k(s - t) dt`. Unlike with exact times, censoring does not factor out, so the
+    curve must be `Exits` if any censored row has error. On the recorded clock it does factor out:
+    `G` and `g` are one, and so is `S` below zero.
+
+    The integrals take `nodes` points. None are needed for uniform error without `Exits`.
+    """
+
+    distribution: Literal["uniform", "normal"]
+    nodes: int
+
+    def __call__(
+        self, curve: Curve | Exits, log_risk: Array, error: Array | None, observed: RecordedTimes
+    ) -> tuple[Array, Array]:
+        size = _size(observed, error)
+        if self.nodes == 0:
+            assert not isinstance(curve, Exits)
+            lower, upper = Window(observed.time, *size).bounds()
+            window = Intervals(lower, jnp.where(observed.event, upper, jnp.inf))
+            log_width = jnp.log(jnp.where(upper > lower, size.sum(), 1.0))
+            return interval_censored(curve, log_risk, None, window)[0] - log_width, jnp.zeros(())
+
+        kind = Window if self.distribution == "uniform" else Noise
+        times, weights, below_zero, exact = _quadrature(kind, observed.time, size, self.nodes)
+        hazard = curve.event if isinstance(curve, Exits) else curve
+        log_values = _exact_loglik(hazard, log_risk, times, observed.event)
+        certain = jnp.zeros(())
+        if isinstance(curve, Exits):
+            of_censoring = _exact_loglik(curve.censoring, jnp.zeros(()), times, ~observed.event)
+            log_values += jnp.where(curve.recorded_clock | exact, 0.0, of_censoring)
+            certain = jnp.where(curve.recorded_clock & ~observed.event, below_zero, 0.0)
+        log_values += jnp.log(weights)
+        log_certain = jnp.where(certain > 0, jnp.log(jnp.where(certain > 0, certain, 1)), -jnp.inf)
+        shift = lax.stop_gradient(jnp.maximum(log_values.max(), log_certain))
+        total = jnp.exp(log_values - shift).sum() + jnp.exp(log_certain - shift)
+        return jnp.log(total) + shift, jnp.zeros(())
+
+
+@dataclass(frozen=True)
+class BerksonError:
+    """For `RecordedTimes` whose true time is normal around the recorded one, and above zero.
+
+    That distribution is known outright, so this is the mean over it of the log-likelihood of an
+    exact time. Its gradient is an unbiased estimating equation, but it is not a likelihood.
+    """
+
+    nodes: int
+
+    def __call__(
+        self, curve: Curve, log_risk: Array, error: Array | None, observed: RecordedTimes
+    ) -> tuple[Array, Array]:
+        times, weights, _, _ = _quadrature(Noise, observed.time, _size(observed, error), self.nodes)
+        values = _exact_loglik(curve, log_risk, times, observed.event)
+        return jnp.sum(weights * values) / jnp.sum(weights), jnp.zeros(())
+
+
+def _size(observed: RecordedTimes, error: Array | None) -> Array:
+    return observed.size if error is None else observed.size + error[observed.source]
+
+
+def _exact_loglik(curve: Curve, log_risk: Array, times: Array, event: Array) -> Array:
+    log_hazard = jnp.where(event, curve.log_hazard(times) + log_risk, 0.0)
+    return log_hazard - jnp.exp(log_risk) * curve.cumulative(times)
+
+
+def _quadrature(
+    kind: type[Window] | type[Noise], time: Array, size: Array, nodes: int
+) -> tuple[Array, Array, Array, Array]:
+    """True times and weights that integrate against a row's error density.
+
+    The rule is Gauss's in the cube root of time, which tames a hazard that is infinite at zero.
+
+    Returns:
+        Those two, the density's mass on true times below zero, and whether the time is exact.
+    """
+    known, upper = kind(time, *size).bounds()
+    exact = upper <= known
+    # An exact row gets a stand-in, so that the branch it does not take has finite derivatives.
+    kernel = kind(jnp.where(exact, 1.0, time), *jnp.where(exact, 1.0, size))
+    lower, upper = kernel.bounds()
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    fractions = (points + 1) / 2
+    # Written as shares of the range, the nodes lose no digits when it is narrow.
+    start = jnp.cbrt(lax.stop_gradient(lower / upper))
+    root, scale = start + (1 - start) * fractions, (upper - lower) / (1 + start + start**2)
+    times = lower + scale * fractions * (root**2 + root * start + start**2)
+    weighted = 1.5 * weights * scale * root**2 * kernel.density(times)
+    return (
+        jnp.where(exact, known, times),
+        jnp.where(exact, 1 / nodes, weighted),
+        jnp.where(exact, 0.0, kernel.below_zero()),
+        exact,
+    )
