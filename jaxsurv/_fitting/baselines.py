@@ -17,6 +17,10 @@ _REPRESENTATIVES = 512
 _SHAPE_DRIFT = 1.0
 _HAZARD_DRIFT = 3.0
 _LOG_SHAPE = 1.0
+# Maximum likelihood overstates the log shape by about this many times its variance, and the
+# coefficients with it. A penalty with this slope cancels that, and fades as the data grow.
+_OVERSHOOT = 3.0
+_SHAPES = 2.0 ** np.arange(-2, 4.5, 0.5)
 
 
 class RoughTimes(NamedTuple):
@@ -85,7 +89,7 @@ def choose_baseline(name: str, rough: RoughTimes, events: float) -> ChosenBaseli
     """Place the baseline `name`. The more `events` a stratum has, the more flexible it is."""
     step = int(np.searchsorted([400, 4_000], events, side="right"))
     if name == "spline":
-        return spline_baseline(rough, (4, 6, 8)[step])
+        return spline_baseline(rough, (4, 6, 8)[step], slope=_OVERSHOOT)
     if name == "piecewise":
         return _piecewise_baseline(rough, (8, 12, 20)[step])
     unit = float(rough.event_quantiles(0.5))
@@ -94,10 +98,9 @@ def choose_baseline(name: str, rough: RoughTimes, events: float) -> ChosenBaseli
     return ChosenBaseline(name, form, unit, start, start, np.zeros((form.size,) * 2), np.empty(0))
 
 
-_SHAPES = 2.0 ** np.arange(-2, 4.5, 0.5)
-
-
-def spline_baseline(rough: RoughTimes, count: int, bluntness: float = 0.0) -> ChosenBaseline:
+def spline_baseline(
+    rough: RoughTimes, count: int, *, bluntness: float = 0.0, slope: float = 0.0
+) -> ChosenBaseline:
     """A spline with `count` knots at quantiles of the event times, shrunk towards a Weibull."""
     unit = float(rough.event_quantiles(0.5))
     log_times = np.log(rough.event_quantiles(np.linspace(0.02, 0.98, count)) / unit)
@@ -110,7 +113,7 @@ def spline_baseline(rough: RoughTimes, count: int, bluntness: float = 0.0) -> Ch
         Spline(count),
         SplineKnots(unit, log_times, bluntness),  # type: ignore[arg-type]
         np.array([level, *[log_shape] * count]),
-        np.array([level, *[0.0] * count]),
+        np.array([level, *[-slope * _LOG_SHAPE**2] * count]),
         precision,
         unit * np.exp(log_times),
     )

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsurv._exceptions import DataError
-from jaxsurv._fitting.padding import bucket, pad_with_first
+from jaxsurv._fitting.padding import aligned_empty, bucket, pad_with_first
 from jaxsurv._input.formula import columns_of
 from jaxsurv._input.study import Study
 from jaxsurv.core import Rows
+from jaxsurv.core._objective import ROW_BLOCK
 from jaxsurv.core._relative_risk import RelativeRisk
 
 
@@ -47,21 +49,24 @@ def prepare_covariates(
     offset_centre = 0.0 if study.offset is None else float(study.offset.mean())
     known = [index for index in range(width) if index not in uncertain]
 
-    def centred(values: np.ndarray, by: np.ndarray) -> np.ndarray:
-        result = np.empty((length, *values.shape[1:]))
-        np.subtract(values, by, out=result[:rows])
+    def centred(values: np.ndarray, by: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
+        result = aligned_empty((length, *values.shape[1:-1], len(by)))
+        # In blocks, because a change from columns to rows is slow unless it stays in cache.
+        for first in range(0, rows, ROW_BLOCK):
+            block = slice(first, min(first + ROW_BLOCK, rows))
+            result[block] = values[block][..., columns] - by
         result[rows:] = result[0]
         return result
 
     offset = np.zeros(rows) if study.offset is None else study.offset
-    prepared = Rows(
-        centred(study.matrix[:, known] if uncertain else study.matrix, centre[known]),
+    prepared: list[Any] = [
+        centred(study.matrix, centre[known], known if uncertain else slice(None)),
         pad_with_first(offset - offset_centre, length),
         None if candidates is None else centred(candidates, centre[list(uncertain)]),
         None if pattern is None else pad_with_first(pattern.astype(np.int32), length),
-    )
+    ]
     order = (*known, *uncertain) if uncertain else None
-    return Covariates(jax.device_put(prepared), order, centre, offset_centre)
+    return Covariates(jax.device_put(Rows(*prepared)), order, centre, offset_centre)
 
 
 def check_error_prone(study: Study, name: str) -> None:

@@ -147,13 +147,20 @@ def solve(problem: Problem, units: Units, settings: Settings) -> Solved:
     estimated = model is not None and model.is_estimated
     covariance = np.zeros(solution.information.shape)
     if estimated or variance == "robust":
-        moves = _influence(problem.objective, solution, units.weights, error, solved_data)
-        by_weight = moves.weights if variance == "robust" else None
-        if model is not None and estimated:
-            through_error, covariance = carry_back(model, units, moves.error)
-            by_weight = through_error if by_weight is None else by_weight + through_error
+        direct, by_error = _influence(
+            problem.objective, solution, units.weights, error, solved_data
+        )
+        of_cohort, covariance = jax.device_get(
+            _spread(
+                direct if variance == "robust" else None,
+                (*model[:3], by_error) if model and estimated else None,
+                units.weights,
+                None if variance == "model" else units.clusters,
+                units.counts or variance == "model",
+            )
+        )
         if not isinstance(variance, Bootstrap):
-            covariance = covariance + sandwich(by_weight, units, as_counts=variance == "model")
+            covariance = covariance + of_cohort
     if variance == "model":
         covariance = covariance + np.asarray(_model_covariance(solution))
     elif isinstance(variance, Bootstrap):
@@ -178,9 +185,8 @@ def carry_back(model: ErrorModel, units: Units, by_error: PyTree) -> tuple[Array
     Returns:
         The (n, m) derivative by the case weights, and the (m, m) covariance due to the inputs.
     """
-    by_weight, by_input = _pull_back(model.parameters, units.weights, model.inputs, by_error)
-    by_input = np.asarray(by_input)
-    return by_weight, by_input.T @ (model.variances[:, None] * by_input)
+    by_weight, outside = _carry_back(units.weights, *model[:3], by_error)
+    return by_weight, np.array(outside)
 
 
 def sandwich(by_weight: Any, units: Units, *, as_counts: bool = False) -> np.ndarray:
@@ -263,10 +269,30 @@ def _solve(solver: Solver, objective: Objective, *arguments: Any) -> tuple[core.
     return solver(objective, *arguments)
 
 
-@compiled()
-def _pull_back(parameters: Any, weights: Array, inputs: Array, by_error: PyTree) -> PyTree:
+@compiled(0)
+def _influence(objective: Objective, *arguments: Any) -> tuple[Array, PyTree]:
+    """With rows last, as they are computed: reordering a million of them takes a while."""
+    moves = core.influence(objective, *arguments)
+    return moves.weights.T, moves.error
+
+
+@compiled(4)
+def _spread(
+    direct: Array | None, estimated: PyTree, weights: Array, clusters: Array | None, counts: bool
+) -> tuple[Array, Array]:
+    """The covariance due to the cohort, directly and through the error, and due to the inputs."""
+    by_weight, outside = (0.0, 0.0) if estimated is None else _to_sources(weights, *estimated)
+    by_weight = by_weight if direct is None else by_weight + direct.T
+    of_cohort = core.sandwich(jnp.asarray(by_weight), weights, clusters, counts=counts)
+    return of_cohort, jnp.broadcast_to(outside, of_cohort.shape)
+
+
+def _to_sources(
+    weights: Array, parameters: Any, inputs: Array, variances: Array, by_error: PyTree
+) -> tuple[Array, Array]:
     pull = jax.vjp(parameters, weights, jnp.asarray(inputs, float))[1]
-    return jax.vmap(pull, in_axes=-1, out_axes=-1)(by_error)
+    by_weight, by_input = jax.vmap(pull, in_axes=-1, out_axes=-1)(by_error)
+    return by_weight, by_input.T @ (variances[:, None] * by_input)
 
 
 @compiled(3)
@@ -295,5 +321,5 @@ def _bootstrap(
     )
 
 
-_influence = compiled(0)(core.influence)
+_carry_back = compiled()(_to_sources)
 _model_covariance = compiled()(core.model_covariance)

@@ -23,3 +23,11 @@ def pad_with_first(array: np.ndarray, length: int) -> np.ndarray:
 def pad_with_zeros(array: np.ndarray, length: int) -> np.ndarray:
     """Add rows of zeros up to `length`."""
     return np.concatenate([array, np.zeros((length - len(array), *array.shape[1:]), array.dtype)])
+
+
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
+    """Floats that start on a 64-byte boundary, which JAX on a CPU takes without a copy."""
+    size = int(np.prod(shape))
+    spare = np.empty(size + 8)
+    skip = -spare.ctypes.data % 64 // 8
+    return spare[skip : skip + size].reshape(shape)

@@ -86,9 +86,11 @@ def _refuse_unidentified(
         problem.objective, problem.start, units.weights, solved.error, problem.data
     )
     information = np.asarray(at_start.information)
-    if not np.isfinite(information).all() or np.diag(information).min() < -1e-9 * events:
-        return
     expected = study.matrix.var(axis=0) * events
+    scaled = information / np.sqrt(np.outer(expected, expected))
+    # A corrected score's information can be indefinite by chance, which is another matter.
+    if not np.isfinite(scaled).all() or np.linalg.eigvalsh(scaled).min(initial=0) < -1e-9:
+        return
     found = first_dependent(information, expected, study.design.names)
     if found and getattr(getattr(problem.objective, "risk", None), "relative_risk", "") == "exp":
         relation = f"is collinear with {listing(found[1])}" if found[1] else "is constant"

@@ -105,15 +105,26 @@ def _check_factors(term: Any, columns: Iterable[str], table: pd.DataFrame) -> No
 def _materialize(
     spec: Any, formula: Formula, table: pd.DataFrame, check_context: str | None = ""
 ) -> tuple[np.ndarray, Any]:
+    # Numbers that enter as they are need only their names from formulaic, and copy faster alone.
+    terms = [str(term) for term in spec.formula]
+    is_plain = all(
+        term == "1" or (term in formula.bare_columns and table[term].dtype.kind in "biuf")
+        for term in terms
+    )
+    shown = (table.iloc[:1] if is_plain else table).reset_index(drop=True)
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
-            result = spec.get_model_matrix(table.reset_index(drop=True), context=formula.context)
+            result = spec.get_model_matrix(shown, context=formula.context)
         matrix = np.asarray(result, dtype=float)
     except DataMismatchWarning as problem:
         raise DataError(f"A factor has a level that the model lacks: {problem}") from None
     except (FormulaicError, TypeError, ValueError) as problem:
         raise DataError(f"Cannot compute the formula's right side: {problem}") from None
+    if is_plain:
+        matrix = np.empty((len(table), len(terms)), order="F")
+        for position, term in enumerate(terms):
+            matrix[:, position] = 1 if term == "1" else table[term]
     if check_context is not None and not np.isfinite(matrix).all():
         for name, column in zip(result.model_spec.column_names, matrix.T, strict=True):
             refuse_rows(
@@ -128,8 +139,10 @@ def _materialize(
 def check_rank(matrix: np.ndarray, names: list[str]) -> None:
     """Refuse constant and collinear columns, by name."""
     mean = matrix.mean(axis=0)
-    centred = matrix - mean
-    squares = centred.T @ centred
+    squares = np.zeros((len(names), len(names)))
+    for block in np.array_split(matrix, len(matrix) // 8192 + 1):
+        centred = block - mean
+        squares += centred.T @ centred
     for name, spread, level in zip(names, np.diag(squares) / len(matrix), mean, strict=True):
         if np.sqrt(spread) <= 1e-13 * abs(level):
             raise DataError(

@@ -99,7 +99,9 @@ def _read_workbook(content: bytes, sheet: str | None, remarks: FileRemarks) -> p
             remarks.general.append(
                 f"Read the sheet {names[0]!r} of {listing(names)}; the option sheet picks another."
             )
-        cells = book.parse(sheet or names[0], header=None, dtype=object, keep_default_na=False)
+        cells = pd.read_excel(
+            book, sheet or names[0], header=None, dtype=object, keep_default_na=False
+        )
     top = cells.head(100).astype(str).to_numpy().tolist()
     header = find_header(top)
     return under_header(top[header], cells.iloc[header + 1 :], header)

@@ -156,6 +156,13 @@ def read_times(column: pd.Series, *, negative: bool = False) -> np.ndarray:
 
 def merge_near_ties(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct times in order and each value's rank, with float noise removed as R does."""
+    if (
+        times.min() >= 0
+        and times.max() <= len(times)
+        and ((whole := times.astype(int)) == times).all()
+    ):
+        is_present = np.bincount(whole) > 0  # whole days need no hashing
+        return np.flatnonzero(is_present).astype(float), (np.cumsum(is_present) - 1)[whole]
     codes, distinct = pd.factorize(times, sort=True)
     typical = np.abs(distinct).mean()
     # R also merges any gap below the tolerance itself, which would tie all times in tiny units.

@@ -11,16 +11,17 @@ from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.covariates import Covariates
 from jaxsurv._fitting.partial import baseline_steps, fit_partial, lay_out_risk_sets
 from jaxsurv._fitting.settings import Settings
-from jaxsurv._input.messages import counted, listing
+from jaxsurv._input.messages import counted
 from jaxsurv._input.study import Study
 from jaxsurv._misclassified import prevalence
 from jaxsurv._misclassified.classification import Classification
 from jaxsurv._misclassified.mixing import Mixing
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.prediction import Baseline, StepHazard
-from jaxsurv.core._corrected_score import safe_risk_sets
+from jaxsurv.core._corrected_score import doubtful_risk_sets
 
 _COMMON_EVENTS = 0.2
+_MANY_LEFT_OUT = 0.05
 
 
 def fit_corrected_score(
@@ -32,9 +33,12 @@ def fit_corrected_score(
     sets = solved.data.risk_sets
     left_out = np.asarray(sets.event_row)[np.asarray(sets.is_event) & ~np.asarray(solved.data.kept)]
     if len(left_out):
+        many = len(left_out) > _MANY_LEFT_OUT * int(study.survival.event.sum())
         warnings += (
-            f"Left out {counted(len(left_out), 'event')} whose corrected risk-set sum was not "
-            f"clearly positive, at time {listing(np.unique(study.survival.stop[left_out]))}.",
+            f"Left out {counted(len(left_out), 'event')} whose corrected risk-set sum was "
+            f"negative or too near zero, from time {study.survival.stop[left_out].min():g}."
+            + many
+            * " With so many the estimate is unreliable; prefer method='likelihood'.",
         )
     return estimation.adding(warnings=warnings, details={"events_left_out": len(left_out)})
 
@@ -84,8 +88,8 @@ def _steps_at(
         weights = engine.Units.of(study.case_weights, None, settings).weights
         assert problem.error_model is not None
         mixing = problem.error_model.evaluate(weights)
-        kept = _safe_risk_sets(problem.objective, coef, weights, mixing, problem.data)
-    cohort = problem.data._replace(kept=kept)
+        doubtful, _ = _doubtful(problem.objective, coef, weights, mixing, problem.data)
+    cohort = problem.data._replace(kept=~np.asarray(doubtful))
     return baseline_steps(problem.objective, coef, weights, mixing, cohort, study)
 
 
@@ -120,4 +124,4 @@ def _checked(
     return model
 
 
-_safe_risk_sets = compiled(0)(safe_risk_sets)
+_doubtful = compiled(0)(doubtful_risk_sets)

@@ -1,44 +1,60 @@
 """Solve a corrected score whose risk-set sums can come near zero or go below it."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._partial_likelihood import Cohort, PartialLikelihood
+from jaxsurv.core._relative_risk import log_relative_risk
+from jaxsurv.core._risks import CorrectedRisk
 from jaxsurv.core._solver import Solution, Status, maximize, with_implicit_derivatives
 
-# A sum counts when it exceeds this share of the root sum of squares of its rows' absolute parts.
-# Without error that ratio is at least one, and it grows as the root of the size of the risk set.
-_SAFE_SHARE = 0.1
-_ROUNDS = 10
+# In standard errors of a sum. The gap between the two lets the search settle.
+DOUBTFUL = 1.0
+RELIABLE = 3.0
+_ROUNDS = 12
 _STEPS_PER_ROUND = 40
 
 
-def safe_risk_sets(
+def doubtful_risk_sets(
     likelihood: PartialLikelihood, params: Array, weights: Array, mixing: Array, cohort: Cohort
-) -> Array:
-    """(terms,) which events have a corrected risk-set sum that is clearly positive."""
-    sets = cohort.risk_sets
-    signed = likelihood.row_terms(params, mixing, cohort.rows)
-    absolute = likelihood.row_terms(params, jnp.abs(mixing), cohort.rows)
-    apply, _ = sets.scaled_sums(signed.log_scale)
-    apply_squared, _ = sets.scaled_sums(2 * signed.log_scale)
-    # Dividing by the mean weight makes the rule blind to the weights' unit.
-    relative = weights * jnp.sum(weights != 0) / jnp.sum(weights)
-    spread = jnp.sqrt(apply_squared((relative * absolute.risk) ** 2))
-    unsafe = apply(relative * signed.risk) < _SAFE_SHARE * spread
-    # Tied events stand or fall together, whatever order they are in.
-    return sets.tied_total(unsafe * 1.0) == 0
+) -> tuple[Array, Array]:
+    """(terms,) twice: the events whose corrected sum is below `DOUBTFUL`, and below `RELIABLE`.
+
+    The unit is the standard error that misclassification gives the sum. It is zero without error.
+    """
+    risk, sets = likelihood.risk, cohort.risk_sets
+    assert isinstance(risk, CorrectedRisk)
+    log_risks = jax.vmap(partial(log_relative_risk, risk.relative_risk, params, order=risk.order))(
+        cohort.rows
+    )
+    log_scale = log_risks.max(axis=1)
+    risks, rows = jnp.exp(log_risks - log_scale[:, None]), jnp.asarray(mixing)[cohort.rows.pattern]
+    corrected = jnp.sum(rows * risks, axis=1)
+    # The corrected square is unbiased for the true square, so the difference is for the variance.
+    variance = jnp.maximum(corrected**2 - jnp.sum(rows * risks**2, axis=1), 0.0)
+    # Weights count as people, unless they are scaled down to less than one each.
+    person = jnp.minimum(jnp.sum(weights) / jnp.sum(weights != 0), 1.0)
+    sums = sets.scaled_sums(log_scale)[0](weights * corrected)
+    noise = jnp.sqrt(person * sets.scaled_sums(2 * log_scale)[0](weights * variance))
+
+    def below(limit: float) -> Array:
+        # Tied events stand or fall together, whatever order they are in.
+        return sets.is_event & (sets.tied_total((sums < limit * noise) * 1.0) > 0)
+
+    return below(DOUBTFUL), below(RELIABLE)
 
 
 def solve_corrected_score(
     likelihood: PartialLikelihood, start: Array, weights: Array, mixing: Array, cohort: Cohort
 ) -> tuple[Solution, Cohort]:
-    """Find the root of the corrected score over the risk sets whose sum is clearly positive there.
+    """Find the root of the corrected score, leaving out risk sets whose sum may be zero.
 
-    The search alternates between solving and revising which sets count. In its first rounds a set
-    may come back; later sets only leave, so that it cannot cycle.
+    If every sum exceeds its standard error where the search ends, all events count. If not, those
+    whose sum is below three standard errors there are left out, and the search is repeated.
 
     Args:
         likelihood: a `PartialLikelihood` of a `CorrectedRisk`.
@@ -51,19 +67,16 @@ def solve_corrected_score(
         The solution, and the cohort with `kept` set, which is what the variance engine needs.
     """
 
-    def solve(params: Array, kept: Array) -> Solution:
-        data = cohort._replace(kept=kept)
-        return maximize(likelihood, params, weights, mixing, data, max_steps=_STEPS_PER_ROUND)
-
     def revise(state: PyTree) -> PyTree:
-        previous, _, kept, rounds = state
-        # After a runaway search the last point is no place to start from.
-        solution = solve(
-            jnp.where(previous.status == Status.CONVERGED, previous.params, start), kept
+        _, _, kept, rounds = state
+        data = cohort._replace(kept=kept)
+        solution = maximize(likelihood, start, weights, mixing, data, max_steps=_STEPS_PER_ROUND)
+        doubtful, unreliable = doubtful_risk_sets(
+            likelihood, solution.params, weights, mixing, data
         )
-        safe = safe_risk_sets(likelihood, solution.params, weights, mixing, cohort)
-        may_return = (rounds < 3) & (solution.status == Status.CONVERGED)
-        return solution, kept, cohort.counted & safe & (may_return | kept), rounds + 1
+        # A search that runs away is not helped by leaving out more.
+        again = (kept & doubtful).any() & (solution.status != Status.DIVERGING)
+        return solution, kept, kept & ~(again & unreliable), rounds + 1
 
     def unsettled(state: PyTree) -> Array:
         _, used, kept, rounds = state

@@ -1,5 +1,6 @@
 """The one partial likelihood."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -78,7 +79,6 @@ class PartialLikelihood:
         apply, shift = cohort.risk_sets.scaled_sums(terms.log_scale)
         term_weights = _term_weights(weights, cohort)
         sums, pull_back = jax.vjp(apply, weights * terms.risk)
-        sum_slopes = apply(weights[:, None] * slopes)
 
         def log_part(sums: Array) -> Array:
             return -jnp.sum(term_weights * (jnp.log(_usable(sums, term_weights, cohort)) + shift))
@@ -100,7 +100,7 @@ class PartialLikelihood:
         return Derivatives(
             jnp.sum(event_weights * terms.event_term) + log_value,
             by_row.score,
-            by_row.information - sum_slopes.T @ (curvature[:, None] * sum_slopes),
+            by_row.information - _cross_product(apply, weights[:, None] * slopes, curvature),
         )
 
     def log_hazard_steps(
@@ -116,6 +116,13 @@ class PartialLikelihood:
     def row_terms(self, params: Array, error: PyTree, rows: PyTree) -> RowTerms:
         """`risk` for every row."""
         return jax.vmap(self.risk, (None, None, 0))(params, jax.tree.map(jnp.asarray, error), rows)
+
+
+def _cross_product(apply: Callable[[Array], Array], values: Array, factors: Array) -> Array:
+    if hasattr(apply, "cross_product"):
+        return apply.cross_product(values, factors)
+    sums = apply(values)
+    return sums.T @ (factors[:, None] * sums)
 
 
 def _term_weights(weights: Array, cohort: Cohort) -> Array:

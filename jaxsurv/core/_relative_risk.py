@@ -1,6 +1,7 @@
 """Rows of covariates, and the relative risk of one row."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import groupby
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
@@ -40,7 +41,7 @@ def log_relative_risk(
     if callable(relative_risk):
         result = _of_function(relative_risk, params, row, order)
     else:
-        arranged = params if order is None else params[jnp.array(order, int)]
+        arranged = params if order is None else _rearranged(params, order)
         known = row.design.shape[0]
         index = row.design @ arranged[:known]
         if row.candidates is not None:
@@ -51,6 +52,12 @@ def log_relative_risk(
     return result if row.offset is None else result + row.offset
 
 
+def _rearranged(values: Array, order: Sequence[int]) -> Array:
+    """`values[order]` by slices: a gather's derivative would be a slow scatter in every row."""
+    runs = [list(run) for _, run in groupby(enumerate(order), key=lambda pair: pair[1] - pair[0])]
+    return jnp.concatenate([values[run[0][1] : run[-1][1] + 1] for run in runs])
+
+
 def _of_function(
     function: Callable[[Array, Array], Array],
     params: Array,
@@ -59,7 +66,7 @@ def _of_function(
 ) -> Array:
     def at(columns: Array) -> Array:
         if order is not None:
-            columns = columns[jnp.argsort(jnp.array(order))]
+            columns = _rearranged(columns, sorted(range(len(order)), key=order.__getitem__))
         return jnp.log(jnp.reshape(function(columns, params), ()))
 
     if row.candidates is None:

@@ -12,6 +12,8 @@ from jaxsurv.core._objective import Objective, PyTree
 from jaxsurv.core._precision import require_float64
 from jaxsurv.core._solver import Solution, invert
 
+_MANY_ROWS = 2**15
+
 
 class Influence(NamedTuple):
     """How an estimate moves with its inputs.
@@ -48,10 +50,13 @@ def influence(
     def slopes(params: Array) -> tuple[Array, PyTree]:
         return jax.grad(objective, argnums=(1, 2))(params, weights, error, data)
 
-    def along(direction: Array) -> tuple[Array, PyTree]:
-        return jax.jvp(slopes, (solution.params,), (direction,))[1]
-
-    return Influence(*jax.vmap(along, out_axes=-1)(invert(solution.information)))
+    along, directions = jax.linearize(slopes, solution.params)[1], invert(solution.information)
+    if len(weights) < _MANY_ROWS:
+        return Influence(*jax.vmap(along, out_axes=-1)(directions))
+    # One coefficient at a time is faster for long arrays, and needs a fraction of the memory.
+    return Influence(
+        *jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), lax.map(along, directions))
+    )
 
 
 def sandwich(

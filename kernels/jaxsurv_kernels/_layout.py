@@ -81,14 +81,17 @@ def risk_sets(
 
     terms = pad(event_row.shape[0])
     event_slot = xp.where(is_event, last[event_row], 0)
+    tied = _count_each(xp, event_slot, is_event, slot_keys.shape[0])
     fraction = None
     if ties == "efron":
-        fraction = _extend(xp, _tied_fraction(xp, xp.where(is_event, event_slot, -1)), terms, 0)
+        fraction = _extend(xp, _tied_fraction(xp, event_slot, is_event, tied), terms, 0)
     layout = RiskSets(
-        _extend(xp, event_row, terms, 0).astype(np.int32),
+        _extend(xp, event_row.astype(np.int32), terms, 0),
         _extend(xp, is_event, terms, False),
-        _extend(xp, event_slot, terms, 0).astype(np.int32),
+        _extend(xp, event_slot.astype(np.int32), terms, 0),
+        tied,
         fraction,
+        failed,
         row_cells.astype(np.int32),
         linked,
         slot_cells,
@@ -139,15 +142,21 @@ def _interval_tree(
     return row_cells, linked, xp.stack([cells_read(level) for level in range(depth)])
 
 
-def _tied_fraction(xp: Any, slot: _AnyArray) -> _AnyArray:
+def _count_each(xp: Any, slot: _AnyArray, is_event: _AnyArray, slots: int) -> _AnyArray:
+    if xp is jnp:
+        return jnp.zeros(slots, int).at[slot].add(is_event.astype(int))
+    return np.bincount(slot, minlength=slots)
+
+
+def _tied_fraction(xp: Any, slot: _AnyArray, is_event: _AnyArray, tied: _AnyArray) -> _AnyArray:
     """k / d for the k-th of d events in a slot."""
-    if xp is np and slot.max(initial=0) < 2**15:
-        slot = slot.astype(np.int16)  # NumPy sorts 16-bit keys by radix
-    order = xp.argsort(slot, stable=True)
-    ordered = slot[order]
-    before = xp.searchsorted(ordered, ordered)
-    tied = xp.searchsorted(ordered, ordered, side="right") - before
-    fraction = (xp.arange(slot.shape[0]) - before) / tied
+    slots = tied.shape[0]
+    key = xp.where(is_event, slot, slots - 1)  # padding sorts after every event
+    # NumPy sorts 16-bit keys by radix.
+    order = xp.argsort(key.astype(np.int16) if slots < 2**15 else key, stable=True)
+    ordered = key[order]
+    place = xp.arange(slot.shape[0]) - (xp.cumsum(tied) - tied)[ordered]
+    fraction = xp.where(is_event, place / xp.maximum(tied, 1)[ordered], 0.0)
     if xp is jnp:
         return jnp.zeros_like(fraction).at[order].set(fraction)
     result = np.empty_like(fraction)
@@ -172,7 +181,10 @@ def _distinct(xp: Any, keys: _AnyArray) -> _AnyArray:
     """The sorted distinct keys; under tracing, filled up with `_LAST`."""
     if xp is jnp:
         return jnp.unique(keys, size=keys.shape[0], fill_value=_LAST)
-    ordered = np.sort(keys[keys < _LAST])
+    keys = keys[keys < _LAST]
+    if keys.max(initial=0) <= 4 * keys.size:
+        return np.flatnonzero(np.bincount(keys))
+    ordered = np.sort(keys)
     return ordered[np.diff(ordered, prepend=-1) > 0]
 
 

@@ -6,7 +6,6 @@ Without delayed entry the cells are the slots. With it they are nodes of a binar
 slots (see `_layout`), and a slot reads one cell from each level of the tree.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -32,12 +31,14 @@ class RiskSets:
     event_row: Array
     is_event: Array
     _event_slot: Array  # (terms,)
+    _tied_count: Array  # (slots,)
     _tied_fraction: Array | None  # (terms,) Efron's k / d; None for Breslow
+    _fails: Array  # (rows,)
     _row_cells: Array  # (1 or 2, rows); out of range for "none"
     _linked: Array  # (cells,) whether a cell's sum includes the next cell's
     _slot_cells: Array | None  # (levels, slots); None when the cells are the slots
 
-    def scaled_sums(self, log_scale: Array) -> tuple[Callable[[Array], Array], Array]:
+    def scaled_sums(self, log_scale: Array) -> tuple["ScaledSums", Array]:
         """The map from row values to risk-set sums of `values * exp(log_scale)`.
 
         Each risk set is scaled by its own largest member, so any range of `log_scale` is safe.
@@ -50,35 +51,8 @@ class RiskSets:
             `(apply, shift)`. `apply` is linear, from (rows, ...) to (terms, ...), and the true sums
             are `apply(values) * exp(shift)`.
         """
-        log_scale = lax.stop_gradient(log_scale)
-        cells = self._linked.shape[0]
-        peak = jnp.full(cells, EMPTY, log_scale.dtype)
-        for index in self._row_cells:
-            peak = jnp.maximum(peak, segment_max(log_scale, index, cells))
-        cell_shift = linked_suffix_maxima(self._linked, peak)
-        decay = jnp.where(self._linked, jnp.exp(jnp.roll(cell_shift, -1) - cell_shift), 0.0)
-        row_factors = jnp.exp(
-            log_scale - cell_shift.at[self._row_cells].get(mode="fill", fill_value=jnp.inf)
-        )
-        slot_shift = (
-            cell_shift if self._slot_cells is None else cell_shift[self._slot_cells].max(axis=0)
-        )
-        shift = jnp.where(self.is_event, slot_shift[self._event_slot], 0.0)
-        event_factors = jnp.where(self.is_event, jnp.exp(log_scale[self.event_row] - shift), 0.0)
-
-        def apply(values: Array) -> Array:
-            pieces = [
-                segment_sum(along_rows(factors, values) * values, index, cells)
-                for index, factors in zip(self._row_cells, row_factors, strict=True)
-            ]
-            cell_sums = decayed_suffix_sums(decay, sum(pieces[1:], pieces[0]))
-            sums = self._read_slots(cell_sums, cell_shift, slot_shift)[self._event_slot]
-            if self._tied_fraction is None:
-                return sums
-            failing = along_rows(event_factors, sums) * values[self.event_row]
-            return sums - along_rows(self._tied_fraction, sums) * self._by_slot(failing)
-
-        return apply, shift
+        apply = ScaledSums(self, lax.stop_gradient(log_scale))
+        return apply, jnp.where(self.is_event, apply.slot_shift[self._event_slot], 0.0)
 
     def sums(self, values: Array) -> Array:
         """Plain risk-set sums of `values`, from (rows, ...) to (terms, ...)."""
@@ -87,27 +61,73 @@ class RiskSets:
 
     def tied_total(self, values: Array) -> Array:
         """For each term, the total of `values` (terms, ...) over the events tied with it."""
-        return self._by_slot(jnp.where(along_rows(self.is_event, values), values, 0))
+        return self._by_slot(values)[self._event_slot]
 
     def term_weights(self, weights: Array) -> Array:
         """The mean case weight of the events tied with each term, as in R; zero for padding."""
-        tied = self.tied_total(jnp.ones(self.is_event.shape, weights.dtype))
-        mean = self.tied_total(weights[self.event_row]) / jnp.maximum(tied, 1)
-        return jnp.where(self.is_event, mean, 0.0)
+        mean = self._by_slot(weights[self.event_row]) / jnp.maximum(self._tied_count, 1)
+        return jnp.where(self.is_event, mean[self._event_slot], 0.0)
 
     def _by_slot(self, values: Array) -> Array:
-        slots = (self._linked if self._slot_cells is None else self._slot_cells[0]).shape[0]
-        return segment_sum(values, self._event_slot, slots)[self._event_slot]
+        slots = self._tied_count.shape[0]
+        return segment_sum(values, jnp.where(self.is_event, self._event_slot, slots), slots)
 
-    def _read_slots(self, cell_sums: Array, cell_shift: Array, slot_shift: Array) -> Array:
-        if self._slot_cells is None:
-            return cell_sums
+
+class ScaledSums:
+    """The linear map of `RiskSets.scaled_sums`, with its scale factors worked out once."""
+
+    def __init__(self, sets: RiskSets, log_scale: Array) -> None:
+        self._sets, self._log_scale = sets, log_scale
+        cells = sets._linked.shape[0]
+        peak = jnp.full(cells, EMPTY, log_scale.dtype)
+        for index in sets._row_cells:
+            peak = jnp.maximum(peak, segment_max(log_scale, index, cells))
+        self._cell_shift = shift = linked_suffix_maxima(sets._linked, peak)
+        self._decay = jnp.where(sets._linked, jnp.exp(jnp.roll(shift, -1) - shift), 0.0)
+        own_shift = shift.at[sets._row_cells].get(mode="fill", fill_value=jnp.inf)
+        self._row_factors = jnp.exp(log_scale - own_shift)
+        self.slot_shift = shift if sets._slot_cells is None else shift[sets._slot_cells].max(axis=0)
+
+    def __call__(self, values: Array) -> Array:
+        slot, fraction = self._sets._event_slot, self._sets._tied_fraction
+        at_risk, failing = self._slot_sums(values)
+        if fraction is None:
+            return at_risk[slot]
+        return at_risk[slot] - along_rows(fraction, values) * failing[slot]
+
+    def cross_product(self, values: Array, factors: Array) -> Array:
+        """`sums.T @ (factors[:, None] * sums)` for `sums = self(values)`, a slot at a time."""
+        sets = self._sets
+        at_risk, failing = self._slot_sums(values)
+        if sets._tied_fraction is None:
+            return at_risk.T @ (sets._by_slot(factors)[:, None] * at_risk)
+        fraction = sets._tied_fraction
+        moments = jnp.stack([factors, factors * fraction, factors * fraction**2], axis=1)
+        total, first, second = jnp.split(sets._by_slot(moments), 3, axis=1)
+        return at_risk.T @ (total * at_risk - first * failing) - failing.T @ (
+            first * at_risk - second * failing
+        )
+
+    def _slot_sums(self, values: Array) -> tuple[Array, Array]:
+        """(slots, ...) over those at risk, and over those who fail."""
+        sets, cells = self._sets, self._decay.shape[0]
+        scaled = [along_rows(factors, values) * values for factors in self._row_factors]
+        if sets._slot_cells is None:
+            # A failing row's cell is its slot, so one pass gives both sums.
+            halves = segment_sum(scaled[0], 2 * sets._row_cells[0] + sets._fails, 2 * cells)
+            return decayed_suffix_sums(self._decay, halves[::2] + halves[1::2]), halves[1::2]
+
+        left, right = map(segment_sum, scaled, sets._row_cells, (cells, cells))
+        cell_sums = decayed_suffix_sums(self._decay, left + right)
 
         # Recomputing the factors in reverse mode keeps memory from growing with the tree's depth.
         @jax.checkpoint
-        def add_level(total: Array, cells: Array) -> tuple[Array, None]:
-            factors = jnp.exp(cell_shift[cells] - slot_shift)
-            return total + along_rows(factors, total) * cell_sums[cells], None
+        def add_level(total: Array, read: Array) -> tuple[Array, None]:
+            factors = jnp.exp(self._cell_shift[read] - self.slot_shift)
+            return total + along_rows(factors, total) * cell_sums[read], None
 
-        empty = jnp.zeros(slot_shift.shape + cell_sums.shape[1:], cell_sums.dtype)
-        return lax.scan(add_level, empty, self._slot_cells)[0]
+        empty = jnp.zeros(self.slot_shift.shape + values.shape[1:], cell_sums.dtype)
+        gap = self._log_scale[sets.event_row] - self.slot_shift[sets._event_slot]
+        factors = jnp.exp(jnp.where(sets.is_event, gap, 0.0))
+        failing = sets._by_slot(along_rows(factors, values) * values[sets.event_row])
+        return lax.scan(add_level, empty, sets._slot_cells)[0], failing

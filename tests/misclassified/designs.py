@@ -179,6 +179,14 @@ def followed_to_the_last_death(rng, method="corrected-score"):
     return study(data, options={"method": method}, sensitivity=SENSITIVITY, specificity=SPECIFICITY)
 
 
+def sums_near_zero(rng):
+    """The exposed die out, so the late corrected sums are mostly noise."""
+    data = cohort(rng, level=20)
+    return study(
+        data.assign(x=misread(rng, data.true, 0.75, 0.7)), sensitivity=0.75, specificity=0.7
+    )
+
+
 def weighted_km_to_the_last_death(rng):
     return followed_to_the_last_death(rng, "weighted-km")
 

@@ -229,7 +229,7 @@ def test_a_risk_set_whose_sum_is_negative_is_left_out_and_reported(rng):
     # Alone at the end and read as unexposed, this row's risk is 0.9 - 0.25 exp(b), to scale.
     data.loc[0, ["time", "event", "x"]] = 2, 1, 0
     rates = {"sensitivity": 0.9, "specificity": 0.75}
-    with pytest.warns(js.FitWarning, match="Left out 1 event .* at time 2"):
+    with pytest.warns(js.FitWarning, match="Left out 1 event .* from time 2"):
         found = fit(data, **rates)
     data.loc[0, "event"] = 0
     assert found.converged

@@ -28,6 +28,7 @@ ALL = [
     designs.time_dependent,
     designs.predictive_values,
     designs.followed_to_the_last_death,
+    designs.sums_near_zero,
     designs.weighted_km_external,
     designs.weighted_km_linear_internal,
     designs.weighted_km_delayed_entry,
