@@ -25,6 +25,7 @@ from jaxsurv._input.messages import refuse_rows
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.prediction import Baseline
+from jaxsurv.core import Status
 from jaxsurv.core._baselines import BaselineForm, Smoothing
 from jaxsurv.core._full_likelihood import (
     CovariateModel,
@@ -36,6 +37,8 @@ from jaxsurv.core._full_likelihood import (
     exact_times,
 )
 from jaxsurv.core._objective import PyTree
+
+_LEANING = 0.5  # how far the penalty may move a coefficient, in standard errors, without a warning
 
 
 @dataclass(frozen=True)
@@ -181,7 +184,28 @@ def full_estimation(
         baseline=Baseline(hazard, covariates.centre, covariates.offset_centre),
         notes=(f"Baseline: {baseline.description}.",),
         details=details,
-    )
+    ).adding(warnings=_leaning_on_penalty(study, problem, solved))
+
+
+def _leaning_on_penalty(study: Study, problem: engine.Problem, solved: engine.Solved) -> list[str]:
+    """A warning if one Newton step without the penalty would move a coefficient far."""
+    width, smoothing = study.matrix.shape[1], problem.data.smoothing
+    if solved.status != Status.CONVERGED or width == 0:
+        return []
+    objective: Any = problem.objective
+    slopes = (objective.split(solved.params)[1] - smoothing.centre) @ smoothing.precision
+    pull = np.zeros(len(solved.params))
+    pull[width : width + slopes.size] = slopes.ravel()
+    moves = np.linalg.solve(solved.solution.information, pull)[:width]
+    with np.errstate(all="ignore"):
+        distances = np.abs(moves) / np.sqrt(np.diag(solved.covariance)[:width])
+    if not distances.max() > _LEANING:
+        return []
+    return [
+        "The data say little about the shape of the baseline, so its penalty moves the coefficient "
+        f"of {study.design.names[distances.argmax()]!r} by about {distances.max():.1f} standard "
+        "errors. Compare baseline='weibull' and 'piecewise'."
+    ]
 
 
 @compiled(0)

@@ -88,6 +88,8 @@ def _read_end(column: pd.Series, if_open: float, infinity: float) -> np.ndarray:
 def estimate_as_recorded(study: Study, settings: Settings) -> Estimation:
     """The full likelihood of the intervals."""
     settings.choose_method(("likelihood",), "with Interval(left, right)")
+    if settings.ties != "efron":
+        raise DataError("Interval(left, right) has no rule for ties to choose. Leave out ties.")
     outcome = study.outcome
     assert isinstance(outcome, IntervalCensored)
     left, right = outcome.left, outcome.right

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv._fitting import engine
-from jaxsurv._fitting.baselines import ChosenBaseline, RoughTimes
+from jaxsurv._fitting.baselines import RoughTimes
 from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.covariates import prepare_covariates
 from jaxsurv._fitting.full import baseline_for, full_estimation, full_problem, weight_of_one
@@ -89,7 +89,7 @@ def _first_outcome(kind: str, narrow: bool, models_censoring: bool) -> Any:
     if kind == "berkson":
         return BerksonError(20)
     if kind == "normal":
-        return ClassicalError("normal", 20)
+        return ClassicalError("normal", 20 if narrow else 32)
     return ClassicalError("uniform", 0 if not models_censoring else 2 if narrow else 16)
 
 

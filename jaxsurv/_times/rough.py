@@ -8,6 +8,7 @@ from jaxsurv._fitting.baselines import RoughTimes, at_quantiles, representatives
 _CANDIDATES = (np.arange(16) + 0.5) / 16
 _BINS = 24
 _ROUNDS = 15
+_ROUNDING = 1e-9  # candidates this close must share a bin
 
 
 def rough_times_in_windows(
@@ -45,10 +46,11 @@ def _deconvolved(candidates: np.ndarray, shares: np.ndarray, event: np.ndarray) 
             continue
         times, current = candidates[chosen], weights[chosen]
         cuts = at_quantiles((times.ravel(),), current.ravel(), np.arange(1, _BINS) / _BINS)
-        edges = np.unique([times.min(), *times.ravel()[cuts], times.max()])
+        edges = np.array([times.min(), *times.ravel()[cuts], times.max()])
+        edges = edges[np.diff(edges, prepend=-np.inf) > _ROUNDING * edges]
         if len(edges) < 3:
             continue
-        bins = np.searchsorted(edges[1:-1], times)
+        bins = np.searchsorted(edges[1:-1] * (1 + _ROUNDING), times)
         for _ in range(_ROUNDS):
             density = np.bincount(bins.ravel(), current.ravel(), len(edges) - 1) / np.diff(edges)
             current = density[bins]

@@ -82,8 +82,12 @@ def fit_weighted_risk_sets(study: Study, settings: Settings, sizes: ErrorSizes) 
     for shift in np.diag(np.sqrt(sizes.variances))[sizes.variances > 0]:
         ends = []
         for inputs in (sizes.inputs + shift, sizes.inputs - shift):
-            refit = engine.solve(problem_for(true_times(sizes, inputs), solved.params), units, plain)
-            ends.append(refit.params if refit.status == core.Status.CONVERGED else np.nan * refit.params)
+            refit = engine.solve(
+                problem_for(true_times(sizes, inputs), solved.params), units, plain
+            )
+            ends.append(
+                refit.params if refit.status == core.Status.CONVERGED else np.nan * refit.params
+            )
         covariance = covariance + np.outer(ends[0] - ends[1], ends[0] - ends[1]) / 4
     if sizes.variances.any():
         label += ", allowing for the estimated error parameters"
@@ -112,7 +116,7 @@ def true_times(sizes: ErrorSizes, inputs: np.ndarray) -> UniformTimes | NormalTi
     first, second = sizes.values(inputs)
     second = np.maximum(second, 0)
     if sizes.kind == "berkson":
-        return NormalTimes(sizes.time - first, second)  # type: ignore[arg-type]
+        return NormalTimes(sizes.time - first, second)
     if sizes.kind == "normal":
         ends = sizes.time - first + np.outer([-_NORMAL_WINDOW, _NORMAL_WINDOW], second)
     else:

@@ -16,7 +16,9 @@ class Curve(Protocol):
 
     def cumulative(self, times: Array) -> Array: ...
 
-    def log_hazard(self, times: Array) -> Array: ...
+    def cumulative_and_log_hazard(self, times: Array) -> tuple[Array, Array]:
+        """Both at once, so that autodiff goes through what they share only once."""
+        ...
 
 
 class BaselineForm(Protocol):
@@ -40,14 +42,21 @@ class WeibullCurve(NamedTuple):
     unit: Array
 
     def cumulative(self, times: Array) -> Array:
-        log_times = jnp.log(jnp.where(times > 0, times / self.unit, 1.0))
-        log_value = self.log_level + jnp.exp(self.log_shape) * log_times
-        return jnp.where(times > 0, jnp.exp(jnp.minimum(log_value, _LARGEST_LOG)), 0.0)
+        return self.cumulative_and_log_hazard(times)[0]
 
-    def log_hazard(self, times: Array) -> Array:
-        log_times = jnp.log(jnp.where(times > 0, times / self.unit, 1.0))
-        level = self.log_level + self.log_shape - jnp.log(self.unit)
-        return level + jnp.expm1(self.log_shape) * log_times
+    def cumulative_and_log_hazard(self, times: Array) -> tuple[Array, Array]:
+        log_times = _log_ratio(times, self.unit)
+        log_value = self.log_level + jnp.exp(self.log_shape) * log_times
+        log_hazard = log_value + self.log_shape - (log_times + jnp.log(self.unit))
+        return _from_log(log_value, times), log_hazard
+
+
+def _log_ratio(times: Array, unit: Array) -> Array:
+    return jnp.log(jnp.where(times > 0, times / unit, 1.0))
+
+
+def _from_log(log_cumulative: Array, times: Array) -> Array:
+    return jnp.exp(jnp.minimum(log_cumulative, _LARGEST_LOG)) * (times > 0)
 
 
 @dataclass(frozen=True)
@@ -95,17 +104,14 @@ class SplineCurve(NamedTuple):
     knots: SplineKnots
 
     def cumulative(self, times: Array) -> Array:
-        log_value = self._basis(self._log_times(times))[0] @ self.coefficients
-        return jnp.where(times > 0, jnp.exp(jnp.minimum(log_value, _LARGEST_LOG)), 0.0)
+        return self.cumulative_and_log_hazard(times)[0]
 
-    def log_hazard(self, times: Array) -> Array:
-        log_times = self._log_times(times)
-        values, slopes = self._basis(log_times)
-        log_shape = jnp.log(slopes @ self.coefficients)
-        return values @ self.coefficients + log_shape - (log_times + jnp.log(self.knots.unit))
-
-    def _log_times(self, times: Array) -> Array:
-        return jnp.log(jnp.where(times > 0, times / self.knots.unit, 1.0))
+    def cumulative_and_log_hazard(self, times: Array) -> tuple[Array, Array]:
+        log_times = _log_ratio(times, self.knots.unit)
+        # With the coefficients first, XLA need not transpose their derivatives.
+        log_value, shape = (jnp.inner(self.coefficients, part) for part in self._basis(log_times))
+        log_hazard = log_value + jnp.log(shape) - (log_times + jnp.log(self.knots.unit))
+        return _from_log(log_value, times), log_hazard
 
     def _basis(self, log_times: Array) -> tuple[Array, Array]:
         """(..., coefficients) for the log cumulative hazard, and for the shape."""
@@ -147,11 +153,12 @@ class PiecewiseCurve(NamedTuple):
     def cumulative(self, times: Array) -> Array:
         lengths = jnp.diff(self.starts, append=jnp.inf)
         exposure = jnp.clip(times[..., None] - self.starts, 0.0, lengths)
-        return exposure @ jnp.exp(self.log_hazards)
+        return jnp.inner(jnp.exp(self.log_hazards), exposure)
 
-    def log_hazard(self, times: Array) -> Array:
+    def cumulative_and_log_hazard(self, times: Array) -> tuple[Array, Array]:
         passed = jnp.where(times[..., None] > self.starts[1:], 1.0, 0.0)
-        return self.log_hazards[0] + passed @ jnp.diff(self.log_hazards)
+        log_hazard = self.log_hazards[0] + jnp.inner(jnp.diff(self.log_hazards), passed)
+        return self.cumulative(times), log_hazard
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The one full likelihood: a weighted sum over the true covariate and the true event time."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
@@ -9,9 +10,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core._baselines import BaselineForm, Curve, Smoothing
-from jaxsurv.core._objective import Derivatives, PyTree, derivatives_of_row_sum, plain_derivatives
+from jaxsurv.core._objective import (
+    ROW_BLOCK,
+    Derivatives,
+    PyTree,
+    derivatives_of_row_sum,
+    plain_derivatives,
+)
 from jaxsurv.core._precision import require_float64
 from jaxsurv.core._relative_risk import RelativeRisk, Rows, log_relative_risk
+
+_SMALLEST_GROUP = 32
 
 #: `outcome(curve, log_risk, error, observed)` for one subject at one true covariate value. It sums
 #: over the true event time, and returns the log probability (or density) of what was observed and
@@ -80,9 +89,9 @@ def exact_times(
 ) -> tuple[Array, Array]:
     """The `OutcomeModel` for times known exactly."""
     risk = jnp.exp(log_risk)
-    log_hazard = jnp.where(observed.event, curve.log_hazard(observed.stop) + log_risk, 0.0)
+    at_exit, log_hazard = curve.cumulative_and_log_hazard(observed.stop)
     at_entry = jnp.zeros(()) if observed.start is None else curve.cumulative(observed.start)
-    return log_hazard - risk * curve.cumulative(observed.stop), -risk * at_entry
+    return jnp.where(observed.event, log_hazard + log_risk, 0.0) - risk * at_exit, -risk * at_entry
 
 
 @dataclass(frozen=True)
@@ -112,7 +121,18 @@ class FullLikelihood:
         def total(point: Array, block: tuple[Array, Subjects]) -> Array:
             return self(point, block[0], error, Sample(block[1], sample.knots))
 
-        of_rows = derivatives_of_row_sum(total, params, (weights, sample.subjects))
+        def of_group(group: tuple[Array, Subjects]) -> Derivatives:
+            return derivatives_of_row_sum(total, params, group)
+
+        # An outcome that integrates over `nodes` times needs smaller blocks to stay in cache.
+        nodes = getattr(self.outcome, "nodes", 0)
+        size = math.gcd(len(weights), ROW_BLOCK >> max(nodes - 1, 0).bit_length() or 1)
+        rows = (weights, sample.subjects)
+        if nodes and size >= _SMALLEST_GROUP:
+            groups = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), rows)
+            of_rows = jax.tree.map(lambda leaf: leaf.sum(axis=0), lax.map(of_group, groups))
+        else:
+            of_rows = of_group(rows)
         if sample.smoothing is None:
             return of_rows
         of_penalty = plain_derivatives(lambda point: self.penalty(point, sample), params)

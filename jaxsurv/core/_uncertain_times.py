@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxsurv.core._baselines import BaselineForm, Curve
+from jaxsurv.core._full_likelihood import ExactTimes, exact_times
 from jaxsurv.core._objective import PyTree
 
 #: How many standard deviations of normal error are integrated over, on each side.
@@ -35,10 +36,10 @@ def interval_censored(
     width = right - left
     narrow = width <= _NARROW * right
     middle = (left + right) / 2
-    times = jnp.stack([jnp.where(narrow, middle, left), right])
-    before, after = jnp.exp(log_risk) * curve.cumulative(times)
+    before, log_hazard = curve.cumulative_and_log_hazard(jnp.where(narrow, middle, left))
+    before, after = jnp.exp(log_risk) * before, jnp.exp(log_risk) * curve.cumulative(right)
     log_within = jnp.log(-jnp.expm1(jnp.where(narrow, -1.0, before - after)))
-    log_rate = curve.log_hazard(middle) + log_risk + jnp.log(jnp.where(width > 0, width, 1.0))
+    log_rate = log_hazard + log_risk + jnp.log(jnp.where(width > 0, width, 1.0))
     log_fails = jnp.where(is_open, 0.0, jnp.where(narrow, log_rate, log_within))
     return log_fails - before, jnp.zeros(())
 
@@ -165,7 +166,9 @@ class ClassicalError:
             of_censoring = _exact_loglik(curve.censoring, jnp.zeros(()), times, ~observed.event)
             log_values += jnp.where(curve.recorded_clock | exact, 0.0, of_censoring)
             certain = jnp.where(curve.recorded_clock & ~observed.event, below_zero, 0.0)
-        log_values += jnp.log(weights)
+        # The product changes nothing, but stops XLA from working out the derivatives of these
+        # values again for each use. That halves the time of a Hessian.
+        log_values = (log_values + jnp.log(weights)) @ jnp.eye(self.nodes)
         log_certain = jnp.where(certain > 0, jnp.log(jnp.where(certain > 0, certain, 1)), -jnp.inf)
         shift = lax.stop_gradient(jnp.maximum(log_values.max(), log_certain))
         total = jnp.exp(log_values - shift).sum() + jnp.exp(log_certain - shift)
@@ -195,8 +198,7 @@ def _size(observed: RecordedTimes, error: Array | None) -> Array:
 
 
 def _exact_loglik(curve: Curve, log_risk: Array, times: Array, event: Array) -> Array:
-    log_hazard = jnp.where(event, curve.log_hazard(times) + log_risk, 0.0)
-    return log_hazard - jnp.exp(log_risk) * curve.cumulative(times)
+    return exact_times(curve, log_risk, None, ExactTimes(None, times, event))[0]
 
 
 def _quadrature(

@@ -64,7 +64,7 @@ def most_blocks(rows: int, ranks: int) -> int:
 
 
 def binomial_band(
-    first: Array, trials: Array, chance: Array, used: Array, ranks: int, blocks: int
+    first: Array, trials: Array, chance: Array, used: Array, *, ranks: int, blocks: int
 ) -> BinomialBand:
     """The band of the `used` rows, with room for `blocks` blocks."""
     rows = first.shape[0]

@@ -132,8 +132,8 @@ class Grouping:
         trials = jnp.maximum(unsure - 1, 0)
         mean_chance = jnp.clip((chance - 0.5) / jnp.maximum(trials, 1), 0.0, 1.0)
         alone = unsure == failures
-        laws = (before, trials, mean_chance, (failures > 0) & ~alone)
-        band = binomial_band(*(leaf[: self.failing] for leaf in laws), self.terms, self.blocks)  # type: ignore[call-arg]
+        laws = [a[: self.failing] for a in (before, trials, mean_chance, (failures > 0) & ~alone)]
+        band = binomial_band(*laws, ranks=self.terms, blocks=self.blocks)
 
         term = jnp.arange(self.terms)
         is_event = term < failures.sum()
@@ -197,6 +197,7 @@ def group_rows(
         keys = sort_keys(times, failed, stratum)
     order = xp.lexsort(keys)
     is_new = xp.append(True, xp.stack([xp.diff(key[order]) != 0 for key in keys]).any(axis=0))
+    row_group: Any
     if traced:
         row_group = jnp.zeros(rows, int).at[order].set(jnp.cumsum(is_new) - 1)
         leaders, failing = order[jnp.nonzero(is_new, size=rows)[0]], rows

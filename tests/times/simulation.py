@@ -43,6 +43,12 @@ class Scenario:
             {"time": exit_time + error, "event": true <= end, "x": x, "true": exit_time}
         )
 
+    def control(self, data):
+        """The score of the true times at the true effect. Its mean is exactly zero."""
+        grid = np.geomspace(1e-9, 40, 3000)
+        cumulative = np.interp(data.true, self._inverse_hazard(grid), grid, left=0)
+        return (data.x - 0.5) @ (data.event - np.exp(EFFECT * data.x) * cumulative)
+
     def _parts(self, rows, random):
         x = np.arange(rows) % 2
         true = self._inverse_hazard(random.exponential(size=rows) / np.exp(EFFECT * x))
