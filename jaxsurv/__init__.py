@@ -12,8 +12,17 @@ if TYPE_CHECKING:
     from jaxsurv._exceptions import FitWarning as FitWarning
     from jaxsurv._fitting.entry import fit as fit
     from jaxsurv._fitting.settings import Bootstrap as Bootstrap
+    from jaxsurv._input.files import read as read
     from jaxsurv._misclassified.description import Misclassified as Misclassified
+    from jaxsurv._misclassified.methods import Hybrid as Hybrid
+    from jaxsurv._misclassified.methods import WeightedKM as WeightedKM
+    from jaxsurv._mismeasured.description import Mismeasured as Mismeasured
+    from jaxsurv._mismeasured.score_test import score_test as score_test
     from jaxsurv._results.fit import Fit as Fit
+    from jaxsurv._simex.method import Simex as Simex
+    from jaxsurv._times.description import TimeNoise as TimeNoise
+    from jaxsurv._times.description import TimeWindow as TimeWindow
+    from jaxsurv._visits.description import ImperfectTest as ImperfectTest
 
 # JAX and pandas take a second to import, so each name is loaded when it is first used.
 _HOMES = {
@@ -23,16 +32,16 @@ _HOMES = {
     "Fit": "_results.fit",
     "FitWarning": "_exceptions",
     "Hybrid": "_misclassified.methods",
-    "WeightedKM": "_misclassified.methods",
     "ImperfectTest": "_visits.description",
     "Misclassified": "_misclassified.description",
     "Mismeasured": "_mismeasured.description",
     "Simex": "_simex.method",
     "TimeNoise": "_times.description",
     "TimeWindow": "_times.description",
+    "WeightedKM": "_misclassified.methods",
+    "fit": "_fitting.entry",
     "read": "_input.files",
     "score_test": "_mismeasured.score_test",
-    "fit": "_fitting.entry",
 }
 __all__ = list(_HOMES)
 

@@ -65,6 +65,12 @@ def test_bad_cells(data, column, value, message):
         ("Surv(time, status) ~ age + cluster(sex)", "cluster='sex'"),
         ("Surv(time, status) ~ factor(sex)", r"Write C\(...\)"),
         ("Surv(time, status = 1) ~ age", "compare with =="),
+        ("Surv(time, status) ~ I(age^2)", r"Write I\(age\*\*2\)"),
+        (
+            "Surv(time, status) ~ sex + strata(age.where(age < 60))",
+            "stratum .* is undefined in rows",
+        ),
+        ("Surv(time, status) ~ C(sex.where(age < 60))", "has no level in rows"),
         ("Surv(time) ~ age", "must have the form"),
         ("Life(time, status) ~ age", "must be Surv"),
         ("time ~ age", "Cannot read the formula"),

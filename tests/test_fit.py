@@ -80,6 +80,19 @@ def test_rows_with_missing_values_are_counted(data):
     assert_allclose(fit.coef, js.fit(FORMULA, data.drop([3, 5, 8])).coef)
 
 
+def test_whole_numbers_keep_their_labels_and_do_not_overflow(data, tmp_path):
+    data = data.assign(
+        stage=pd.array([None, *(data.index[1:] % 2)], "Int64"), big=data.index * 10**9
+    )
+    data.to_csv(tmp_path / "data.csv")
+    for table in (data, polars.from_pandas(data), tmp_path / "data.csv"):
+        with pytest.warns(js.FitWarning, match="missing"):
+            fit = js.fit("Surv(time, died) ~ C(stage) + I(big**2)", table)
+        assert fit.coef.index[0] == "C(stage)[T.1]"
+    expected = js.fit("Surv(time, died) ~ C(stage) + I(big**2)", data[1:].astype({"big": float}))
+    assert_allclose(fit.coef, expected.coef)
+
+
 def test_a_weight_of_zero_is_the_same_as_no_row(data):
     fit = js.fit(FORMULA, data.assign(weight=data.index >= 40), weights="weight")
     assert_allclose(fit.se, js.fit(FORMULA, data[40:]).se)

@@ -1,5 +1,6 @@
 """The design matrix: at the recorded values, at candidate true values, and for new rows."""
 
+import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Term
 
 from jaxsurv._exceptions import DataError
 from jaxsurv._input.formula import Formula
@@ -76,7 +78,24 @@ def build_design(formula: Formula, table: pd.DataFrame) -> tuple[Design, np.ndar
         _check_factors(term, columns, table)
     spec = ModelSpec.from_spec(list(formula.terms), output="numpy", na_action="ignore")
     matrix, spec = _materialize(spec, formula, table)
+    _refuse_missing_levels(spec, formula, table)
     return Design(formula, spec), matrix[:, 1:]
+
+
+def _refuse_missing_levels(spec: Any, formula: Formula, table: pd.DataFrame) -> None:
+    """A computed factor with no level, as from pd.cut, would pass for the reference level."""
+    for factor in spec.factor_contrasts:
+        if not re.fullmatch(r"[^()]*|C\([^()]*\)", factor.expr):
+            undefined: set[int] = set()
+            ModelSpec.from_spec([Term([factor])], output="sparse").get_model_matrix(
+                table.reset_index(drop=True), context=formula.context, drop_rows=undefined
+            )
+            refuse_rows(
+                table.index,
+                np.isin(np.arange(len(table)), list(undefined)),
+                f"The factor {factor.expr!r} has no level",
+                "Widen its levels, or leave those rows out.",
+            )
 
 
 def _check_factors(term: Any, columns: Iterable[str], table: pd.DataFrame) -> None:
@@ -102,6 +121,16 @@ def _check_factors(term: Any, columns: Iterable[str], table: pd.DataFrame) -> No
         )
 
 
+def _multiplied(formula: Formula) -> set[str]:
+    """Columns in products and powers, where integers could overflow. Factors keep their labels."""
+    multiplied, factors = set(), set()
+    for term, columns in zip(formula.terms, formula.term_columns, strict=True):
+        if "*" in str(term):
+            multiplied.update(columns)
+        factors.update(name for name in columns if f"C({name}" in str(term))
+    return multiplied - factors
+
+
 def _materialize(
     spec: Any, formula: Formula, table: pd.DataFrame, check_context: str | None = ""
 ) -> tuple[np.ndarray, Any]:
@@ -112,6 +141,9 @@ def _materialize(
         for term in terms
     )
     shown = (table.iloc[:1] if is_plain else table).reset_index(drop=True)
+    for name in _multiplied(formula):
+        if shown[name].dtype.kind == "i":
+            shown[name] = shown[name].astype(float)
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)

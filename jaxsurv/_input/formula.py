@@ -199,6 +199,8 @@ class _Parser:
 
     def _expression(self, tree: ast.expr, quoted: dict[str, str]) -> Expression:
         nodes = list(ast.walk(tree))
+        if any(isinstance(node, ast.BitXor) for node in nodes):
+            raise DataError("Inside a function, ^ is not a power. Write I(age**2), not I(age^2).")
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         variables = {}
         for node in nodes:

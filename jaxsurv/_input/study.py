@@ -13,7 +13,7 @@ from jaxsurv._input.design import Design, build_design, check_rank
 from jaxsurv._input.formula import Formula, columns_of
 from jaxsurv._input.messages import counted, refuse_rows, rows_named
 from jaxsurv._input.outcomes import Outcome, Survival
-from jaxsurv._input.tables import as_numbers, group_codes, reading_warnings, select
+from jaxsurv._input.tables import as_numbers, group_codes, reading_warnings, restore_types, select
 
 
 @dataclass(frozen=True)
@@ -121,9 +121,7 @@ def build_study(
 
     outcome = outcome_type.read(formula, whole, kept)
     table = whole.copy(deep=False) if kept.all() else whole[kept].copy()
-    for name, column in table.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            table[name] = column.cat.remove_unused_categories()
+    restore_types(table, data)
     design, matrix = build_design(formula, table)
     check_rank(matrix, design.names)
     strata, strata_labels = read_strata(formula, table)
@@ -170,6 +168,9 @@ def read_strata(formula: Formula, table: pd.DataFrame) -> tuple[np.ndarray | Non
     if not formula.strata:
         return None, [None]
     parts = [part.evaluate(table, formula.context).array for part in formula.strata]
+    for part, values in zip(formula.strata, parts, strict=True):
+        remedy = "Give every row a stratum."
+        refuse_rows(table.index, pd.isna(values), f"The stratum {part.text!r} is undefined", remedy)
     return group_codes(pd.DataFrame(dict(enumerate(parts))))
 
 

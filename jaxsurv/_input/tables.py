@@ -37,6 +37,8 @@ def _from_polars(data: Any) -> pd.DataFrame:
     columns = {}
     for column in data:
         values = column.to_numpy()
+        if column.null_count() and column.dtype.is_integer():
+            values = pd.array(column.to_list(), "Int64")
         is_enum = type(column.dtype).__name__ == "Enum"
         columns[column.name] = (
             pd.Categorical(values, list(column.dtype.categories)) if is_enum else values
@@ -121,6 +123,25 @@ def _plain_values(column: pd.Series) -> Any:
         return column.to_numpy(dtype=bool if kind == "b" else np.int64, copy=True)
     text = column.astype(object)
     return pd.Categorical(text.where(text.isna(), text.astype(str)))
+
+
+def restore_types(table: pd.DataFrame, data: pd.DataFrame) -> None:
+    """Undo what missing values did to columns, now that their rows have left `table`.
+
+    Otherwise one gap would rename a coefficient from C(stage)[T.2] to C(stage)[T.2.0].
+    """
+    known = Columns(data)
+    for name, column in table.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            table[name] = column.cat.remove_unused_categories()
+        elif column.dtype.kind == "f":
+            kind = data[known.heading_of(name)].dtype.kind
+            if (
+                (kind in "biu" or REMARKS in data.attrs)
+                and (column.abs() < 2**53).all()
+                and (column % 1 == 0).all()
+            ):
+                table[name] = column.astype(bool if kind == "b" else np.int64)
 
 
 def refuse_numbers_as_text(column: pd.Series) -> None:

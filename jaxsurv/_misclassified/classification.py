@@ -19,7 +19,6 @@ from jaxsurv._input.messages import listing
 from jaxsurv._input.study import Study
 from jaxsurv._misclassified.components import (
     Component,
-    distinct_patterns,
     read_component,
     split_independent,
 )
@@ -27,6 +26,7 @@ from jaxsurv._misclassified.description import Misclassified
 from jaxsurv._misclassified.levels import Levels
 from jaxsurv._misclassified.mixing import Mixing, Part
 from jaxsurv._misclassified.rates import CountedRates, StatedRates
+from jaxsurv._misclassified.readings import distinct_patterns
 from jaxsurv._misclassified.report import RateReport, check_rates
 from jaxsurv.core._objective import PyTree
 

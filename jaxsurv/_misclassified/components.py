@@ -5,26 +5,30 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
-import pandas as pd
-from scipy.special import chdtrc
 
 from jaxsurv._descriptions import as_names
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.covariates import check_error_prone
-from jaxsurv._fitting.padding import bucket, pad_with_first, pad_with_zeros
+from jaxsurv._fitting.padding import pad_with_zeros
 from jaxsurv._input.messages import counted, listing
-from jaxsurv._input.study import Study, complete_rows
-from jaxsurv._input.tables import Columns, as_table, group_codes, reading_warnings, select
+from jaxsurv._input.study import Study
+from jaxsurv._input.tables import group_codes
 from jaxsurv._misclassified.description import Misclassified
-from jaxsurv._misclassified.levels import Levels, positions
+from jaxsurv._misclassified.levels import Levels
 from jaxsurv._misclassified.rates import (
     CountedRates,
     FittedRates,
     LatentClasses,
     Patterns,
     RateSource,
+)
+from jaxsurv._misclassified.readings import (
+    distinct_patterns,
+    extra_readings,
+    read_outside,
+    read_patterns,
+    sampling_p_value,
 )
 from jaxsurv._misclassified.stated import function_rates, in_group, stated_rates
 
@@ -66,15 +70,6 @@ class Component:
         return self.is_estimated and self.error.validation is None
 
 
-@dataclass(frozen=True)
-class OutsideRows:
-    """A validation table whose rows have weights, which are `counts` or sampling weights."""
-
-    table: pd.DataFrame
-    weights: np.ndarray
-    counts: bool
-
-
 def split_independent(error: Misclassified) -> list[Misclassified]:
     """Several columns with a sensitivity and a specificity are independent descriptions."""
     columns = as_names(error.column)
@@ -104,7 +99,7 @@ def read_component(error: Misclassified, study: Study) -> Component:
     group, groups = group_codes(study.table[list(as_names(error.by))])
     is_inside = error.validation is None
     rows = (
-        _read_patterns(error, levels, study.table, group, "")
+        read_patterns(error, levels, study.table, group, "")
         if is_inside
         else Patterns(
             group, levels.codes(study.table, columns)[:, None], np.full(len(group), -1), 0 * group
@@ -140,7 +135,7 @@ def read_component(error: Misclassified, study: Study) -> Component:
     warnings: tuple[str, ...] = ()
     weights = study.case_weights
     if not is_inside:
-        evidence, weights, squares, warnings = _read_outside(error, levels, groups)
+        evidence, weights, squares, warnings = read_outside(error, levels, groups)
         pattern, (outside,) = distinct_patterns([evidence])
         inputs, variances = (
             pad_with_zeros(np.bincount(pattern, values), len(outside.group))
@@ -154,7 +149,7 @@ def read_component(error: Misclassified, study: Study) -> Component:
         source = CountedRates(outside, by_observed, shape)
     else:
         source = _latent_classes(error, levels, groups, evidence, outside, by_observed)
-    informative = int(_extra_readings(evidence).astype(bool).sum())
+    informative = int(extra_readings(evidence).astype(bool).sum())
     origin = (
         f"estimated from {counted(informative, 'row')} {'of' if is_inside else 'outside'} the "
         f"cohort with {'replicates' if error.truth is None else 'the true level'}"
@@ -164,95 +159,6 @@ def read_component(error: Misclassified, study: Study) -> Component:
     return Component(
         error, levels, groups, rows, source, inputs, variances, origin, by_observed, warnings
     )
-
-
-def distinct_patterns(parts: Sequence[Patterns]) -> tuple[np.ndarray, list[Patterns]]:
-    """Each row's pattern across all `parts`, and each part's padded table of patterns."""
-    pattern, span = np.zeros(len(parts[0].group), np.int64), 1
-    for part in parts:
-        for column in (part.group, part.truth, part.stratum, *part.readings.T):
-            lowest, highest = column.min(), column.max()
-            if lowest < highest:
-                pattern = pattern * (highest - lowest + 1) + (column - lowest)
-                span *= int(highest - lowest + 1)
-            if span > 2**31:
-                pattern, found = pd.factorize(pattern)
-                span = len(found)
-    pattern, found = pd.factorize(pattern)
-    example = np.empty(len(found), np.int64)
-    example[pattern] = np.arange(len(pattern))
-    example = pad_with_first(example, bucket(len(found), smallest=32))
-    return pattern, [jax.tree.map(lambda leaf: leaf[example], part) for part in parts]
-
-
-def sampling_p_value(study: Study, rows: Patterns, by: str) -> float:
-    """Test if further readings depend on the "recorded" level or the "event", given the other."""
-    weights = study.case_weights
-    if (weights != np.rint(weights)).any():
-        weights = np.ones_like(weights)
-    recorded, event = rows.readings[:, 0], study.survival.event.astype(int)
-    tested, given = (recorded, event) if by == "recorded" else (event, recorded)
-    cell = rows.group, given, tested, _extra_readings(rows)
-    shape = tuple(int(index.max()) + 1 for index in cell)
-    table = np.bincount(np.ravel_multi_index(cell, shape), weights, np.prod(shape)).reshape(shape)
-    across, down = table.sum(axis=-1, keepdims=True), table.sum(axis=-2, keepdims=True)
-    expected = across * down / np.maximum(across.sum(axis=-2, keepdims=True), 1)
-    freedom = np.maximum((across > 0).sum(axis=-2) - 1, 0) * np.maximum(
-        (down > 0).sum(axis=-1) - 1, 0
-    )
-    statistic = ((table - expected) ** 2 / np.where(expected > 0, expected, 1)).sum()
-    return float(chdtrc(freedom.sum(), statistic)) if freedom.sum() else 1.0
-
-
-def _extra_readings(rows: Patterns) -> np.ndarray:
-    return (rows.readings >= 0).sum(axis=1) - 1 + (rows.truth >= 0)
-
-
-def _read_patterns(
-    error: Misclassified, levels: Levels, table: pd.DataFrame, group: np.ndarray, where: str
-) -> Patterns:
-    names = [(name,) for name in as_names(error.replicates)]
-    if all(name in table for name in levels.columns):
-        names.insert(0, levels.columns)
-    readings = np.column_stack([levels.codes(table, own, where) for own in names])
-    # Replicates are exchangeable, so sorting them merges equal patterns.
-    readings[:, 1:] = -np.sort(-readings[:, 1:], axis=1)
-    truth = np.full(len(table), -1)
-    if error.truth is not None:
-        truth = levels.codes(table, as_names(error.truth), where)
-    return Patterns(group, readings, truth, np.zeros_like(group))
-
-
-def _read_outside(
-    error: Misclassified, levels: Levels, groups: list[Any]
-) -> tuple[Patterns, np.ndarray, np.ndarray, tuple[str, ...]]:
-    """The usable rows of a validation table, their weights, the weights' variances, warnings."""
-    given = error.validation
-    if not isinstance(given, OutsideRows):
-        table = as_table(given)
-        given = OutsideRows(table, np.ones(len(table)), counts=True)
-    by, truth = as_names(error.by), as_names(error.truth)
-    # Outside the cohort, replicates need no column of the same name as the covariate.
-    first = [name for name in levels.columns if truth or name in Columns(given.table)]
-    names = [*first, *truth, *as_names(error.replicates), *by]
-    table = select(given.table, names, "the validation table")
-    where = " of the validation table"
-    if len(table) == 0:
-        raise DataError("The validation table has no rows.")
-    kept, warnings = complete_rows(table, names if truth else by, where)
-    warnings += reading_warnings(given.table, names)
-    own_group, labels = group_codes(table[list(by)])
-    group = positions(labels, groups)[own_group]
-    if stray := int((kept & (group < 0)).sum()):
-        warnings += (
-            f"Left out {counted(stray, 'row')}{where} whose {listing(by)} is not in the cohort.",
-        )
-    kept &= group >= 0
-    if not kept.any():
-        raise DataError(f"No row{where} is in a group of {listing(by)} that the cohort has.")
-    rows = _read_patterns(error, levels, table[kept], group[kept], where)
-    weights = given.weights[kept]
-    return rows, weights, weights if given.counts else weights**2, warnings
 
 
 def _check_validated(

@@ -1,6 +1,7 @@
 """Sort a cohort into the covariate configurations and event times of the weighted Kaplan-Meier."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -110,16 +111,13 @@ def configure(classification: Classification, study: Study) -> Configurations:
     # A row that ends before the curves start was never part of them.
     first = np.where((after == 0) & bool(notes), -1, first)
     first, after = (np.where(first < 0, times, index) for index in (first, after))
-    padded = (
-        pad_with_first(values, bucket(len(event)))
-        for values in (configuration, first, after, event)
-    )
+    pad = partial(pad_with_first, length=bucket(len(event)))
     example = np.empty(contexts, int)
     example[context] = np.arange(len(context))
     occupied = np.zeros(times, bool)
     occupied[: len(event_ranks)] = present.min(axis=0) > 0
     return Configurations(
-        Cells(*padded, shape=(contexts, size, times)),  # type: ignore[misc]
+        Cells(pad(configuration), pad(first), pad(after), pad(event), (contexts, size, times)),
         example,
         labels,
         outcome.times[event_ranks],

@@ -13,10 +13,10 @@ from jaxsurv._input.design import check_rank
 from jaxsurv._input.messages import counted
 from jaxsurv._input.study import Study
 from jaxsurv._misclassified.classification import Classification, classify
-from jaxsurv._misclassified.components import OutsideRows, sampling_p_value
 from jaxsurv._misclassified.methods import Hybrid
 from jaxsurv._misclassified.partial import corrected_baseline, fit_corrected_score
 from jaxsurv._misclassified.rates import CountedRates
+from jaxsurv._misclassified.readings import OutsideRows, sampling_p_value
 from jaxsurv._misclassified.weighted_km import fit_weighted_km
 from jaxsurv._results.estimation import Estimation
 from jaxsurv.core import Status
@@ -80,9 +80,9 @@ def fit_hybrid(classification: Classification, study: Study, settings: Settings)
         weight @ part.coef for weight, part in zip(precisions, parts.values(), strict=True)
     )
     cox, other = parts.values()
-    table = {}
-    for name, part in parts.items():
-        table |= {f"{name}_coef": part.coef, f"{name}_se": np.sqrt(np.diag(part.cov))}
+    table: dict[str, np.ndarray] = {}
+    for name, own in parts.items():
+        table |= {f"{name}_coef": own.coef, f"{name}_se": np.sqrt(np.diag(own.cov))}
     return Estimation(
         "hybrid",
         coef,

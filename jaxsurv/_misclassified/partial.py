@@ -111,7 +111,7 @@ def _corrected_problem(
         core.Cohort(covariates.rows, lay_out_risk_sets(study, settings)),
         model,
         is_likelihood=False,
-        solve=core.solve_corrected_score,  # type: ignore[arg-type]
+        solve=core.solve_corrected_score,
     )
     return problem, covariates, warnings
 

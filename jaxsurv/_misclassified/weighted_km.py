@@ -1,7 +1,7 @@
 """Fit by weighted transformed Kaplan-Meier curves (Zucker and Spiegelman, 2004)."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,33 +21,24 @@ from jaxsurv._input.study import Study
 from jaxsurv._misclassified.classification import Classification
 from jaxsurv._misclassified.configurations import (
     USE_CORRECTED_SCORE,
-    Cells,
     Configurations,
     configure,
     describe,
 )
+from jaxsurv._misclassified.curves import (
+    averages_and_slopes,
+    describe_curves,
+    make_curves,
+    resampled_averages,
+    without_steps,
+)
 from jaxsurv._misclassified.methods import WeightedKM
-from jaxsurv._misclassified.mixing import Mixing
 from jaxsurv._misclassified.partial import corrected_baseline
 from jaxsurv._results.estimation import Estimation
 from jaxsurv.core import _weighted_km as km
 from jaxsurv.core._objective import PyTree
 
 _MOST_CELLS = 2e8
-
-
-class _Curves(NamedTuple):
-    """What the averages are made of, for each context.
-
-    Attributes:
-        steps: (C, K, T) of the Kaplan-Meier curves by recorded level.
-        rates: (C, K, K).
-        entering: (C, K, 1), or (C, K, T) with delayed entry; None if the rates are predictive.
-    """
-
-    steps: Array
-    rates: Array
-    entering: Array | None
 
 
 def fit_weighted_km(classification: Classification, study: Study, settings: Settings) -> Estimation:
@@ -63,7 +54,7 @@ def fit_weighted_km(classification: Classification, study: Study, settings: Sett
     # Entrants are needed only to convert the rates, and by time only if entry is delayed.
     entry_times = 1 if study.survival.start is None else layout.cells.shape[-1]
     model = classification.error_model(
-        _curves,
+        make_curves,
         layout.cells,
         classification.pattern[layout.example],
         None if classification.is_predictive else np.arange(entry_times),
@@ -71,11 +62,11 @@ def fit_weighted_km(classification: Classification, study: Study, settings: Sett
     )
     curves = model.evaluate(units.weights)
     (deaths, at_risk, _), survival, true_counts = jax.device_get(
-        _describe_curves(layout.cells, units.weights, curves)
+        describe_curves(layout.cells, units.weights, curves)
     )
     usable, notes = _usable_times(survival, true_counts, layout)
     weight_left = _weight_left(method, at_risk, layout, study)
-    averages, slopes = jax.device_get(_averages_and_slopes(curves, weight_left, usable))
+    averages, slopes = jax.device_get(averages_and_slopes(curves, weight_left, usable))
     if (averages <= 0).any():
         raise DataError(
             f"The de-mixed curve of {describe(layout.labels, int(averages.argmin()))} does not "
@@ -97,7 +88,7 @@ def fit_weighted_km(classification: Classification, study: Study, settings: Sett
     if estimated or variance == "robust":
         if variance == "model":
             model = model._replace(
-                parameters=jax.tree_util.Partial(_without_steps, model.parameters)
+                parameters=jax.tree_util.Partial(without_steps, model.parameters)
             )
             slopes = slopes._replace(steps=None)
         by_weight, outside = engine.carry_back(
@@ -108,7 +99,7 @@ def fit_weighted_km(classification: Classification, study: Study, settings: Sett
             covariance += engine.sandwich(by_weight, units, as_counts=variance == "model")
     if isinstance(variance, Bootstrap):
         refit = jax.tree_util.Partial(
-            _resampled, model.parameters, model.inputs, weight_left, usable
+            resampled_averages, model.parameters, model.inputs, weight_left, usable
         )
         spread, failures = engine.bootstrap_covariance(
             refit, averages.size, units, variance, settings.seed
@@ -234,7 +225,7 @@ def _least_squares(
     data = km.Averages(
         np.log(averages) if method.linear else averages,
         precision if method.linear else precision / np.outer(averages, averages),
-        core.Rows(design, offset),
+        core.Rows(*jax.device_put((design, offset))),
         stratum,
     )
     # The linear form has a closed solution, which is a good start for the other.
@@ -267,64 +258,6 @@ def _curve_table(survival: np.ndarray, usable: np.ndarray, layout: Configuration
     )
     values = survival.reshape(len(labels), -1)[:, :end].T
     return pd.DataFrame(values, pd.Index(layout.times[:end], name="time"), columns)
-
-
-def _curves(
-    mixing: Mixing,
-    cells: Cells,
-    pattern: Array,
-    entry_times: Array | None,
-    weights: Array,
-    inputs: Array,
-) -> _Curves:
-    deaths, at_risk, entering = cells.tally(weights)
-    return _Curves(
-        km.kaplan_meier_steps(deaths, at_risk),
-        mixing.matrices(weights, inputs)[pattern],
-        None if entry_times is None else entering[..., : len(entry_times)],
-    )
-
-
-def _without_steps(curves: Any, weights: Array, inputs: Array) -> _Curves:
-    return curves(weights, inputs)._replace(steps=None)
-
-
-@jax.vmap
-def _demix(curves: _Curves) -> tuple[Array, Array | None]:
-    """The (C, K, T) curves by true level, and the (C, K) true counts if they are needed."""
-    if curves.entering is None:
-        return km.demixed_survival(curves.steps, curves.rates), None
-    # A late entrant stands for those like them who died before they could enter.
-    before = (jnp.cumsum(curves.steps, axis=-1) - curves.steps)[:, : curves.entering.shape[-1]]
-    recorded = jnp.sum(
-        curves.entering * jnp.exp(jnp.minimum(before, -jnp.log(km.SURVIVAL_FLOOR))), axis=-1
-    )
-    predictive, true = km.predictive_from_matrix(curves.rates, recorded)
-    return km.demixed_survival(curves.steps, predictive), true
-
-
-def _averages(curves: _Curves, weight_left: Array, usable: Array) -> Array:
-    return km.averaged_hazards(_demix(curves)[0], weight_left, usable)
-
-
-def _resampled(
-    curves: Any, inputs: Array, weight_left: Array, usable: Array, weights: Array
-) -> tuple[Array, Array]:
-    averages = _averages(curves(weights, inputs), weight_left, usable).ravel()
-    return averages, jnp.isfinite(averages).all()
-
-
-@compiled()
-def _describe_curves(cells: Cells, weights: Array, curves: _Curves) -> PyTree:
-    return cells.tally(weights), *_demix(curves)
-
-
-@compiled()
-def _averages_and_slopes(curves: _Curves, weight_left: Array, usable: Array) -> PyTree:
-    """Contexts do not share curves, so K reverse passes give the slopes of all C * K averages."""
-    averages, pull_back = jax.vjp(lambda own: _averages(own, weight_left, usable), curves)
-    directions = jnp.eye(averages.shape[1])[:, None, :] * jnp.ones_like(averages)
-    return averages, jax.vmap(pull_back)(directions)[0]
 
 
 @compiled(0)

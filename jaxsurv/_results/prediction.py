@@ -162,7 +162,7 @@ class Predictor:
 
     def log_risk(self, matrix: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """Relative to the baseline's centre."""
-        rows = Rows(matrix - self.baseline.centre, offset - self.baseline.offset_centre)  # type: ignore[arg-type]
+        rows = Rows(matrix - self.baseline.centre, offset - self.baseline.offset_centre)
         with jax.enable_x64(True):
             return np.asarray(_log_risks(self.relative_risk, self.coef, rows))
 

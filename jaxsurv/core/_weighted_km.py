@@ -50,10 +50,10 @@ def averaged_hazards(survival: Array, weight_left: Array, usable: Array) -> Arra
 class Averages(NamedTuple):
     """The M configurations' averages, their inverse covariance, covariates and strata."""
 
-    values: Array
-    precision: Array
+    values: PyTree
+    precision: PyTree
     rows: Rows
-    stratum: Array
+    stratum: PyTree
 
 
 @dataclass(frozen=True)
