@@ -29,7 +29,7 @@ class Band(NamedTuple):
 
 
 class Curves(NamedTuple):
-    """One stratum's results at some rows of covariates, with intervals of `reach` standard errors."""
+    """One stratum's results at some rows of covariates. Limits span `reach` standard errors."""
 
     predictor: Predictor
     hazard: VisitHazard

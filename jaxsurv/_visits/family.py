@@ -119,6 +119,10 @@ def _fit(
         baseline=baseline,
         fit_type=VisitsFit,
     )
+    if settings.relative_risk == "exp":
+        estimation = report.name_runaways(estimation, study, solved)
+        if isinstance(schedule.visits, ImperfectVisits) and method != "naive":
+            report.warn_if_weak(estimation, study.matrix[schedule.sample_row], remarks)
     return report.complete(estimation, study, solved, hazard, rates, remarks)
 
 

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.engine import Solved
 from jaxsurv._input.messages import counted, plain, rows_named
 from jaxsurv._input.study import Study
@@ -15,11 +16,16 @@ from jaxsurv._visits.remarks import Remarks
 from jaxsurv._visits.result import time_as_text
 from jaxsurv._visits.schedule import Schedule
 from jaxsurv.core import Status
+from jaxsurv.core._solver import invert
 from jaxsurv.core._visits_search import CERTAIN
 
 _AT_LIMIT = 1e-8  # an estimated rate this close to zero or one is there
 _LATE_SHARE = 0.1  # of subjects who start later than missed visits explain
+_HUGE = 4.0  # a log hazard ratio between a covariate's extremes
+_FEWEST_EVENTS = 2
 _SHOWN = 8
+
+_invert = compiled()(invert)
 
 
 def warn_of_reversals(study: Study, reversed_rows: np.ndarray, remarks: Remarks) -> None:
@@ -68,6 +74,36 @@ def describe_schedule(schedule: Schedule, remarks: Remarks) -> None:
         remarks.warnings.append(
             f"{late.mean():.0%} of subjects have no row on the first date, yet all are taken to be "
             "at risk from before it. If they enrolled later, use the time since each one's entry."
+        )
+
+
+def name_runaways(estimation: Estimation, study: Study, solved: Solved) -> Estimation:
+    """Under separation the baseline runs off too, along a curve that the solver follows slowly.
+
+    It then stops without naming the coefficient, which is huge, and smaller than its own error.
+    """
+    unfinished = estimation.status in (Status.STEP_LIMIT, Status.DIVERGING)
+    if not unfinished or estimation.diverging.any():
+        return estimation
+    size = np.abs(estimation.coef)
+    variances = np.abs(np.diag(np.asarray(_invert(solved.solution.information))))[: len(size)]
+    runaway = (size * np.ptp(study.matrix, axis=0) > _HUGE) & (variances > size**2)
+    if not runaway.any():
+        return estimation
+    return dataclasses.replace(estimation, status=Status.DIVERGING, diverging=runaway)
+
+
+def warn_if_weak(estimation: Estimation, design: np.ndarray, remarks: Remarks) -> None:
+    """With a perfect test, d events give a variance near 1 / d per standard deviation."""
+    if estimation.status != Status.CONVERGED or not np.isfinite(estimation.cov).all():
+        return
+    centred = design - design.mean(axis=0)
+    spread = centred.T @ centred / len(design)
+    if np.linalg.eigvals(estimation.cov @ spread).real.max(initial=0) > 1 / _FEWEST_EVENTS:
+        remarks.warnings.append(
+            f"The results say less about the coefficients than {_FEWEST_EVENTS} true failures "
+            "would. The likelihood may have other maxima, and the intervals are unreliable. Use "
+            "fewer terms, and check the rates."
         )
 
 

@@ -8,16 +8,24 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxsurv.core._full_likelihood import ErrorParameters, FullLikelihood, Sample, log_mixture
-from jaxsurv.core._objective import PyTree
+from jaxsurv.core._full_likelihood import (
+    ErrorParameters,
+    FullLikelihood,
+    Sample,
+    Subjects,
+    log_mixture,
+)
+from jaxsurv.core._objective import Derivatives, PyTree, derivatives_of_row_sum
+from jaxsurv.core._visits_expansion import expand
 
 _TINY = 1e-100  # stands in for a probability of zero whose logarithm must be differentiated
 
 
 class DiscreteCurve(NamedTuple):
-    """(J,) the cumulative hazard's rise at each visit, and (J + 1,) its sums, from zero."""
+    """For each state, the cumulative hazard's rise at its visit, and its value just before."""
 
     steps: Array
     totals: Array
@@ -34,7 +42,7 @@ class Discrete:
 
     def curve(self, params: Array, knots: PyTree) -> DiscreteCurve:
         steps = params**2
-        return DiscreteCurve(steps, jnp.concatenate([jnp.zeros(1), jnp.cumsum(steps)]))
+        return DiscreteCurve(jnp.pad(steps, 1), jnp.pad(jnp.cumsum(steps), (2, 0)))
 
 
 class Evidence(NamedTuple):
@@ -49,24 +57,23 @@ class Evidence(NamedTuple):
     log_known: Array
     powers: Array | None = None
 
+    def log_probability(self, log_rates: Array) -> Array:
+        return self.log_known if self.powers is None else self.log_known + self.powers @ log_rates
+
 
 def repeated_tests(
-    curve: DiscreteCurve, log_risk: Array, log_rates: Array | None, observed: Evidence
+    curve: DiscreteCurve, log_risk: Array, log_rates: Array, observed: Evidence
 ) -> tuple[Array, Array]:
     """The `OutcomeModel` of Meier, Richardson and Hughes (2003), equation (4)."""
     risk = jnp.exp(log_risk)
-    steps = risk * curve.steps
     if risk.ndim == 0:
-        totals = risk * curve.totals
+        steps, totals = risk * curve.steps, risk * curve.totals
     else:
-        totals = jnp.concatenate([jnp.zeros(1), jnp.cumsum(steps)])
-    log_results = observed.log_known
-    if observed.powers is not None:
-        assert log_rates is not None
-        log_results = log_results + observed.powers @ log_rates
+        steps = jnp.pad(risk, 1) * curve.steps
+        totals = steps @ np.tri(len(steps), k=-1).T
     # The hazards stay outside the logarithm because they may be zero.
-    hazards = jnp.pad(-jnp.expm1(-steps), 1, constant_values=1.0)
-    return log_mixture(hazards, log_results - jnp.pad(totals, (1, 0))), jnp.zeros(())
+    hazards = np.pad(np.zeros(len(steps) - 2), 1, constant_values=1.0) - jnp.expm1(-steps)
+    return log_mixture(hazards, observed.log_probability(log_rates) - totals), jnp.zeros(())
 
 
 class Held(NamedTuple):
@@ -88,18 +95,47 @@ class VisitLikelihood(FullLikelihood):
     free_rates: int = 0
 
     def contributions(self, params: Array, error: PyTree, sample: Sample) -> Array:
-        held: Held = sample.knots
-        # Zero, with no slope: it only gives a held parameter some curvature, so that the
-        # information can be inverted.
-        anchor = jnp.sum(jnp.where(held.mask, params - lax.stop_gradient(params), 0.0) ** 2)
-        params = jnp.where(held.mask, held.values, params)
-        params, angles = jnp.split(params, [params.shape[0] - self.free_rates])
-        stated = jnp.zeros(0) if error is None else error.outcome
-        rates = jnp.concatenate([stated, jnp.cos(angles) ** 2, 1 - stated, jnp.sin(angles) ** 2])
-        log_rates = jnp.log(rates + jnp.where(rates < _TINY, _TINY, 0.0))
+        params, log_rates, anchor = self._unpack(params, error, sample.knots)
         return super().contributions(params, ErrorParameters(outcome=log_rates), sample) - anchor
+
+    def derivatives(
+        self, params: Array, weights: Array, error: PyTree, sample: Sample
+    ) -> Derivatives:
+        """The same as `jax.hessian` gives; in the usual case, by way of a quick expansion."""
+        changing = sample.subjects.covariates.design.ndim == 3
+        if changing or self.free_rates or self.relative_risk != "exp":
+            return super().derivatives(params, weights, error, sample)
+
+        def unpack(point: Array) -> tuple[Array, Array, Array, Array]:
+            point, log_rates, anchor = self._unpack(point, error, sample.knots)
+            coefficients, roots, _ = self.split(point)
+            return coefficients, roots**2, log_rates, anchor
+
+        coefficients, steps, log_rates, _ = unpack(params)
+
+        def expansion(point: Array, block: tuple[Array, Subjects]) -> Array:
+            weights, subjects = block
+            logs = subjects.observed.log_probability(log_rates)
+            here = expand(coefficients, steps, weights, subjects.covariates, subjects.stratum, logs)
+            new_coefficients, new_steps, _, anchor = unpack(point)
+            change = jnp.append(new_coefficients - coefficients, new_steps - steps)
+            gain = change @ (here.score - here.information @ change / 2)
+            return here.value + gain - anchor * jnp.sum(weights)
+
+        return derivatives_of_row_sum(expansion, params, (weights, sample.subjects))
 
     def positions(self, parameters: int) -> tuple[slice, slice]:
         """Where the baseline's parameters and the angles lie among all `parameters`."""
         last = parameters - self.free_rates
         return slice(last - self.strata * self.baseline.size, last), slice(last, parameters)
+
+    def _unpack(self, params: Array, error: PyTree, held: Held) -> tuple[Array, Array, Array]:
+        """The coefficients with the baseline's parameters, the log rates, and the anchor."""
+        # The anchor is zero, with no slope. It only gives a held parameter some curvature, so
+        # that the information can be inverted.
+        anchor = jnp.sum(jnp.where(held.mask, params - lax.stop_gradient(params), 0.0) ** 2)
+        params = jnp.where(held.mask, held.values, params)
+        params, angles = jnp.split(params, [params.shape[0] - self.free_rates])
+        stated = jnp.zeros(0) if error is None else error.outcome
+        rates = jnp.concatenate([stated, jnp.cos(angles) ** 2, 1 - stated, jnp.sin(angles) ** 2])
+        return params, jnp.log(rates + jnp.where(rates < _TINY, _TINY, 0.0)), anchor

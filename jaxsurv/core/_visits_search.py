@@ -1,5 +1,6 @@
 """Run the solver on discrete hazards, some of which may be one or may not be estimable."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxsurv.core._visits import Held, VisitLikelihood
 
 CERTAIN = 1e20  # a parameter whose hazard is one at any relative risk
 _SAME = 1e-9  # log probabilities that differ by less are equal
+_RETRIES = 3
 _LOSS = 1e-6  # log-likelihood, per unit of weight, that holding a hazard may cost
 
 
@@ -21,8 +23,8 @@ class _Round(NamedTuple):
     solution: Solution
     held: Held
     params: Array  # where each held parameter was when it was last free
-    floor: Array  # the highest value that an earlier round reached
     count: Array
+    refused: Array  # whether the last attempt to hold more was undone
 
 
 def maximize_hazards(
@@ -31,7 +33,7 @@ def maximize_hazards(
     """Maximise, holding each hazard that has no interior maximum at its limit.
 
     A hazard that no test separates from the next is held at zero. One that runs off is held at
-    one, which leaves its stratum's later hazards without meaning, and the search is repeated.
+    one, which leaves its stratum's later hazards without meaning, and the search goes on.
 
     The hazards and rates start from `sample.knots.values`, not from `start`: a bootstrap starts
     from an earlier solution, and a parameter that is zero there could never leave.
@@ -43,16 +45,21 @@ def maximize_hazards(
     shape = (objective.strata, objective.baseline.size)
     start = start.at[roots.start :].set(sample.knots.values[roots.start :])
     nowhere = jnp.zeros(start.shape, bool)
-    is_root = nowhere.at[roots].set(True)
+    is_root, is_square = nowhere.at[roots].set(True), nowhere.at[roots.start :].set(True)
     unit = jnp.sum(weights) / jnp.sum(weights != 0)
 
     def spread(by_visit: Array) -> Array:
         return nowhere.at[roots].set(by_visit.ravel())
 
-    def only_hazards_ran_off(last: _Round) -> Array:
-        ran = last.solution.diverging
-        again = (last.solution.status == Status.DIVERGING) & ran.any() & ~(ran & ~is_root).any()
-        return (last.count == 0) | (again & (last.count <= shape[1]))
+    def stuck(ended: Solution) -> Array:
+        """A square has no slope at zero even where the likelihood would rise away from it."""
+        return is_square & (jnp.diag(ended.information) < 0)
+
+    def can_go_on(last: _Round) -> Array:
+        status, ran = last.solution.status, last.solution.diverging
+        only_hazards_ran = (status == Status.DIVERGING) & ran.any() & ~(ran & ~is_root).any()
+        again = only_hazards_ran | ((status == Status.SINGULAR) & stuck(last.solution).any())
+        return (last.count == 0) | (again & ~last.refused & (last.count <= shape[1] + _RETRIES))
 
     def hold_and_search(last: _Round) -> _Round:
         ended = last.solution
@@ -63,30 +70,29 @@ def maximize_hazards(
         held = Held(
             last.held.mask | new, jnp.where(new, spread(certain) * CERTAIN, last.held.values)
         )
-        solution = maximize(objective, start, weights, error, sample._replace(knots=held))
+        lifted = jnp.where(is_square, jnp.maximum(jnp.abs(ended.params), start / 10), ended.params)
+        restart = jnp.where(ended.diverging | stuck(ended), start, lifted)
+        solution = maximize(objective, restart, weights, error, sample._replace(knots=held))
         params = jnp.where(new & ~last.held.mask, ended.params, last.params)
-        return _Round(solution, held, params, jnp.maximum(last.floor, ended.value), last.count + 1)
+        # Holding a hazard at the wrong limit costs likelihood.
+        floor = ended.value - _LOSS * unit - 1e-11 * jnp.abs(ended.value)
+        refused = (last.count > 0) & ~(solution.value >= floor)
+        found = _Round(solution, held, params, last.count + 1, refused)
+        return jax.tree.map(partial(jnp.where, refused), last._replace(refused=refused), found)
 
-    lowest, zero = jnp.array(-jnp.inf, float), jnp.int64(0)
-    nothing = Solution(start, lowest, jnp.zeros(start.shape * 2), zero, zero, nowhere)
+    zero = jnp.int64(0)
+    nothing = Solution(start, jnp.zeros(()), jnp.zeros(start.shape * 2), zero, zero, nowhere)
     blind = Held(spread(~separated(objective, weights, sample)), jnp.zeros_like(start))
-    end = lax.while_loop(
-        only_hazards_ran_off, hold_and_search, _Round(nothing, blind, start, lowest, zero)
-    )
+    first = _Round(nothing, blind, start, zero, jnp.array(False))
+    end = lax.while_loop(can_go_on, hold_and_search, first)
 
     solution = end.solution
-    # Holding a hazard at the wrong limit would cost likelihood.
-    worse = solution.value < end.floor - _LOSS * unit - 1e-11 * jnp.abs(solution.value)
-    failed = worse & (solution.status == Status.CONVERGED)
     # Signs and whole turns mean nothing, but would inflate the spread of a bootstrap.
     params = jnp.where(end.held.mask, end.params, solution.params)
     params = params.at[angles].add(-jnp.pi * jnp.round(params[angles] / jnp.pi))
     signs = jnp.where(params < 0, -1.0, 1.0).at[: roots.start].set(1.0)
-    solution = solution._replace(
-        params=params * signs,
-        information=solution.information * jnp.outer(signs, signs),
-        status=jnp.where(failed, Status.DIVERGING, solution.status),
-    )
+    information = solution.information * jnp.outer(signs, signs)
+    solution = solution._replace(params=params * signs, information=information)
     return solution, sample._replace(knots=end.held)
 
 
