@@ -67,8 +67,8 @@ def subject_covariates(
     prepared = prepare_covariates(study, relative_risk)
     source = pad_with_first(source, bucket(schedule.subjects))
     rows = prepared.rows._replace(
-        design=np.asarray(prepared.rows.design)[source],  # type: ignore[arg-type]
-        offset=np.asarray(prepared.rows.offset)[source],  # type: ignore[arg-type]
+        design=np.asarray(prepared.rows.design)[source],
+        offset=np.asarray(prepared.rows.offset)[source],
     )
     return dataclasses.replace(prepared, rows=rows)
 

@@ -87,7 +87,7 @@ class ImperfectTest(ErrorDescription):
                 "on the lag and on the site or visit, list one column for each lag."
             )
         values: Any = lags.value if isinstance(lags, Estimate) else lags
-        if isinstance(values, str | Mapping | set) or not np.iterable(values) or not len(values):
+        if np.array(values, object).ndim != 1 or not len(values):
             raise DataError(
                 "sensitivity_by_lag is a list of rates, such as [0.4, 0.7, 0.9]: at the first "
                 f"visit after the failure, at the next, and so on. It cannot be {lags!r}."
@@ -118,7 +118,7 @@ class ImperfectTest(ErrorDescription):
                 raise DataError(f"The {name} is a dictionary. Name the column of its keys as by.")
             for level, entry in rate.items():
                 self._check(f"{name} for {level!r}", entry, in_dictionary=True)
-        elif np.iterable(rate) and not isinstance(rate, str) and np.ndim(rate) > 0:
+        elif np.array(rate, object).ndim > 0:
             raise DataError(
                 f"The {name} cannot be a list. Put each test's rate in a column and give its "
                 "name, or use sensitivity_by_lag for the time since the failure."

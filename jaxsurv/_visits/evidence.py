@@ -86,7 +86,7 @@ def weigh_evidence(
         possible &= ~powers[..., np.append(values == 0, values == 1)].any(axis=-1).T
     _refuse_subjects(
         schedule,
-        ~possible.any(axis=0),
+        np.count_nonzero(possible, axis=0) == 0,
         "The results are impossible under the stated rates" + (" and the truth" if truth else ""),
         "A specificity of 1 allows no positive before the failure, a sensitivity of 1 no negative "
         "after it, and a negative_predictive of 1 nobody ill at entry. Correct those rows, or "

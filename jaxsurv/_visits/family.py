@@ -108,7 +108,9 @@ def _fit(
     problem = engine.Problem(objective, start, sample, _error_model(rates), solve=maximize_hazards)
     solved = engine.solve(problem, units, settings)
 
-    states = partial(_states, objective, solved.params, solved.error, solved.data)
+    # NumPy, because JAX's arrays would come back from a pickle in 32 bits.
+    point = jax.device_get((solved.params, solved.error, solved.data))
+    states = partial(_states, objective, *point)
     hazard = fitted_hazard(objective, solved, units, schedule, Posterior.of(schedule, states))
     baseline = Baseline(partial(copy, hazard), covariates.centre, covariates.offset_centre)
     estimation = Estimation.of(

@@ -109,8 +109,9 @@ def read_rates(
     else:
         well = reader.read("negative predictive value", test.negative_predictive)
     lags = test.sensitivity_by_lag
-    together = isinstance(lags, Estimate) and lags.cov is not None
-    covariance = np.asarray(lags.cov, float) if together else None  # type: ignore[union-attr]
+    covariance = None
+    if isinstance(lags, Estimate) and lags.cov is not None:
+        covariance = np.asarray(lags.cov, float)
     return Rates(tuple(sensitivity), specificity, well, tuple(reader.quantities), covariance)
 
 

@@ -83,6 +83,14 @@ class VisitsFit(Fit):
         days, labels = self._read_times(times)
         return super().predict_survival(new, days).set_axis(labels, axis="columns")
 
+    def predict_median(self, new: Any) -> pd.Series:
+        """As for any fit; it is a date if the visits' times were."""
+        days = super().predict_median(new)
+        if self._hazard.dates is None:
+            return days
+        dates = self._hazard.label(days.fillna(0).to_numpy())
+        return pd.Series(dates.array, days.index, name=days.name)
+
     def baseline_cumulative_hazard(self, times: Any = None) -> pd.DataFrame:
         """As for any fit; `times` are dates if the visits' times were."""
         if times is None:

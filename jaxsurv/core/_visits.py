@@ -72,7 +72,7 @@ def repeated_tests(
         steps = jnp.pad(risk, 1) * curve.steps
         totals = steps @ np.tri(len(steps), k=-1).T
     # The hazards stay outside the logarithm because they may be zero.
-    hazards = np.pad(np.zeros(len(steps) - 2), 1, constant_values=1.0) - jnp.expm1(-steps)
+    hazards = -jnp.expm1(-steps) + np.pad(np.zeros(len(steps) - 2), 1, constant_values=1.0)
     return log_mixture(hazards, observed.log_probability(log_rates) - totals), jnp.zeros(())
 
 

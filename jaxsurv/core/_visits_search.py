@@ -23,7 +23,7 @@ class _Round(NamedTuple):
     solution: Solution
     held: Held
     params: Array  # where each held parameter was when it was last free
-    count: Array
+    searches: Array
     refused: Array  # whether the last attempt to hold more was undone
 
 
@@ -48,6 +48,11 @@ def maximize_hazards(
     is_root, is_square = nowhere.at[roots].set(True), nowhere.at[roots.start :].set(True)
     unit = jnp.sum(weights) / jnp.sum(weights != 0)
 
+    # A subject whom a resample leaves out may be impossible at its maximum, and 0 * log(0) is NaN.
+    evidence = sample.subjects.observed
+    present = evidence._replace(log_known=jnp.where(weights[:, None] > 0, evidence.log_known, 0.0))
+    subjects = sample.subjects._replace(observed=present)
+
     def spread(by_visit: Array) -> Array:
         return nowhere.at[roots].set(by_visit.ravel())
 
@@ -59,7 +64,9 @@ def maximize_hazards(
         status, ran = last.solution.status, last.solution.diverging
         only_hazards_ran = (status == Status.DIVERGING) & ran.any() & ~(ran & ~is_root).any()
         again = only_hazards_ran | ((status == Status.SINGULAR) & stuck(last.solution).any())
-        return (last.count == 0) | (again & ~last.refused & (last.count <= shape[1] + _RETRIES))
+        return (last.searches == 0) | (
+            again & ~last.refused & (last.searches <= shape[1] + _RETRIES)
+        )
 
     def hold_and_search(last: _Round) -> _Round:
         ended = last.solution
@@ -72,12 +79,12 @@ def maximize_hazards(
         )
         lifted = jnp.where(is_square, jnp.maximum(jnp.abs(ended.params), start / 10), ended.params)
         restart = jnp.where(ended.diverging | stuck(ended), start, lifted)
-        solution = maximize(objective, restart, weights, error, sample._replace(knots=held))
+        solution = maximize(objective, restart, weights, error, Sample(subjects, held))
         params = jnp.where(new & ~last.held.mask, ended.params, last.params)
         # Holding a hazard at the wrong limit costs likelihood.
         floor = ended.value - _LOSS * unit - 1e-11 * jnp.abs(ended.value)
-        refused = (last.count > 0) & ~(solution.value >= floor)
-        found = _Round(solution, held, params, last.count + 1, refused)
+        refused = (last.searches > 0) & ~(solution.value >= floor)
+        found = _Round(solution, held, params, last.searches + 1, refused)
         return jax.tree.map(partial(jnp.where, refused), last._replace(refused=refused), found)
 
     zero = jnp.int64(0)

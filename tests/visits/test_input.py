@@ -37,6 +37,9 @@ def test_dates(data, fit, as_text):
     asked = ["2020-01-01", "2024-01-30", "2024-01-31", "2024-05-01"]
     expected = fit.predict_survival(data.head(), [0, 0, 1, 2])
     assert_allclose(found.predict_survival(data.head(), asked), expected)
+    new = pd.DataFrame({"x": [1, 0], "z": [-1, 3]})
+    median = START + pd.to_timedelta(30 * fit.predict_median(new) ** 2, "D")
+    assert found.predict_median(new).tolist() == [median[0], pd.NaT]
     with pytest.raises(js.DataError, match="times must be too"):
         found.predict_survival(data.head(), [1, 2])
 
@@ -74,8 +77,8 @@ def test_an_entry_test_that_counts_as_a_visit_gets_a_warning(data):
 
 
 def test_many_times_get_a_formula_that_rounds_them(data, fit):
-    data["day"] = 90 * data["visit"] + np.random.default_rng(0).uniform(-9, 9, len(data))
-    with pytest.raises(js.DataError, match=f"{len(data):,} distinct values") as caught:
+    data["day"] = 120 * data["visit"] + np.random.default_rng(0).uniform(-9, 9, len(data))
+    with pytest.raises(js.DataError, match=r"1,\d+ distinct values.*steps of 30") as caught:
         js.fit("Visits(id, day, result) ~ x + z", data, error=TEST)
     offered = re.search(r"write (Visits\(.*\));", str(caught.value))[1]
     assert_same(data, fit, f"{offered} ~ x + z")

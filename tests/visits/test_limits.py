@@ -119,9 +119,10 @@ def test_a_fit_that_the_data_hardly_bind_is_doubtful():
         js.fit(FORMULA, data, error=js.ImperfectTest(0.4, 0.85))
 
 
-def test_the_bootstrap_survives_a_visit_that_one_subject_attends():
-    data = simulate(3)
+@pytest.mark.parametrize("test", [TEST, None])
+def test_the_bootstrap_survives_a_visit_that_one_subject_attends(test):
+    data = simulate(3, missed=0)
     last = data[data["visit"] == 4]
     data = pd.concat([data[data["visit"] < 4], last[last["result"] == 1].head(1)])
-    fit = js.fit(FORMULA, data, error=TEST, variance=js.Bootstrap(200))
-    assert_allclose(fit.se, js.fit(FORMULA, data, error=TEST).se, rtol=0.25)
+    fit = js.fit(FORMULA, data, error=test, variance=js.Bootstrap(200))
+    assert_allclose(fit.se, js.fit(FORMULA, data, error=test).se, rtol=0.25)
