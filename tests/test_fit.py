@@ -202,6 +202,26 @@ def test_a_fit_cannot_be_changed(data):
     assert not jax.config.jax_enable_x64
 
 
+def test_new_rows_are_read_in_the_fitted_types(data):
+    data["arm"] = data.arm == "treated"
+    expected = js.fit(FORMULA, data).predict_survival(
+        pd.DataFrame({"arm": [False, True], "dose": 1}), [9]
+    )
+    new = pd.DataFrame({"arm": [0, 1], "dose": 1})
+    for table in (data, data.assign(arm=pd.Categorical(data.arm * 1))):
+        fit = js.fit("Surv(time, died) ~ dose + C(arm)", table)
+        assert_allclose(fit.predict_survival(new, [9]), expected)
+        with pytest.raises(js.DataError, match="'arm' has 2 in row 1"):
+            fit.predict_survival(new * 2, [9])
+    copied = pickle.loads(pickle.dumps(js.fit(FORMULA, data)))
+    assert_allclose(copied.predict_survival(new, [9]), expected, rtol=1e-13)
+    assert_allclose(
+        js.fit("Surv(time, died) ~ center(dose) + arm", data).predict_survival(new, [9]), expected
+    )
+    with pytest.raises(js.DataError, match="depends on other rows"):
+        js.fit("Surv(time, died) ~ I(dose - dose.mean()) + arm", data).predict_survival(new, [9])
+
+
 def test_intervals(data):
     fit = js.fit(FORMULA, data)
     assert_allclose(fit.conf_int(0.9).upper, fit.coef + 1.6448536 * fit.se)

@@ -1,6 +1,7 @@
 """Turn a study's design into the core's rows: centred, padded and on the device."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,7 +86,7 @@ def check_error_prone(study: Study, name: str) -> None:
 
 
 def check_relative_risk(study: Study, function: RelativeRisk) -> None:
-    """Try a user's function on one row, so that a mistake in it gets a plain message."""
+    """Try a user's relative risk on one row."""
     if not callable(function):
         return
     row = study.matrix[0]
@@ -93,9 +94,18 @@ def check_relative_risk(study: Study, function: RelativeRisk) -> None:
         "relative_risk(x, b) takes one row of covariates and the coefficients, both of shape "
         f"({len(row)},), and returns one positive number, using jax.numpy"
     )
-    try:
-        at_zero = np.asarray(jax.jit(function)(row, np.zeros_like(row)))
-    except (TypeError, ValueError, IndexError) as problem:
-        raise DataError(f"{usage}. Calling it failed: {problem}") from problem
+    at_zero = try_function(function, usage, row, np.zeros_like(row))
     if at_zero.size != 1 or not at_zero.item() > 0:
         raise DataError(f"{usage}. At b = 0, where the search starts, it gave {at_zero}.")
+
+
+def try_function(function: Callable[..., Any], usage: str, *arguments: np.ndarray) -> np.ndarray:
+    """Call a user's JAX function once, so that a mistake in it gets a plain message."""
+    try:
+        # JAX reads the last entry when an index is too large; NumPy says so. A function that only
+        # takes JAX arrays fails here in other ways, which do not matter.
+        with contextlib.suppress(AttributeError, TypeError, ValueError), np.errstate(all="ignore"):
+            function(*(argument.copy() for argument in arguments))
+        return np.asarray(jax.jit(lambda *each: jax.numpy.asarray(function(*each)))(*arguments))
+    except (TypeError, ValueError, IndexError) as problem:
+        raise DataError(f"{usage}. Calling it failed: {problem}") from problem

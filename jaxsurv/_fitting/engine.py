@@ -133,7 +133,7 @@ def solve(problem: Problem, units: Units, settings: Settings) -> Solved:
     if variance == "model" and not problem.is_likelihood:
         raise DataError(
             "This method has no likelihood, so its information gives standard errors that are "
-            "too small. Use variance='robust' (the default) or 'bootstrap'."
+            "too small. Leave out variance, which gives a sandwich, or use 'bootstrap'."
         )
     error = None if model is None else model.evaluate(units.weights)
     data = jax.device_put(problem.data)
@@ -230,7 +230,7 @@ def describe_variance(variance: Variance, units: Units, *, estimated: bool) -> s
         clusters = counted(int(units.clusters.max()) + 1, "cluster")
         parts.append(f"ignoring the {clusters}" if variance == "model" else clusters)
     if units.counts:
-        parts.append("weights taken as counts")
+        parts.append("weights taken as counts (variance='robust' takes them as sampling weights)")
     if estimated:
         parts.append("allowing for the estimated error parameters")
     return ", ".join(parts)

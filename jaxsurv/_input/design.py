@@ -14,8 +14,9 @@ from formulaic.parser.types import Term
 
 from jaxsurv._exceptions import DataError
 from jaxsurv._input.formula import Formula
+from jaxsurv._input.labels import positions
 from jaxsurv._input.messages import listing, refuse_rows
-from jaxsurv._input.tables import refuse_numbers_as_text
+from jaxsurv._input.tables import as_numbers, refuse_numbers_as_text
 
 MAX_COLUMNS = 2000
 _COLLINEAR = 1e-11  # a column's share of variance that the others do not explain
@@ -27,6 +28,8 @@ class Design:
 
     formula: Formula
     spec: Any  # formulaic's ModelSpec: levels, knots and centres
+    types: Mapping[str, Any]  # of the columns that the terms read
+    reads_other_rows: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -34,7 +37,15 @@ class Design:
 
     def evaluate(self, table: pd.DataFrame) -> np.ndarray:
         """(n, p) for any table with the formula's columns."""
-        return _materialize(self.spec, self.formula, table)[0][:, 1:]
+        if self.reads_other_rows:
+            raise DataError(
+                "A term of the formula depends on other rows, as x - x.mean() does, so it means "
+                "something else in new data. Fit again with center(...) or scale(...)."
+            )
+        conformed = table.copy(deep=False)
+        for name, fitted in self.types.items():
+            conformed[name] = _as_fitted(table[name], fitted)
+        return _materialize(self.spec, self.formula, conformed)[0][:, 1:]
 
     def columns_reading(self, variables: Collection[str]) -> list[int]:
         """The positions of the columns that depend on any of `variables`."""
@@ -79,13 +90,50 @@ def build_design(formula: Formula, table: pd.DataFrame) -> tuple[Design, np.ndar
     spec = ModelSpec.from_spec(list(formula.terms), output="numpy", na_action="ignore")
     matrix, spec = _materialize(spec, formula, table)
     _refuse_missing_levels(spec, formula, table)
-    return Design(formula, spec), matrix[:, 1:]
+    types = {name: table[name].dtype for name in formula.covariate_columns}
+    return Design(formula, spec, types, _reads_other_rows(spec, formula, table, matrix)), matrix[
+        :, 1:
+    ]
+
+
+def _reads_other_rows(spec: Any, formula: Formula, table: pd.DataFrame, matrix: np.ndarray) -> bool:
+    """Whether a row's columns change when it is evaluated among fewer rows."""
+    if not any(_is_computed(factor) for term in formula.terms for factor in term.factors):
+        return False
+    few = slice(None, None, len(table) // 3 + 1)
+    try:
+        again = _materialize(spec, formula, table.iloc[few], None)[0]
+    except DataError:
+        return True
+    return not np.allclose(again, matrix[few], rtol=1e-9, atol=1e-12)
+
+
+def _is_computed(factor: Any) -> bool:
+    return not re.fullmatch(r"[^()]*|C\([\w.` ]*(,.*)?\)", factor.expr)
+
+
+def _as_fitted(column: pd.Series, fitted: Any) -> Any:
+    """New values in the type that was fitted: formulaic would not match 1 to the level True."""
+    if not isinstance(fitted, pd.CategoricalDtype) and fitted.kind != "b":
+        is_number = fitted.kind in "iuf" and column.dtype.kind not in "iuf"
+        return as_numbers(column, f"Column {column.name!r}") if is_number else column
+    levels = [False, True] if fitted.kind == "b" else fitted.categories.tolist()
+    found, values = pd.factorize(column)
+    places = positions(values.tolist(), levels)
+    refuse_rows(
+        column.index,
+        places[found] < 0,
+        f"Column {column.name!r} has {listing(values[places < 0])}",
+        f"The model knows only the levels {listing(levels, 12)}.",
+    )
+    codes = places[found]
+    return codes == 1 if fitted.kind == "b" else pd.Categorical.from_codes(codes, dtype=fitted)
 
 
 def _refuse_missing_levels(spec: Any, formula: Formula, table: pd.DataFrame) -> None:
     """A computed factor with no level, as from pd.cut, would pass for the reference level."""
     for factor in spec.factor_contrasts:
-        if not re.fullmatch(r"[^()]*|C\([^()]*\)", factor.expr):
+        if _is_computed(factor):
             undefined: set[int] = set()
             ModelSpec.from_spec([Term([factor])], output="sparse").get_model_matrix(
                 table.reset_index(drop=True), context=formula.context, drop_rows=undefined

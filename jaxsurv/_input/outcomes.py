@@ -114,21 +114,35 @@ class Survival(Outcome):
             return False
         # A row that ends without an event can be continued by one that starts at that time.
         open_end = np.where(self.event, -1, self.stop_rank)
-        if cluster is None:
-            continued = open_end[:-1] == self.start_rank[1:]
-            shuffled = open_end[:-1] == np.roll(self.start_rank[1:], len(open_end) // 2)
-            if continued.mean() > 0.05 + 2 * shuffled.mean() and continued.sum() > 2:
-                return True
-            # In shuffled rows, each late start still has an open end of its own to continue.
-            starts, ends = (
-                np.bincount(ranks, minlength=len(self.times))
-                for ranks in (self.start_rank, self.stop_rank[~self.event])
-            )
-            return bool(starts[1:].sum() > 0.05 * len(open_end) and (starts <= ends)[1:].all())
-        order = np.lexsort((self.start_rank, cluster))
-        same = cluster[order][:-1] == cluster[order][1:]
-        continued = same & (open_end[order][:-1] == self.start_rank[order][1:])
-        return bool(continued.sum() > 0.5 * same.sum())
+        if cluster is not None:
+            order = np.lexsort((self.start_rank, cluster))
+            same = cluster[order][:-1] == cluster[order][1:]
+            continued = same & (open_end[order][:-1] == self.start_rank[order][1:])
+            is_split = bool(continued.sum() > 0.5 * same.sum())
+            # Clusters of many subjects, such as sites, say nothing either way.
+            if is_split or not same.any():
+                return is_split
+        continued = open_end[:-1] == self.start_rank[1:]
+        shuffled = open_end[:-1] == np.roll(self.start_rank[1:], len(open_end) // 2)
+        if continued.mean() > 0.05 + 2 * shuffled.mean() and continued.sum() > 2:
+            return True
+        # In shuffled rows, late starts and open ends still pair off at each time.
+        starts, ends = (
+            np.bincount(ranks, minlength=len(self.times))[1:]
+            for ranks in (self.start_rank, self.stop_rank[~self.event])
+        )
+        paired = (starts <= ends).all() and starts.sum() > 0.8 * ends[starts > 0].sum()
+        return bool(paired and starts.sum() > 0.05 * len(open_end))
+
+    def typical_risk(self, weights: np.ndarray) -> float:
+        """The risk over follow-up, roughly: from twice the cumulative hazard at a mean event."""
+        size = len(self.times)
+        leaving = np.bincount(self.stop_rank, weights, size)
+        if self.start_rank is not None:
+            leaving -= np.bincount(self.start_rank, weights, size)
+        deaths = np.bincount(self.stop_rank, weights * self.event, size)
+        steps = deaths / np.where(deaths > 0, np.cumsum(leaving[::-1])[::-1], 1.0)
+        return float(-np.expm1(-2 * np.average(np.cumsum(steps), weights=deaths)))
 
 
 def read_times(column: pd.Series, *, negative: bool = False) -> np.ndarray:

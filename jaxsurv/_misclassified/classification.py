@@ -26,7 +26,7 @@ from jaxsurv._misclassified.description import Misclassified
 from jaxsurv._misclassified.levels import Levels
 from jaxsurv._misclassified.mixing import Mixing, Part
 from jaxsurv._misclassified.rates import CountedRates, StatedRates
-from jaxsurv._misclassified.readings import distinct_patterns
+from jaxsurv._misclassified.readings import distinct_patterns, extra_readings
 from jaxsurv._misclassified.report import RateReport, check_rates
 from jaxsurv.core._objective import PyTree
 
@@ -100,6 +100,13 @@ def classify(errors: Sequence[Misclassified], study: Study, settings: Settings) 
                 f"The rates of {component.levels.name} cannot vary by a column that is itself "
                 "misclassified. Give one joint matrix for both."
             )
+    inside = [part for part in components if extra_readings(part.rows).any()]
+    if len(inside) > 1 and any(part.by_observed for part in inside):
+        raise DataError(
+            "When rows were chosen by a recorded level, columns validated in the cohort need one "
+            f"joint matrix: Misclassified({list(columns)}, truth=[...]). If they were chosen at "
+            "random, give sampling='random'."
+        )
     kinds = {component.error.predictive is not None for component in components}
     if len(kinds) > 1:
         raise DataError("Give predictive for all misclassified columns, or for none.")

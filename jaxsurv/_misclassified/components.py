@@ -28,13 +28,10 @@ from jaxsurv._misclassified.readings import (
     extra_readings,
     read_outside,
     read_patterns,
-    sampling_p_value,
 )
-from jaxsurv._misclassified.stated import function_rates, in_group, stated_rates
+from jaxsurv._misclassified.sampling import read_sampling
+from jaxsurv._misclassified.stated import check_positive, function_rates, in_group, stated_rates
 
-# The estimator for sampling by recorded level is also valid under random sampling, so a false
-# alarm costs nothing.
-_SAMPLING_P_VALUE = 0.01
 _FEW_VALIDATED = 10
 
 
@@ -112,11 +109,9 @@ def read_component(error: Misclassified, study: Study) -> Component:
         or not (error.matrix is None or callable(error.matrix))
     )
 
-    by_observed = error.sampling == "observed"
-    if is_inside and has_study and error.sampling != "random":
-        by_observed = by_observed or sampling_p_value(study, rows, "recorded") < _SAMPLING_P_VALUE
-        if by_observed and sampling_p_value(study, rows, "event") < _SAMPLING_P_VALUE:
-            rows = rows._replace(stratum=study.survival.event.astype(int))
+    by_observed, warnings = error.sampling == "observed", tuple[str, ...]()
+    if is_inside and has_study:
+        by_observed, rows, warnings = read_sampling(error, levels, rows, study)
     if is_stated:
         stated, size = stated_rates(error, levels, groups)
         return Component(
@@ -129,10 +124,10 @@ def read_component(error: Misclassified, study: Study) -> Component:
             np.ones(size),
             "stated",
             by_observed,
+            warnings + check_positive(error, levels),
         )
 
     evidence, outside, inputs, variances = rows, None, np.zeros(0), np.zeros(0)
-    warnings: tuple[str, ...] = ()
     weights = study.case_weights
     if not is_inside:
         evidence, weights, squares, warnings = read_outside(error, levels, groups)

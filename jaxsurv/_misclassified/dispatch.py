@@ -46,7 +46,8 @@ def estimate(errors: Sequence[Misclassified], study: Study, settings: Settings) 
     if is_split and method in _ONE_ROW_PER_SUBJECT:
         raise DataError(
             f"The method {method!r} needs one row for each subject, but some rows take up where "
-            "others stop. For time-dependent covariates use 'corrected-score' or 'induced'."
+            "others stop. For time-dependent covariates use 'corrected-score' or 'induced'. If "
+            "each row is a subject, say so by naming the subjects' column in cluster."
         )
     classification = classify(errors, study, settings)
     if method != "corrected-score" and _varies_by_outcome(classification, study):
@@ -57,7 +58,7 @@ def estimate(errors: Sequence[Misclassified], study: Study, settings: Settings) 
     if settings.variance == "model" and classification.is_estimated_in_cohort:
         raise DataError(
             "The same people inform the rates and the hazards, which model-based standard errors "
-            "would ignore. Use variance='robust' (the default) or 'bootstrap'."
+            "would ignore. Leave out variance, or use 'bootstrap'."
         )
     reports = classification.reports
     warnings = [message for report in reports for message in report.warnings()]

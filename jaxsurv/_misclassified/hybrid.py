@@ -16,7 +16,8 @@ from jaxsurv._misclassified.classification import Classification, classify
 from jaxsurv._misclassified.methods import Hybrid
 from jaxsurv._misclassified.partial import corrected_baseline, fit_corrected_score
 from jaxsurv._misclassified.rates import CountedRates
-from jaxsurv._misclassified.readings import OutsideRows, sampling_p_value
+from jaxsurv._misclassified.readings import OutsideRows
+from jaxsurv._misclassified.sampling import CERTAIN, LIKELY, adjusted_p_values, sampling_p_value
 from jaxsurv._misclassified.weighted_km import fit_weighted_km
 from jaxsurv._results.estimation import Estimation
 from jaxsurv.core import Status
@@ -35,7 +36,7 @@ def fit_hybrid(classification: Classification, study: Study, settings: Settings)
         )
     if study.cluster is not None:
         raise DataError(f"The hybrid method needs independent rows, not clusters. {_ALTERNATIVE}")
-    if sampling_p_value(study, component.rows, "event") < 1e-4:
+    if sampling_p_value(study, component.rows, "event") < CERTAIN:
         raise DataError(
             "Rows with and without an event were validated at different rates, so neither part "
             f"of the hybrid is a cohort. {_ALTERNATIVE}"
@@ -50,11 +51,13 @@ def fit_hybrid(classification: Classification, study: Study, settings: Settings)
         validated, truth[validated]
     ]
     counts = Units.of(study.case_weights, None, settings).counts
-    # P(true | recorded) carries over to the other rows under either kind of sampling.
+    # The paper carries P(true | recorded) over to the other rows, unless covariates chose them.
+    by_covariates = adjusted_p_values(study, component.rows, component.levels)[0] < LIKELY
+    carries_over = component.by_observed or not (by_covariates or component.error.sampling)
     error = dataclasses.replace(
         component.error,
         validation=OutsideRows(inside.table, inside.case_weights, counts),
-        sampling="observed",
+        sampling="observed" if carries_over else "random",
     )
     main = settings.method.main if isinstance(settings.method, Hybrid) else "corrected-score"
     fit_main = fit_corrected_score if main == "corrected-score" else fit_weighted_km

@@ -10,30 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._exceptions import DataError
+from jaxsurv._input.labels import positions
 from jaxsurv._input.messages import listing, plain, rows_named
 
 MAX_LEVELS = 128
-
-
-def label_key(label: Any) -> Any:
-    """Equal for labels that mean the same, such as 1, 1.0, "1" and True."""
-    if isinstance(label, tuple):
-        return tuple(map(label_key, label))
-    text = str(plain(label))
-    if text.lower() in ("false", "true"):
-        return float(text.lower() == "true")
-    try:
-        number = float(text)
-    except ValueError:
-        return text
-    return number if math.isfinite(number) else text
-
-
-def positions(labels: Sequence[Any], among: Sequence[Any]) -> np.ndarray:
-    """Where each label stands in `among`, or -1. An exact match wins over a loose one."""
-    exact = {label: index for index, label in enumerate(among)}
-    loose = {label_key(label): index for index, label in enumerate(among)}
-    return np.array([exact.get(label, loose.get(label_key(label), -1)) for label in labels], int)
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,11 @@ class WeightedKM(Method):
     linear: bool = False
 
     def __post_init__(self) -> None:
-        if not callable(self.weight) and self.weight not in ("follow-up", "unequal-censoring"):
+        is_known = isinstance(self.weight, str) and self.weight in (
+            "follow-up",
+            "unequal-censoring",
+        )
+        if not (is_known or callable(self.weight)):
             raise DataError(
                 "WeightedKM takes weight='follow-up', 'unequal-censoring' or a function of time, "
                 f"not {self.weight!r}."

@@ -18,10 +18,11 @@ from jaxsurv._misclassified.classification import Classification
 from jaxsurv._misclassified.mixing import Mixing
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.prediction import Baseline, StepHazard
-from jaxsurv.core._corrected_score import doubtful_risk_sets
+from jaxsurv.core._corrected_score import doubtful_risk_sets, small_sample_bias
 
 _COMMON_EVENTS = 0.2
 _MANY_LEFT_OUT = 0.05
+_TOLERATED_BIAS = 0.3  # in standard errors; it costs a 95% interval one point of coverage
 
 
 def fit_corrected_score(
@@ -40,7 +41,28 @@ def fit_corrected_score(
             + many
             * " With so many the estimate is unreliable; prefer method='likelihood'.",
         )
+    # Only strata and late entry can keep every risk set small.
+    if solved.status == core.Status.CONVERGED and (
+        study.strata is not None or study.survival.start_rank is not None
+    ):
+        warnings += _check_small_risk_sets(problem, solved, study, settings)
     return estimation.adding(warnings=warnings, details={"events_left_out": len(left_out)})
+
+
+def _check_small_risk_sets(
+    problem: engine.Problem, solved: engine.Solved, study: Study, settings: Settings
+) -> tuple[str, ...]:
+    weights = engine.Units.of(study.case_weights, None, settings).weights
+    bias = np.asarray(_bias(problem.objective, solved.solution, weights, solved.error, solved.data))
+    in_errors = np.abs(bias) / np.sqrt(np.diag(solved.covariance))
+    worst = int(in_errors.argmax())
+    if not in_errors[worst] > _TOLERATED_BIAS:
+        return ()
+    return (
+        f"The risk sets are too small for the corrected score: {study.design.names[worst]!r} is "
+        f"biased by roughly {bias[worst]:+.2g}, or {in_errors[worst]:.1f} standard errors. Use "
+        "larger strata, or method='induced'.",
+    )
 
 
 def fit_induced(classification: Classification, study: Study, settings: Settings) -> Estimation:
@@ -60,11 +82,11 @@ def fit_induced(classification: Classification, study: Study, settings: Settings
         core.Cohort(covariates.rows, lay_out_risk_sets(study, settings)),
         model,
     )
-    share = np.average(study.survival.event, weights=study.case_weights)
+    share = study.survival.typical_risk(study.case_weights)
     if share > _COMMON_EVENTS:
         warnings += (
-            f"The induced relative risk assumes that events are rare, but {share:.0%} of rows have "
-            "one, so it may be biased. The method 'corrected-score' does not assume this.",
+            f"The induced relative risk assumes that events are rare, but the risk is about "
+            f"{share:.0%}, so it may be biased. The method 'corrected-score' does not assume this.",
         )
     return fit_partial("induced", problem, covariates, study, settings)[0].adding(warnings=warnings)
 
@@ -124,4 +146,5 @@ def _checked(
     return model
 
 
+_bias = compiled(0)(small_sample_bias)
 _doubtful = compiled(0)(doubtful_risk_sets)

@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 from jaxsurv._descriptions import as_names
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.padding import bucket, pad_with_first
+from jaxsurv._input.labels import positions
 from jaxsurv._input.messages import counted, listing
-from jaxsurv._input.study import Study, complete_rows
+from jaxsurv._input.study import complete_rows
 from jaxsurv._input.tables import Columns, as_table, group_codes, reading_warnings, select
 from jaxsurv._misclassified.description import Misclassified
-from jaxsurv._misclassified.levels import Levels, positions
+from jaxsurv._misclassified.levels import Levels
 from jaxsurv._misclassified.rates import (
     Patterns,
 )
@@ -48,25 +48,6 @@ def distinct_patterns(parts: Sequence[Patterns]) -> tuple[np.ndarray, list[Patte
     example[pattern] = np.arange(len(pattern))
     example = pad_with_first(example, bucket(len(found), smallest=32))
     return pattern, [jax.tree.map(lambda leaf: leaf[example], part) for part in parts]
-
-
-def sampling_p_value(study: Study, rows: Patterns, by: str) -> float:
-    """Test if further readings depend on the "recorded" level or the "event", given the other."""
-    weights = study.case_weights
-    if (weights != np.rint(weights)).any():
-        weights = np.ones_like(weights)
-    recorded, event = rows.readings[:, 0], study.survival.event.astype(int)
-    tested, given = (recorded, event) if by == "recorded" else (event, recorded)
-    cell = rows.group, given, tested, extra_readings(rows)
-    shape = tuple(int(index.max()) + 1 for index in cell)
-    table = np.bincount(np.ravel_multi_index(cell, shape), weights, np.prod(shape)).reshape(shape)
-    across, down = table.sum(axis=-1, keepdims=True), table.sum(axis=-2, keepdims=True)
-    expected = across * down / np.maximum(across.sum(axis=-2, keepdims=True), 1)
-    freedom = np.maximum((across > 0).sum(axis=-2) - 1, 0) * np.maximum(
-        (down > 0).sum(axis=-1) - 1, 0
-    )
-    statistic = ((table - expected) ** 2 / np.where(expected > 0, expected, 1)).sum()
-    return float(chdtrc(freedom.sum(), statistic)) if freedom.sum() else 1.0
 
 
 def extra_readings(rows: Patterns) -> np.ndarray:

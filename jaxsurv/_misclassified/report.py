@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._exceptions import DataError
+from jaxsurv._input.labels import positions
 from jaxsurv._input.messages import plain
 from jaxsurv._misclassified.components import Component
-from jaxsurv._misclassified.levels import positions
 from jaxsurv._misclassified.rates import FittedRates, Patterns
 from jaxsurv._misclassified.stated import check_matrix, in_group
 
@@ -52,36 +52,27 @@ class RateReport:
     def table(self) -> pd.DataFrame:
         """For the summary; with two levels, only the two rates of correct readings."""
         error, levels = self.component.error, self.component.levels
-        entries = self.entries()
         form = (
             "P(recorded {1} | true {0})"
             if error.predictive is None
-            else "P(true {0} | recorded {1})"
+            else "P(true {1} | recorded {0})"
         )
-        names = [
-            form.format(*pair) for pair in zip(entries["true"], entries["recorded"], strict=True)
-        ]
-        table = pd.DataFrame(
-            {
-                "": names,
-                "group": entries["group"].astype(str),
-                "rate": entries["probability"],
-                "se": entries["se"],
+        positive = 1 if error.positive is None else positions([error.positive], levels.labels)[0]
+        lines = []
+        for group, row, column in np.ndindex(self.matrices.shape):
+            if levels.size == 2 and row != column:
+                continue
+            name = form.format(levels.labels[row], levels.labels[column])
+            if levels.size == 2 and error.predictive is None:
+                name = f"{'sensitivity' if row == positive else 'specificity'}, {name}"
+            line: dict[str, object] = {"": name, "group": str(plain(self.component.groups[group]))}
+            line |= {
+                "rate": self.matrices[group, row, column],
+                "se": self.errors[group, row, column],
             }
-        )
-        if levels.size == 2:
-            table = table[entries["true"] == entries["recorded"]].copy()
-            if error.predictive is None:
-                swapped = (
-                    error.positive is not None
-                    and positions([error.positive], levels.labels)[0] == 0
-                )
-                words = (
-                    ["sensitivity", "specificity"] if swapped else ["specificity", "sensitivity"]
-                )
-                table[""] = [f"{words[at % 2]}, {name}" for at, name in enumerate(table[""])]
-        unused = ["group"] * (error.by is None) + ["se"] * (not self.errors.any())
-        return table.drop(columns=unused)
+            lines.append(line)
+        shown = ["", *["group"] * (error.by is not None), "rate", *["se"] * bool(self.errors.any())]
+        return pd.DataFrame({name: [line[name] for line in lines] for name in shown})
 
     def warnings(self) -> tuple[str, ...]:
         """The component's own, and one for an error rate that was estimated as zero."""

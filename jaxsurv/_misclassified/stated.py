@@ -1,21 +1,26 @@
 """Read rates that the user states, and check any misclassification matrix."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
 from jaxsurv._descriptions import Estimate, rate_and_se, value_and_se
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.covariates import try_function
+from jaxsurv._input.labels import positions
 from jaxsurv._input.messages import listing, plain
 from jaxsurv._misclassified.description import Misclassified
-from jaxsurv._misclassified.levels import Levels, positions
+from jaxsurv._misclassified.levels import Levels
 from jaxsurv._misclassified.rates import FunctionRates, StatedRates
 
 _ROW_SUM_TOLERANCE = 1e-6
+_NEGATIVE = re.compile(
+    r"un(exposed|treated|vaccinated|infected|affected)|no|neg|never|healthy|control", re.IGNORECASE
+)
 
 
 def stated_rates(
@@ -76,15 +81,23 @@ def function_rates(error: Misclassified, levels: Levels, groups: Sequence[Any]) 
         f"The {argument} function of {levels.name} takes the vector of parameters and returns, "
         f"using jax.numpy, an array of shape {shape[1:]}, or {shape} with one for each group"
     )
-    try:
-        matrices = np.asarray(jax.jit(lambda vector: jax.numpy.asarray(function(vector)))(values))
-    except (TypeError, ValueError, IndexError) as problem:
-        raise DataError(f"{usage}. Calling it failed: {problem}") from problem
+    matrices = try_function(function, usage, values)
     if matrices.shape not in (shape, shape[1:]):
         raise DataError(f"{usage}, not {matrices.shape}.")
     for matrix, group in zip(np.broadcast_to(matrices, shape), groups, strict=True):
         check_matrix(matrix, argument, levels, in_group(group))
     return FunctionRates(values, root, function, shape)
+
+
+def check_positive(error: Misclassified, levels: Levels) -> tuple[str, ...]:
+    """A warning if the later level, which is positive by default, has a negative name."""
+    later = levels.labels[-1]
+    if error.sensitivity is None or error.positive is not None or not _NEGATIVE.match(str(later)):
+        return ()
+    return (
+        f"The sensitivity of {levels.name} was taken to be that of its later level, {later!r}. "
+        f"Confirm that, or give positive={levels.labels[0]!r}.",
+    )
 
 
 def in_group(label: Any) -> str:

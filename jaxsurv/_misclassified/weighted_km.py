@@ -179,7 +179,10 @@ def _weight_left(
             layout.times, np.linspace(layout.times[0], study.survival.times[-1], 2048)
         )
         midpoints = (grid[1:] + grid[:-1]) / 2
-        density = np.asarray(method.weight(midpoints), float)
+        try:
+            density = np.asarray(method.weight(midpoints), float)
+        except (TypeError, ValueError):
+            density = np.array(np.nan)
         valid = density.shape in ((), midpoints.shape) and np.isfinite(density).all()
         if not (valid and (density >= 0).all() and density.any()):
             raise DataError(

@@ -158,7 +158,7 @@ class _Details(Mapping[str, Any]):
 
 def normal_quantile(level: float) -> float:
     """How many standard errors a two-sided interval of this level reaches."""
-    if not 0 < level < 1:
+    if not isinstance(level, int | float | np.floating) or not 0 < level < 1:
         raise DataError(f"level is {level!r}, but it must lie between 0 and 1, as 0.95 does.")
     return NormalDist().inv_cdf((1 + level) / 2)
 

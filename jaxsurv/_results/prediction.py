@@ -72,6 +72,10 @@ class Baseline:
     def hazard(self) -> Hazard:
         return self.make()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the hazard and not its recipe, whose JAX arrays would come back in float32."""
+        return {"hazard": self.hazard} | vars(self) | {"make": None}
+
 
 @dataclass(frozen=True)
 class Predictor:
@@ -114,6 +118,8 @@ class Predictor:
         return pd.Series(result, index, name="median")
 
     def _risks_of(self, new: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+        if np.isnan(self.coef).any():
+            raise DataError("The fit has no estimate to predict from; its warnings say why.")
         index, matrix, offset, strata = self.read_rows(new)
         log_risk = self.log_risk(matrix, offset)
         refuse_rows(

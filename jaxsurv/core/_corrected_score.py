@@ -10,7 +10,7 @@ from jaxsurv.core._objective import PyTree
 from jaxsurv.core._partial_likelihood import Cohort, PartialLikelihood
 from jaxsurv.core._relative_risk import log_relative_risk
 from jaxsurv.core._risks import CorrectedRisk
-from jaxsurv.core._solver import Solution, Status, maximize, with_implicit_derivatives
+from jaxsurv.core._solver import Solution, Status, invert, maximize, with_implicit_derivatives
 
 # In standard errors of a sum. The gap between the two lets the search settle.
 DOUBTFUL = 1.0
@@ -26,12 +26,43 @@ def doubtful_risk_sets(
 
     The unit is the standard error that misclassification gives the sum. It is zero without error.
     """
+    sets = cohort.risk_sets
+    sums, variances = _sums_and_variances(likelihood, params, weights, mixing, cohort)
+    noise = jnp.sqrt(variances)
+
+    def below(limit: float) -> Array:
+        # Tied events stand or fall together, whatever order they are in.
+        return sets.is_event & (sets.tied_total((sums < limit * noise) * 1.0) > 0)
+
+    return below(DOUBTFUL), below(RELIABLE)
+
+
+def small_sample_bias(
+    likelihood: PartialLikelihood, solution: Solution, weights: Array, mixing: Array, cohort: Cohort
+) -> Array:
+    """(p,) the leading term of the bias that comes from taking the logarithm of noisy sums.
+
+    It does not shrink as more small risk sets are added, as with matched sets.
+    """
+
+    def excess(params: Array) -> Array:
+        sums, variances = _sums_and_variances(likelihood, params, weights, mixing, cohort)
+        ratios = variances / jnp.where(cohort.counted, sums, 1.0) ** 2
+        return jnp.sum(cohort.counted * cohort.risk_sets.term_weights(weights) * ratios) / 2
+
+    return invert(solution.information) @ jax.grad(excess)(solution.params)
+
+
+def _sums_and_variances(
+    likelihood: PartialLikelihood, params: Array, weights: Array, mixing: Array, cohort: Cohort
+) -> tuple[Array, Array]:
+    """(terms,) the corrected sums and their variances given the true levels, on one scale."""
     risk, sets = likelihood.risk, cohort.risk_sets
     assert isinstance(risk, CorrectedRisk)
     log_risks = jax.vmap(partial(log_relative_risk, risk.relative_risk, params, order=risk.order))(
         cohort.rows
     )
-    log_scale = log_risks.max(axis=1)
+    log_scale = lax.stop_gradient(log_risks.max(axis=1))
     risks, rows = jnp.exp(log_risks - log_scale[:, None]), jnp.asarray(mixing)[cohort.rows.pattern]
     corrected = jnp.sum(rows * risks, axis=1)
     # The corrected square is unbiased for the true square, so the difference is for the variance.
@@ -39,13 +70,7 @@ def doubtful_risk_sets(
     # Weights count as people, unless they are scaled down to less than one each.
     person = jnp.minimum(jnp.sum(weights) / jnp.sum(weights != 0), 1.0)
     sums = sets.scaled_sums(log_scale)[0](weights * corrected)
-    noise = jnp.sqrt(person * sets.scaled_sums(2 * log_scale)[0](weights * variance))
-
-    def below(limit: float) -> Array:
-        # Tied events stand or fall together, whatever order they are in.
-        return sets.is_event & (sets.tied_total((sums < limit * noise) * 1.0) > 0)
-
-    return below(DOUBTFUL), below(RELIABLE)
+    return sums, person * sets.scaled_sums(2 * log_scale)[0](weights * variance)
 
 
 def solve_corrected_score(

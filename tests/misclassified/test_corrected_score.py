@@ -132,12 +132,49 @@ def test_internal_validation_stacks_both_estimating_equations(rng, data):
 
 def test_sampling_by_recorded_level_is_noticed(rng):
     data = designs.cohort(rng, 500)
-    found = fit(designs.validated(rng, data, np.where(data.x, 1, 0.3)), truth="true")
+    with pytest.warns(js.FitWarning, match="confirm that with sampling='observed'"):
+        found = fit(designs.validated(rng, data, np.where(data.x, 1, 0.3)), truth="true")
     assert "sampled by recorded level" in found.summary()
     data = designs.validated(rng, data, np.where(data.x, 0.8, 0.3))
     joint = pd.crosstab(data.true, data.x, normalize="columns") * data.x.value_counts()
-    rates = fit(data, truth="true").details["error_rates"].probability
+    rates = fit(data, truth="true", sampling="observed").details["error_rates"].probability
     assert_allclose(rates, joint.div(joint.sum(axis=1), axis=0).to_numpy().ravel())
+
+
+def test_sampling_by_a_covariate_is_not_mistaken_for_it(rng):
+    data = designs.cohort(rng, 2000, discrete=True)
+    data["z"] = rng.binomial(1, 0.15 + 0.5 * data.true)
+    by_site = designs.validated(rng, data, 0.1 + 0.6 * data.z)
+    assert_allclose(
+        fit(by_site, truth="true").coef, fit(by_site, truth="true", sampling="random").coef
+    )
+    by_both = designs.validated(rng, data, 0.1 + 0.4 * data.z + 0.4 * data.x)
+    with pytest.raises(js.DataError, match="recorded level and on the covariates"):
+        fit(by_both, truth="true")
+    assert fit(by_both, truth="true", sampling="observed", by="z").converged
+    errors = [
+        js.Misclassified("x", truth="true", sampling="observed"),
+        js.Misclassified("z", truth="second"),
+    ]
+    with pytest.raises(js.DataError, match="one joint matrix"):
+        js.fit(designs.FORMULA, by_both, error=errors)
+
+
+def test_small_strata_get_a_warning(rng):
+    data = designs.cohort(rng, 2000, level=1)
+    data["x"], rates = designs.misread(rng, data.true, 0.97, 0.97), dict.fromkeys(RATES, 0.97)
+    with pytest.warns(js.FitWarning, match=r"too small for the corrected score: 'x'.* \+0\."):
+        fit(
+            data.assign(group=data.index // 5),
+            "Surv(time, event) ~ x + z + strata(group)",
+            **rates,
+        )
+    assert not fit(data, "Surv(time, event) ~ x + z + strata(second)", **rates).warnings
+
+
+def test_a_negative_name_for_the_positive_level_gets_a_warning(data):
+    with pytest.warns(js.FitWarning, match="positive='exposed'"):
+        fit(data.assign(x=np.where(data.x, "exposed", "unexposed")), **RATES)
 
 
 def test_replicates_give_the_latent_class_maximum_and_the_mean_inverse_row(rng, data):

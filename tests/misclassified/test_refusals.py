@@ -47,6 +47,7 @@ def data():
             "no entry for 1 of 'second'",
         ),
         ({"sensitivity": {0: 0.8}, "specificity": 0.9}, "by="),
+        ({"matrix": lambda own: designs.symmetric([own[1]]), "parameters": [0.1]}, "out of bounds"),
         ({"truth": "ture"}, "Did you mean 'true'"),
         ({"truth": "never"}, "No validated row has the true level 1"),
         ({"truth": "recoded"}, "'recoded' has 2 in rows .* levels of 'x' in the cohort are 0, 1"),
