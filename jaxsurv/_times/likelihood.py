@@ -52,9 +52,13 @@ def fit_likelihood(
         is_likelihood=sizes.kind != "berkson",
     )
     units = engine.Units.of(weights, study.cluster, settings)
-    rehearsal = _Rehearsal.of(study, settings, units)
-
-    trial = rehearsal.solve(censoring.on_clock(problem, clock) if models_censoring else problem)
+    problem = censoring.on_clock(problem, clock) if models_censoring else problem
+    # Another form of risk that suits a sample may be negative in the rest of the cohort.
+    rehearsal = _Rehearsal.of(study, settings, units, may_sample=settings.relative_risk == "exp")
+    trial = rehearsal.solve(problem)
+    if rehearsal.is_sample and trial.solved.status != Status.CONVERGED:
+        rehearsal = _Rehearsal.of(study, settings, units, may_sample=False)
+        trial = rehearsal.solve(problem)
     # Under narrow errors the two clocks give the same coefficients.
     if models_censoring and clock is None and not narrow:
         rival = rehearsal.solve(censoring.on_clock(trial.problem, "recorded"))
@@ -64,15 +68,31 @@ def fit_likelihood(
         if gain > _CLEAR_EVIDENCE:
             clock, trial = "recorded", rival
     clock = clock or "true"
-    trial, warnings = rehearsal.refine(trial, study.matrix.shape[1])
+    trial, warnings = rehearsal.refine(trial, units.weights, study.matrix.shape[1])
 
     solved = engine.solve(trial.problem, units, settings)
     times = np.unique(expected[event])
     estimation = full_estimation(study, covariates, baseline, trial.problem, solved, times)
     return estimation.adding(
         notes=[f"Censoring goes by the {clock} time."] if models_censoring else [],
-        warnings=warnings,
+        warnings=warnings + (() if clock == "recorded" else _too_much_noise(sizes, weights)),
         details={"censoring": clock} if models_censoring else {},
+    )
+
+
+def _too_much_noise(sizes: ErrorSizes, weights: np.ndarray) -> tuple[str, ...]:
+    """A warning if the recorded times vary clearly less than their normal error alone would."""
+    mean, sd = sizes.moments()
+    if sizes.kind != "normal" or not sd.any():
+        return ()
+    centred = sizes.time - mean - np.average(sizes.time - mean, weights=weights)
+    shares = weights * sd**2 / (weights @ sd**2)
+    ratio = (weights @ centred**2) / (weights @ sd**2)
+    if ratio >= np.exp(-4 * np.sqrt(2 * shares @ shares)):
+        return ()
+    return (
+        f"The recorded times have only {ratio:.0%} of the variance that their error alone would "
+        "give. Check sd, and that it is in the unit of the times.",
     )
 
 
@@ -129,10 +149,12 @@ class _Rehearsal:
     is_sample: bool
 
     @classmethod
-    def of(cls, study: Study, settings: Settings, units: engine.Units) -> "_Rehearsal":
+    def of(
+        cls, study: Study, settings: Settings, units: engine.Units, *, may_sample: bool
+    ) -> "_Rehearsal":
         weights, event = study.case_weights, study.survival.event
         one = weight_of_one(study, settings)
-        if len(weights) <= 4 * _REHEARSAL_ROWS:
+        if len(weights) <= 4 * _REHEARSAL_ROWS or not may_sample:
             plain = engine.Units(units.weights, None, False, "model")
             return cls(np.arange(len(weights)), weights, plain, one, False)
         # The rarer of events and censorings gets up to half of the sample.
@@ -159,19 +181,28 @@ class _Rehearsal:
             problem = dataclasses.replace(problem, start=solved.params)
         return _Trial(problem, solved)
 
-    def refine(self, trial: _Trial, width: int) -> tuple[_Trial, tuple[str, ...]]:
-        """Double the nodes until that no longer moves the first `width` parameters."""
+    def refine(self, trial: _Trial, weights: Array, width: int) -> tuple[_Trial, tuple[str, ...]]:
+        """Add nodes until that no longer moves the first `width` parameters.
+
+        It is judged on the whole cohort, which has these `weights`: a sample would exaggerate.
+        """
         while True:
             objective: Any = trial.problem.objective
             nodes, solved = objective.outcome.nodes, trial.solved
             if nodes == 0 or solved.status != Status.CONVERGED:
                 return trial, ()
-            outcome = dataclasses.replace(objective.outcome, nodes=2 * nodes)
-            finer = dataclasses.replace(objective, outcome=outcome)
-            score = _score(finer, solved.params, self.units.weights, solved.error, solved.data)
+            finer = dataclasses.replace(objective, outcome=objective.outcome.finer())
+            point = solved.params, weights, solved.error, trial.problem.data
+            score = np.asarray(_score(finer, *point))
+            if self.is_sample:
+                own = np.asarray(_score(objective, *point))
+                score = score - own
+                # With the cohort's score at hand, a Newton step towards its maximum is free.
+                start = solved.params + solved.covariance @ own
+                trial = _Trial(dataclasses.replace(trial.problem, start=start), solved)
             # With no coefficients, the baseline's own parameters are what is reported.
             watched = slice(width or 1)
-            moves = np.abs(solved.covariance @ np.asarray(score))[watched]
+            moves = np.abs(solved.covariance @ score)[watched]
             worst = np.max(moves / np.sqrt(self.one * np.diag(solved.covariance)[watched]))
             if worst <= _INTEGRATION_ERROR:
                 return trial, ()

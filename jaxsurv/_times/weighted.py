@@ -33,15 +33,21 @@ _METHOD = "weighted-risk-sets"
 _NORMAL_WINDOW = 1.96  # half its width, in standard deviations: (5.25) of the thesis
 _MOST_FAILURES = 20_000_000
 _MOST_DENSE_ROWS = 5_000
+_OVERSTAY = 0.02  # the share of the weights above which the rule for censoring is checked
 _FEW_BLOCKS = 2048  # up to here, room for the worst case costs less than counting
 
 
 class _Ranked(NamedTuple):
-    """The data of a fit. A row's weight is its number of copies times `per_copy`."""
+    """The data of a fit. A row's weight is its number of copies times `per_copy`.
+
+    Unless `repeats`, a resample changes the rows' weights and not their numbers of copies.
+    """
 
     rows: core.Rows
     grouping: Grouping
     per_copy: Array
+    repeats: Array
+    overstays: Array
 
 
 def fit_weighted_risk_sets(study: Study, settings: Settings, sizes: ErrorSizes) -> Estimation:
@@ -56,11 +62,15 @@ def fit_weighted_risk_sets(study: Study, settings: Settings, sizes: ErrorSizes) 
     units = engine.Units.of(study.case_weights, study.cluster, settings)
     covariates = prepare_covariates(study, settings.relative_risk)
     times = true_times(sizes, sizes.inputs)
-    copies = _copies(study, units, times)
+    # Counts are repeated rows. But with no error beyond rounding they stay plain weights, so that
+    # ties are treated exactly as in a Cox fit.
+    repeats = not units.counts or _overlap(times)
+    copies = _counts(study) if units.counts and repeats else np.ones(len(study.table))
     per_copy = pad_with_first(study.case_weights / copies, len(units.weights))
 
     def problem_for(times: Any, start: np.ndarray) -> engine.Problem:
-        data = _Ranked(covariates.rows, _group(study, settings, times, copies), per_copy)  # type: ignore[arg-type]
+        grouping = _group(study, settings, times, copies)
+        data = _Ranked(covariates.rows, grouping, per_copy, np.bool_(repeats), np.True_)  # type: ignore[arg-type]
         objective = core.PartialLikelihood(core.CoxRisk(settings.relative_risk))
         return engine.Problem(objective, start, data, solve=_rebuild_and_solve)
 
@@ -94,6 +104,12 @@ def fit_weighted_risk_sets(study: Study, settings: Settings, sizes: ErrorSizes) 
     if settings.variance == "model":
         label += "; these come from the information and are too small"
 
+    warnings: tuple[str, ...] = ()
+    if width and solved.data.risk_sets.overstay > _OVERSTAY and isinstance(times, UniformTimes):
+        warnings = (
+            _effect_of_overstay(study, problem, solved, units, plain) if _overlap(times) else ()
+        )
+
     mended = int(np.sum(solved.data.risk_sets.mended))
     steps = partial(_baseline_steps, problem.objective, solved, per_copy, times, study)
     return Estimation.of(
@@ -108,6 +124,31 @@ def fit_weighted_risk_sets(study: Study, settings: Settings, sizes: ErrorSizes) 
             "P": partial(_dense, order_probabilities, study, times, copies),
             "C": partial(_dense, partial(rank_weights, ties=settings.ties), study, times, copies),
         },
+    ).adding(warnings=warnings)
+
+
+def _effect_of_overstay(
+    study: Study,
+    problem: engine.Problem,
+    solved: engine.Solved,
+    units: engine.Units,
+    settings: Settings,
+) -> tuple[str, ...]:
+    """A warning if the rule of section 5.4.5 moves a coefficient by over a standard error."""
+    data = problem.data._replace(overstays=np.False_)
+    other = engine.solve(
+        dataclasses.replace(problem, start=solved.params, data=data), units, settings
+    )
+    if not solved.status == other.status == core.Status.CONVERGED:
+        return ()
+    distances = np.abs(other.params - solved.params) / np.sqrt(np.diag(solved.covariance))
+    if not distances.max() > 1:
+        return ()
+    worst = distances.argmax()
+    return (
+        "Censored rows are kept at risk for every failure that they might outlast, which biases "
+        f"this fit: the coefficient of {study.design.names[worst]!r} would be "
+        f"{other.params[worst]:.4g} if they left when expected. Use method='likelihood'.",
     )
 
 
@@ -126,14 +167,8 @@ def true_times(sizes: ErrorSizes, inputs: np.ndarray) -> UniformTimes | NormalTi
     return UniformTimes(*distinct[ranks].reshape(2, -1))
 
 
-def _copies(study: Study, units: engine.Units, times: UniformTimes | NormalTimes) -> np.ndarray:
-    """How many subjects each row is among the ranks.
-
-    Counts are repeated rows. But where there is no error beyond rounding they are plain weights,
-    so that ties are treated exactly as in a Cox fit.
-    """
-    if not units.counts or not _overlap(times):
-        return np.ones(len(study.table))
+def _counts(study: Study) -> np.ndarray:
+    """The weights, if there is room for a risk set for every failure that they stand for."""
     if (failures := study.case_weights @ study.survival.event) > _MOST_FAILURES:
         raise DataError(
             f"Whole weights are counts, and these stand for {failures:,.0f} events; the limit is "
@@ -183,9 +218,11 @@ def _rebuild_and_solve(
     objective: Any, start: Array, weights: Array, error: PyTree, data: _Ranked
 ) -> tuple[core.Solution, core.Cohort]:
     """An `engine.Solver` that builds P and C from the weights, and so for every resample."""
-    sets = data.grouping.risk_sets(jnp.round(weights / data.per_copy))
+    copies = jnp.where(data.repeats, jnp.round(weights / data.per_copy), weights > 0)
+    sets = data.grouping.risk_sets(copies, data.overstays)
     cohort = core.Cohort(data.rows, sets)  # type: ignore[arg-type]
-    return core.maximize(objective, start, data.per_copy, error, cohort), cohort
+    each = jnp.where(data.repeats, data.per_copy, weights)
+    return core.maximize(objective, start, each, error, cohort), cohort
 
 
 def _notes(sizes: ErrorSizes, mended: int, settings: Settings) -> tuple[str, ...]:

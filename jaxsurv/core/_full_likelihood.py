@@ -124,15 +124,11 @@ class FullLikelihood:
         def of_group(group: tuple[Array, Subjects]) -> Derivatives:
             return derivatives_of_row_sum(total, params, group)
 
-        # An outcome that integrates over `nodes` times needs smaller blocks to stay in cache.
-        nodes = getattr(self.outcome, "nodes", 0)
-        size = math.gcd(len(weights), ROW_BLOCK >> max(nodes - 1, 0).bit_length() or 1)
         rows = (weights, sample.subjects)
-        if nodes and size >= _SMALLEST_GROUP:
-            groups = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), rows)
-            of_rows = jax.tree.map(lambda leaf: leaf.sum(axis=0), lax.map(of_group, groups))
-        else:
+        if (groups := self._in_groups(rows)) is None:
             of_rows = of_group(rows)
+        else:
+            of_rows = jax.tree.map(lambda leaf: leaf.sum(axis=0), lax.map(of_group, groups))
         if sample.smoothing is None:
             return of_rows
         of_penalty = plain_derivatives(lambda point: self.penalty(point, sample), params)
@@ -176,7 +172,17 @@ class FullLikelihood:
             joint, prior = self.covariate(own, errors.covariate, subject)
             return log_mixture(joint, log_probability) - log_mixture(prior, log_entry)
 
-        return jax.vmap(of_subject)(sample.subjects)
+        if (groups := self._in_groups(sample.subjects)) is None:
+            return jax.vmap(of_subject)(sample.subjects)
+        return lax.map(jax.checkpoint(jax.vmap(of_subject)), groups).ravel()
+
+    def _in_groups(self, rows: PyTree) -> PyTree | None:
+        """Rows folded into groups that stay in cache, if the outcome has `nodes` for each row."""
+        nodes, length = getattr(self.outcome, "nodes", 0), len(jax.tree.leaves(rows)[0])
+        size = math.gcd(length, max(ROW_BLOCK >> (nodes - 1).bit_length(), _SMALLEST_GROUP))
+        if nodes == 0 or not _SMALLEST_GROUP <= size < length:
+            return None
+        return jax.tree.map(lambda leaf: leaf.reshape(length // size, size, *leaf.shape[1:]), rows)
 
 
 def log_mixture(weights: Array, log_values: Array) -> Array:

@@ -140,32 +140,45 @@ class ClassicalError:
     curve must be `Exits` if any censored row has error. On the recorded clock it does factor out:
     `G` and `g` are one, and so is `S` below zero.
 
-    The integrals take `nodes` points. None are needed for uniform error without `Exits`.
+    The integrals take `nodes` points. For uniform error, none are needed without `Exits`; and
+    with two, the windows are taken to be so narrow that `G` can be averaged apart from `f`.
     """
 
     distribution: Literal["uniform", "normal"]
     nodes: int
 
+    def finer(self) -> "ClassicalError":
+        """A more accurate rule, against which to check this one."""
+        return ClassicalError(self.distribution, max(2 * self.nodes, 8))
+
     def __call__(
         self, curve: Curve | Exits, log_risk: Array, error: Array | None, observed: RecordedTimes
     ) -> tuple[Array, Array]:
-        size = _size(observed, error)
-        if self.nodes == 0:
-            assert not isinstance(curve, Exits)
-            lower, upper = Window(observed.time, *size).bounds()
-            window = Intervals(lower, jnp.where(observed.event, upper, jnp.inf))
-            log_width = jnp.log(jnp.where(upper > lower, size.sum(), 1.0))
-            return interval_censored(curve, log_risk, None, window)[0] - log_width, jnp.zeros(())
-
-        kind = Window if self.distribution == "uniform" else Noise
-        times, weights, below_zero, exact = _quadrature(kind, observed.time, size, self.nodes)
+        size, event = _size(observed, error), observed.event
         hazard = curve.event if isinstance(curve, Exits) else curve
-        log_values = _exact_loglik(hazard, log_risk, times, observed.event)
+        kind = Window if self.distribution == "uniform" else Noise
+        lower, upper = kind(observed.time, *size).bounds()
+        if self.nodes == 0:
+            window = Intervals(lower, jnp.where(event, upper, jnp.inf))
+            log_width = jnp.log(jnp.where(upper > lower, size.sum(), 1.0))
+            return interval_censored(hazard, log_risk, None, window)[0] - log_width, jnp.zeros(())
+
+        times, weights, below_zero, exact = _quadrature(kind, observed.time, size, self.nodes)
+        if self.nodes == 2 and kind is Window:
+            # An event takes the hazard at the window's two ends in place of its two nodes.
+            apart = event & (upper - lower > _NARROW * upper)
+            ends = jnp.where(apart, jnp.stack([lower, upper]), times)
+            log_values = _exact_loglik(hazard, log_risk, ends, event & ~apart)
+            within = -jnp.expm1(jnp.where(apart, log_values[1] - log_values[0], -1.0))
+            length = jnp.where(apart, weights.sum() * size.sum(), 1.0)
+            log_values = jnp.where(apart, log_values[0] + jnp.log(within / length), log_values)
+        else:
+            log_values = _exact_loglik(hazard, log_risk, times, event)
         certain = jnp.zeros(())
         if isinstance(curve, Exits):
-            of_censoring = _exact_loglik(curve.censoring, jnp.zeros(()), times, ~observed.event)
+            of_censoring = _exact_loglik(curve.censoring, jnp.zeros(()), times, ~event)
             log_values += jnp.where(curve.recorded_clock | exact, 0.0, of_censoring)
-            certain = jnp.where(curve.recorded_clock & ~observed.event, below_zero, 0.0)
+            certain = jnp.where(curve.recorded_clock & ~event, below_zero, 0.0)
         # The product changes nothing, but stops XLA from working out the derivatives of these
         # values again for each use. That halves the time of a Hessian.
         log_values = (log_values + jnp.log(weights)) @ jnp.eye(self.nodes)
@@ -184,6 +197,10 @@ class BerksonError:
     """
 
     nodes: int
+
+    def finer(self) -> "BerksonError":
+        """A more accurate rule, against which to check this one."""
+        return BerksonError(2 * self.nodes)
 
     def __call__(
         self, curve: Curve, log_risk: Array, error: Array | None, observed: RecordedTimes

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsurv_kernels._true_times import TrueTimes
+from jaxsurv_kernels._true_times import TrueTimes, outlasting
 from jaxsurv_kernels._weighted_risk_sets import (
     NEARLY_EMPTY,
     binomial_tail,
@@ -23,7 +23,7 @@ def order_probabilities(
     """P, as in (5.12): (rows, failures) the chance that a row's time exceeds a failure's.
 
     Failures are ordered by stratum, then by expected time. A failure against itself, or against
-    a row of another stratum, is NaN. A censored row has one wherever the chance is above zero.
+    a row of another stratum, is NaN. A censored window has one wherever the chance is above zero.
     The arguments are those of `weighted_risk_sets`, but cannot be traced.
     """
     check_arguments("efron")
@@ -61,7 +61,7 @@ def _arrays(times: TrueTimes, event: ArrayLike, strata: ArrayLike | None) -> tup
 def _order_probabilities(times: TrueTimes, event: Array, stratum: Array, columns: Array) -> Array:
     rows = jax.tree.map(lambda leaf: leaf[:, None], times)
     chance = rows.later_than(jax.tree.map(lambda leaf: leaf[columns], times))
-    chance = jnp.where(event[:, None], chance, chance > 0)
+    chance = jnp.where(event[:, None], chance, outlasting(times, chance))
     compared = (stratum[:, None] == stratum[columns]) & (jnp.arange(len(event))[:, None] != columns)
     return jnp.where(compared, chance, jnp.nan)
 
@@ -75,7 +75,9 @@ def _rank_weights(
     trials = unsure.sum(axis=1, keepdims=True)
     mean = jnp.where(unsure, chance, 0).sum(axis=1, keepdims=True) / jnp.maximum(trials, 1)
     together = stratum[:, None] == stratum[columns]
-    beyond = jnp.cumsum(together, axis=1) - 1 - (chance == 1).sum(axis=1, keepdims=True)
+    rank = jnp.cumsum(together, axis=1)
+    beyond = rank - 1 - (chance == 1).sum(axis=1, keepdims=True)
+    outlasted = jnp.round(jnp.nansum(chance, axis=1, keepdims=True))
 
     equal = together & event[:, None]
     for leaf in jax.tree.leaves(times):
@@ -83,6 +85,6 @@ def _rank_weights(
     tied = jnp.where(efron, jnp.clip(1 - beyond / (trials + 1), 0, 1), beyond <= trials)
     alone = (equal | ~unsure).all(axis=1, keepdims=True)
     weights = jnp.where(alone, tied, binomial_tail(beyond, trials, mean))
-    weights = jnp.where(event[:, None], weights, beyond < 0) * together
+    weights = jnp.where(event[:, None], weights, rank <= outlasted) * together
     mended = equal & (weights.sum(axis=0) < NEARLY_EMPTY)
     return jnp.where(mended, 1 / equal.sum(axis=0), weights)

@@ -70,17 +70,30 @@ class NormalTimes(NamedTuple):
 
 
 class OrderTotals(NamedTuple):
-    """Each row of P in three numbers. A failing row is compared with itself too.
+    """Each row of P in a few numbers. A failing row is compared with itself too.
 
     Attributes:
         before: the failures that surely come earlier, with all those of earlier strata.
         unsure: the failures that may come earlier or later.
         chance: the sum of the probabilities that those come earlier.
+        outlasted: the failures for which the row is at risk if it is censored.
     """
 
     before: Array
     unsure: Array
     chance: Array
+    outlasted: Array
+
+
+def outlasting(times: TrueTimes, chance: Array) -> Array:
+    """The entries of P for a censored row, given its plain `chance` of being later.
+
+    A window outlasts every failure that it might (section 5.4.5 of Hirst, 1998). An unbounded
+    time would then never leave the risk set, so other distributions only win their ties.
+    """
+    if isinstance(times, UniformTimes):
+        return jnp.where(chance > 0, 1.0, 0.0)
+    return jnp.where(chance == 0.5, 1.0, chance)
 
 
 def order_totals(times: TrueTimes, strata: Array, failures: Array) -> OrderTotals:
@@ -107,12 +120,13 @@ def _totals_by_tiles(times: TrueTimes, strata: Array, failures: Array) -> OrderT
             (other, stratum), count = columns
             chance = jnp.where(own_stratum == stratum, own.later_than(other), own_stratum > stratum)
             unsure = (chance > 0) & (chance < 1)
-            parts = (chance >= 1, unsure, jnp.where(unsure, chance, 0.0))
+            parts = (chance >= 1, unsure, jnp.where(unsure, chance, 0.0), outlasting(own, chance))
             return totals + jnp.stack([part.astype(float) @ count for part in parts]), None
 
-        return lax.scan(add, jnp.zeros((3, _TILE)), (tiles, counts))[0]
+        return lax.scan(add, jnp.zeros((4, _TILE)), (tiles, counts))[0]
 
-    return OrderTotals(*lax.map(of_tile, tiles).swapaxes(0, 1).reshape(3, -1)[:, :rows])
+    totals = OrderTotals(*lax.map(of_tile, tiles).swapaxes(0, 1).reshape(4, -1)[:, :rows])
+    return totals._replace(outlasted=jnp.round(totals.outlasted))
 
 
 def _totals_by_sorting(times: UniformTimes, strata: Array, failures: Array) -> OrderTotals:
@@ -148,7 +162,7 @@ def _totals_by_sorting(times: UniformTimes, strata: Array, failures: Array) -> O
     unsure = (opened - opening)[upper, 0] + tied - before
     over_window = (areas[upper] - areas[lower]).sum(axis=1) / width
     total = jnp.where(exact, just_after[lower] - tied / 2, over_window)
-    return OrderTotals(before, unsure, jnp.clip(total - before, 0.0, unsure))
+    return OrderTotals(before, unsure, jnp.clip(total - before, 0.0, unsure), before + unsure)
 
 
 def _split(values: Array) -> Array:

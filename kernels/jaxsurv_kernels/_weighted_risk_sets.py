@@ -52,11 +52,13 @@ class WeightedRiskSets:
         event_row: (terms,) each term's own failure.
         is_event: (terms,) false for padding.
         mended: (terms,) where a nearly empty risk set gave its own failure weight one.
+        overstay: the share of all weight that censored rows have beyond their expected rank.
     """
 
     event_row: Array
     is_event: Array
     mended: Array
+    overstay: Array
     _ranks: _Ranks
     _top_up: Array  # (terms,) what mending adds to the weight of each row in the term's own group
     _copies: Array  # (rows,)
@@ -120,13 +122,17 @@ class Grouping:
     terms: int = field(metadata={"static": True})
     blocks: int = field(metadata={"static": True})
 
-    def risk_sets(self, copies: Array) -> WeightedRiskSets:
-        """Build P and C for whole numbers of `copies` of each row. Sums are NaN if out of room."""
+    def risk_sets(self, copies: Array, overstays: ArrayLike = True) -> WeightedRiskSets:
+        """Build P and C for whole numbers of `copies` of each row. Sums are NaN if out of room.
+
+        Unless it `overstays`, a censored window too leaves at its expected rank.
+        """
         groups = len(self.event)
         copies = lax.stop_gradient(jnp.asarray(copies, float))
         members = segment_sum(copies, self.row_group, groups)
         failures = members * self.event
-        before, unsure, chance = order_totals(lax.stop_gradient(self.times), self.stratum, failures)
+        times = lax.stop_gradient(self.times)
+        before, unsure, chance, outlasted = order_totals(times, self.stratum, failures)
 
         # A failure is not compared with itself. Among its equals alone, every rank is as likely.
         trials = jnp.maximum(unsure - 1, 0)
@@ -145,8 +151,7 @@ class Grouping:
         share = 1 / jnp.maximum(failures[group], 1)
         tied_share = share if self.efron else term == (before + unsure)[group] - 1
 
-        # A censored time outlasts every failure that it might (section 5.4.5).
-        last = (before + unsure).astype(int) - 1
+        last = jnp.where(overstays, outlasted, jnp.round(before + chance)).astype(int) - 1
         at_risk = ~self.event & (last >= 0) & (stratum[last] == self.stratum)
         ranks = _Ranks(
             band,
@@ -156,14 +161,24 @@ class Grouping:
             jnp.append(jnp.diff(stratum) == 0, False).astype(float),
         )
 
-        mended = is_event & (ranks.sums(members[:, None])[:, 0] < NEARLY_EMPTY)
+        sizes = ranks.sums(members[:, None])[:, 0]
+        overstay = (members - failures) @ (outlasted - before - chance) / sizes.sum()
+        mended = is_event & (sizes < NEARLY_EMPTY)
         own = binomial_tail(
             jnp.where(mended, term - before[group], 0), trials[group], mean_chance[group]
         )
         fits = (failures.sum() <= self.terms) & (band.needed <= self.blocks)
         top_up = jnp.where(fits, jnp.where(mended, share - own, 0.0), jnp.nan)
         return WeightedRiskSets(
-            event_row, is_event, mended, ranks, top_up, copies, self.row_group, self.stratum
+            event_row,
+            is_event,
+            mended,
+            overstay,
+            ranks,
+            top_up,
+            copies,
+            self.row_group,
+            self.stratum,
         )
 
 
@@ -236,8 +251,9 @@ def weighted_risk_sets(
     """The risk sets of sections 5.4.4 to 5.4.7 of Hirst (1998), without storing P or C.
 
     A failure's rank is the number of failures that surely come earlier, plus a binomial count of
-    those that might. A censored row is at risk for every failure that it might outlast. The
-    weights are constants to autodiff. It works under `jit`, with one term for each row.
+    those that might. A censored window is at risk for every failure that it might outlast, and
+    any other censored time for as many as it is expected to. The weights are constants to
+    autodiff. It works under `jit`, with one term for each row.
 
     Args:
         times: `UniformTimes`, which take O(n log n) to compare; or `NormalTimes` or any other

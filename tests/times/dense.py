@@ -18,7 +18,7 @@ def uniform_order(lower, upper):
     return np.where(tied, 0.5, np.where(a >= d, 1.0, np.where(b <= c, 0.0, chance)))
 
 
-def weights_from_order(order, event, keys):
+def weights_from_order(order, event, keys, bounded=True):
     """C by section 5.4.7, for one stratum. Rows of `keys` sort the failures and show equal ones."""
     failures = np.array(sorted(np.flatnonzero(event), key=lambda row: tuple(keys[row])), int)
     rank = np.arange(1, len(failures) + 1)
@@ -28,7 +28,8 @@ def weights_from_order(order, event, keys):
         chance = order[row, others]
         surely, unsure = (chance == 1).sum(), (chance > 0) & (chance < 1)
         if not event[row]:
-            weights[row] = rank <= surely + unsure.sum()
+            expected = np.round(chance.sum() + (chance == 0.5).sum() / 2)
+            weights[row] = rank <= (surely + unsure.sum() if bounded else expected)
         elif (keys[others[unsure]] == keys[row]).all():
             weights[row] = np.clip(1 - (rank - surely - 1) / (unsure.sum() + 1), 0, 1)
         else:

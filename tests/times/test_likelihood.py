@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxsurv as js
+from jaxsurv._fitting import baselines
 from jaxsurv._times import likelihood
 from jaxsurv.core._baselines import WeibullCurve
 from jaxsurv.core._uncertain_times import ClassicalError, Exits, RecordedTimes
@@ -202,16 +203,53 @@ def test_a_large_cohort_rehearses_on_a_sample(monkeypatch):
     np.testing.assert_allclose([sampled.coef, sampled.se], [whole.coef, whole.se], atol=1e-7)
 
 
-def test_too_few_nodes_are_doubled_or_reported(monkeypatch):
+def test_nodes_are_doubled_up_to_a_limit_that_is_reported(monkeypatch):
     data = Scenario(1.5, 1.5, error="normal").draw(300, 0)
     options = {"error": js.TimeNoise(1.5), "baseline": "weibull"}
     usual = js.fit(FORMULA, data, **options)
-    monkeypatch.setattr(likelihood, "_first_outcome", lambda *_: ClassicalError("normal", 5))
-    doubled = js.fit(FORMULA, data, **options)
-    assert abs(doubled.coef - usual.coef).item() < 0.1 * usual.se.item()
-    monkeypatch.setattr(likelihood, "_MOST_NODES", 5)
+    monkeypatch.setattr(likelihood, "_first_outcome", lambda *_: ClassicalError("normal", 16))
+    monkeypatch.setattr(likelihood, "_INTEGRATION_ERROR", 0)
+    monkeypatch.setattr(likelihood, "_MOST_NODES", 32)
     with pytest.warns(js.FitWarning, match="imprecise"):
-        js.fit(FORMULA, data, **options)
+        doubled = js.fit(FORMULA, data, **options)
+    assert doubled.coef.item() == pytest.approx(usual.coef.item(), abs=1e-8)
+
+
+def test_an_error_larger_than_the_spread_of_the_times_is_reported():
+    data = Scenario(1.5, 1.5, error="normal").draw(300, 0)
+    with pytest.warns(js.FitWarning) as caught:
+        js.fit(FORMULA, data, error=js.TimeNoise(6), baseline="weibull")
+    assert any("unit of the times" in str(warning.message) for warning in caught)
+
+
+def test_a_fit_that_leans_on_its_penalty_is_reported(cohort, monkeypatch):
+    monkeypatch.setattr(baselines, "_OVERSHOOT", 150.0)
+    with pytest.warns(js.FitWarning, match="its penalty moves the coefficient of 'x'"):
+        js.fit(FORMULA, cohort, error=WINDOWS)
+
+
+@pytest.mark.parametrize("clock", ["true", "recorded"])
+def test_the_rule_for_narrow_windows_agrees_with_many_nodes(cohort, clock, monkeypatch):
+    cohort["window"] = cohort.window / 10
+    cohort["time"] = cohort.true + cohort.window * np.linspace(0, 1, len(cohort))
+    error = js.TimeWindow("window", censoring=clock)
+    fits = []
+    for nodes in (2, 16):
+        outcome = ClassicalError("uniform", nodes)
+        monkeypatch.setattr(likelihood, "_first_outcome", lambda *_, rule=outcome: rule)
+        fits.append(js.fit(FORMULA, cohort, error=error))
+    assert 0 < abs(fits[0].coef - fits[1].coef).item() < 1e-3
+    assert fits[0].loglik == pytest.approx(fits[1].loglik, abs=0.1)
+
+
+def test_the_curve_with_no_covariates(cohort):
+    cohort["time"] = cohort.true + np.linspace(0, 60, len(cohort))
+    fit = js.fit("Surv(time, event) ~ 1", cohort, error=js.TimeWindow(60), baseline="piecewise")
+    true = js.fit("Surv(true, event) ~ 1", cohort)
+    curves = [one.predict_survival(cohort[:1], [15, 30, 50]) for one in (fit, true, fit.naive)]
+    # Two standard errors of a proportion among 300 are about 0.06.
+    np.testing.assert_allclose(curves[0], curves[1], atol=0.06)
+    assert (curves[2] > curves[1] + 0.15).all(axis=None)
 
 
 def test_separation_is_reported():

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxsurv as js
 from jaxsurv._times import example
@@ -93,55 +94,108 @@ def study(scenario, rows, replicates, variance="model"):
     return full, weighted
 
 
-def assert_coverage(results):
-    replicates = sum(result.replicates for result in results)
-    coverage = sum(result.coverage * result.replicates for result in results) / replicates
-    noise = 100 * np.sqrt(0.95 * 0.05 / replicates)
-    assert 93 - 2 * noise <= coverage <= 97 + 2 * noise
-    return coverage
+def assert_covers(result):
+    noise = 100 * np.sqrt(0.95 * 0.05 / result.replicates)
+    assert 93 - 2 * noise <= result.coverage <= 97 + 2 * noise
+
+
+def runs(rows, scenarios, replicates):
+    pairs = zip(scenarios, np.broadcast_to(replicates, len(scenarios)).tolist(), strict=True)
+    return [
+        pytest.param(rows, s, count, id=f"{rows}-{s.shape}-{s.error}-{s.sd}-{s.censored}")
+        for s, count in pairs
+    ]
 
 
 @pytest.mark.parametrize(
-    ("rows", "limit", "scenarios", "replicates"),
+    ("rows", "scenario", "replicates"),
     [
-        pytest.param(2000, 3, COMPLETE, 400, id="large-complete"),
-        pytest.param(2000, 3, CENSORED, 100, id="large-censored"),
-        pytest.param(2000, 3, NORMAL, 100, id="large-normal"),
-        pytest.param(200, 6, COMPLETE, 400, id="small-complete"),
-        pytest.param(200, 6, CENSORED, 150, id="small-censored"),
-        pytest.param(200, 6, NORMAL, 150, id="small-normal"),
+        *runs(2000, COMPLETE, [400, 400, 400, 400, 200, 200, 100, 100]),
+        *runs(200, COMPLETE, 400),
+        *runs(2000, CENSORED, 60),
+        *runs(200, CENSORED, 100),
+        *runs(2000, NORMAL, [100, 100, 60, 60]),
+        *runs(200, NORMAL, 100),
+        *runs(100, [COMPLETE[0], COMPLETE[2], COMPLETE[4], CENSORED[0]], 100),
     ],
 )
-def test_bias_and_coverage_of_the_likelihood(rows, limit, scenarios, replicates):
-    results = [study(scenario, rows, replicates)[0] for scenario in scenarios]
-    print(f"pooled coverage {assert_coverage(results):.1f}")
-    for result in results:
-        assert result.failed == 0
-        assert abs(result.bias) < limit + 2 * result.noise
-        if rows == 2000:
-            assert_coverage([result])
+def test_bias_and_coverage_of_the_likelihood(rows, scenario, replicates):
+    result, _ = study(scenario, rows, replicates)
+    assert result.failed == 0
+    assert abs(result.bias) < (3 if rows == 2000 else 6) + 2 * result.noise
+    assert_covers(result)
 
 
-@pytest.mark.xfail(
-    reason="the data hardly identify the baseline, and its penalty shows", strict=True
+@pytest.mark.parametrize(
+    ("rows", "scenario", "replicates"), [*runs(200, SWAMPED, 60), *runs(2000, SWAMPED, 30)]
 )
-def test_normal_error_that_swamps_the_true_times():
-    results = [
-        (study(s, rows, 80)[0], limit) for rows, limit in ((2000, 3), (200, 6)) for s in SWAMPED
-    ]
-    assert all(abs(result.bias) < limit + 2 * result.noise for result, limit in results)
-
-
-def test_the_default_baseline_is_stable_with_a_hundred_subjects():
-    for scenario in (COMPLETE[0], COMPLETE[2], COMPLETE[4], CENSORED[0], NORMAL[2]):
-        result, _ = study(scenario, 100, 100)
-        assert result.failed == 0
-        assert abs(result.bias) < 6 + 2 * result.noise
-        assert_coverage([result])
+def test_normal_error_that_swamps_the_true_times(rows, scenario, replicates):
+    """Here the limits on bias are out of reach: the table shows by how much."""
+    result, weighted = study(scenario, rows, replicates)
+    assert result.failed == 0
+    assert result.bias > weighted.bias - 2 * result.noise
 
 
 def test_the_bootstrap_of_the_weighted_risk_sets_covers():
-    assert_coverage([study(COMPLETE[2], 200, 200, js.Bootstrap(96))[1]])
+    assert_covers(study(COMPLETE[2], 200, 120, js.Bootstrap(96))[1])
+
+
+def check_other_design(name, fit_one, truth=EFFECT, replicates=200):
+    """For 500 subjects: `fit_one(random)` draws and fits one data set."""
+    fits = [fit_one(np.random.default_rng((500, replicate))) for replicate in range(replicates)]
+    coef, se = np.array([(fit.coef.item(), fit.se.item()) for fit in fits]).T
+    relative, coverage = 100 * (coef / truth - 1), 100 * np.mean(abs(coef - truth) < 1.96 * se)
+    bias, noise = relative.mean(), relative.std() / np.sqrt(replicates)
+    print(f"\n{name} | {replicates} runs | {bias:.1f} ± {noise:.1f}, covers {coverage:.1f}")
+    assert abs(bias) < 3 + 2 * noise
+    assert_covers(Result(bias, noise, coverage, replicates, 0, 0))
+
+
+def test_other_design_with_visits():
+    def fit_one(random):
+        data = Scenario("lognormal").draw(500, random)
+        visits = random.exponential(3, (500, 3)).cumsum(axis=1)
+        passed = visits < data.true.to_numpy()[:, None]
+        data["left"] = np.where(passed, visits, 0).max(axis=1)
+        data["right"] = np.where(passed, np.inf, visits).min(axis=1)
+        return js.fit("Interval(left, right) ~ x", data)
+
+    check_other_design("three visits", fit_one)
+
+
+def test_other_design_with_validated_times():
+    def fit_one(random):
+        data = Scenario(1.5, 2, error="normal").draw(500, random)
+        return js.fit(FORMULA, data.assign(true=data.true[:60]), error=js.TimeNoise(truth="true"))
+
+    check_other_design("60 validated times", fit_one)
+
+
+def test_other_design_with_narrow_windows():
+    def fit_one(random):
+        scenario = Scenario(0.8, 0.3, 0.5)
+        return js.fit(FORMULA, scenario.draw(500, random), error=scenario.description())
+
+    check_other_design("narrow windows, half censored", fit_one)
+
+
+def test_other_design_with_berkson_error():
+    def draw(rows, random):
+        data = Scenario(2).draw(rows, random)
+        data["time"] = data.true
+        data["true"] = stats.truncnorm(-data.time / 2, np.inf, data.time, 2).rvs(
+            random_state=random
+        )
+        return data
+
+    # Such true times do not have proportional hazards, so the target is the fit to them.
+    options = {"method": "likelihood", "baseline": "weibull"}
+    target = js.fit("Surv(true, event) ~ x", draw(500_000, np.random.default_rng(0)), **options)
+
+    def fit_one(random):
+        return js.fit(FORMULA, draw(500, random), error=js.TimeNoise(2, berkson=True), **options)
+
+    check_other_design("Berkson error", fit_one, target.coef.item())
 
 
 def test_the_registry_example(capsys):

@@ -10,6 +10,7 @@ from scipy import stats
 import jaxsurv as js
 from jaxsurv._fitting import engine
 from tests.times import dense
+from tests.times.simulation import Scenario
 
 FORMULA = "Surv(time, event) ~ x + z"
 WINDOWS = js.TimeWindow(earlier="window", later=1)
@@ -110,11 +111,13 @@ def test_classical_noise_uses_the_window_of_section_5_4_12(cohort):
 
 
 def test_berkson_noise_is_exact(cohort):
-    cohort["event"], time = True, cohort.time.to_numpy()
+    time = cohort.time.to_numpy()
     order = stats.norm.cdf((time[:, None] - time) / (20 * np.sqrt(2)))
-    part = dense.weights_from_order(order, cohort.event.to_numpy(), time[:, None])
+    part = dense.weights_from_order(order, cohort.event.to_numpy(), time[:, None], bounded=False)
     fit = weighted(cohort, js.TimeNoise(sd=20, berkson=True))
     assert_same(fit, *dense.fit([(slice(None), *part)], design_of(cohort)))
+    exact, cox = weighted(cohort, js.TimeNoise(sd=0, berkson=True)), js.fit(FORMULA, cohort)
+    assert_same(exact, cox.coef, cox.se)
 
 
 def test_empty_risk_sets_are_mended_and_counted(cohort):
@@ -151,6 +154,13 @@ def test_the_bootstrap_rebuilds_p_and_c(cohort, float64):
     np.testing.assert_allclose(fit.se, np.std(estimates, axis=0, ddof=1), atol=1e-7)
 
 
+def test_counts_are_resampled_one_subject_at_a_time(cohort):
+    cohort["time"] = cohort.true
+    options = {"weights": "count", "variance": js.Bootstrap(4)}
+    fit, cox = weighted(cohort, js.TimeWindow(0), **options), js.fit(FORMULA, cohort, **options)
+    assert_same(fit, cox.coef, cox.se)
+
+
 def test_the_bootstrap_is_the_default(cohort, monkeypatch):
     asked = []
 
@@ -161,6 +171,13 @@ def test_the_bootstrap_is_the_default(cohort, monkeypatch):
     monkeypatch.setattr(engine, "bootstrap_covariance", record)
     assert weighted(cohort, variance=None).variance == "bootstrap, 200 replicates"
     assert asked == [js.Bootstrap(200)]
+
+
+def test_a_warning_where_the_rule_for_censoring_matters():
+    scenario = Scenario(2, 4, 0.3)
+    data = scenario.draw(500, 0).assign(z=np.random.default_rng(0).normal(size=500))
+    with pytest.warns(js.FitWarning, match="'x' would be .* if they left when expected"):
+        weighted(data, scenario.description())
 
 
 def test_an_estimated_window_widens_the_standard_errors(cohort):
