@@ -147,3 +147,92 @@ def test_the_wilms_example_prints_a_call_that_repeats_it(wilms, tmp_path, monkey
     for call, ratio in zip(lines[-2:], ratios[1:3], strict=True):
         found = json.loads(run(*shlex.split(call)[1:], "--json").stdout)
         assert f"{np.exp(found['coef']['instit']):.2f}" == ratio
+
+
+@pytest.mark.parametrize(
+    ("left", "flags", "error", "options"),
+    [
+        (
+            "Surv",
+            "--mismeasured z --sd 0.3+-0.1",
+            js.Mismeasured("z", sd=js.Estimate(0.3, se=0.1)),
+            {},
+        ),
+        (
+            "Surv",
+            "--mismeasured z --sd x --berkson --relative",
+            js.Mismeasured("z", sd="x", berkson=True, relative=True),
+            {},
+        ),
+        (
+            "Surv",
+            "--mismeasured a,b --replicates a2,a3 --replicates b2,b3",
+            js.Mismeasured(["a", "b"], replicates=[["a2", "a3"], ["b2", "b3"]]),
+            {},
+        ),
+        (
+            "Surv",
+            "--mismeasured z --truth true "
+            "--method simex --draws 50 --levels 1,2,3 --extrapolation linear",
+            js.Mismeasured("z", truth="true"),
+            {"method": js.Simex(draws=50, levels=(1.0, 2.0, 3.0), extrapolation="linear")},
+        ),
+        (
+            "Surv",
+            "--earlier x --later 1 --bootstrap 50",
+            js.TimeWindow("x", 1.0),
+            {"variance": js.Bootstrap(50)},
+        ),
+        (
+            "Surv",
+            "--delay x --by z --percentile 90",
+            js.TimeWindow(delay="x", by="z", percentile=90.0),
+            {},
+        ),
+        (
+            "Surv",
+            "--time-noise --sd 2 --mean 0 --berkson",
+            js.TimeNoise(2.0, 0.0, berkson=True),
+            {},
+        ),
+        (
+            "Visits",
+            "--sensitivity-by-lag 0.5,0.9 --specificity x --negative-predictive 0.95",
+            js.ImperfectTest(
+                specificity="x", sensitivity_by_lag=[0.5, 0.9], negative_predictive=0.95
+            ),
+            {},
+        ),
+    ],
+)
+def test_flags_of_the_other_errors(data, monkeypatch, left, flags, error, options):
+    received = {}
+
+    def fit(**arguments):
+        received.update(arguments)
+        raise js.DataError("received")
+
+    monkeypatch.setattr(js, "fit", fit, raising=False)
+    assert "received" in run("fit", "data.csv", f"{left}(a, b) ~ z", *flags.split()).stderr
+    assert repr(received["error"]) == repr([error])
+    assert {name: received[name] for name in options} == options
+
+
+@pytest.mark.parametrize(
+    ("formula", "flags", "error"),
+    [
+        (designs.FORMULA, "--mismeasured z --sd 0.1", js.Mismeasured("z", sd=0.1)),
+        (designs.FORMULA, "--earlier 3 --later 1", js.TimeWindow(3, 1)),
+        (
+            "Visits(id, visit, event) ~ z",
+            "--sensitivity 0.9 --specificity 0.95",
+            js.ImperfectTest(0.9, 0.95),
+        ),
+    ],
+)
+def test_json_for_the_other_errors(data, formula, flags, error):
+    data = data.assign(id=data.index, visit=1, z=data.z + data.index % 7 / 7)
+    data.to_csv("data.csv", index=False)
+    found = json.loads(run("fit", "data.csv", formula, "--json", *flags.split()).stdout)
+    assert found["coef"] == pytest.approx(js.fit(formula, data, error=error).coef.to_dict())
+    assert found["naive"]["converged"]

@@ -70,7 +70,7 @@ def sampling_p_value(study: Study, rows: Patterns, by: str) -> float:
 
 
 def adjusted_p_values(study: Study, rows: Patterns, levels: Levels) -> tuple[float, float]:
-    """Test if further readings depend on the covariates, and on the recorded level, each in turn."""
+    """Test if further readings depend on the covariates, then on the recorded level."""
     extra = extra_readings(rows)
     # Thinning each kind of row separately keeps the rare kind, and every test stays valid.
     kinds = (np.flatnonzero(extra == 0), np.flatnonzero(extra > 0))

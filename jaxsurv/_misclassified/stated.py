@@ -19,7 +19,8 @@ from jaxsurv._misclassified.rates import FunctionRates, StatedRates
 
 _ROW_SUM_TOLERANCE = 1e-6
 _NEGATIVE = re.compile(
-    r"un(exposed|treated|vaccinated|infected|affected)|no|neg|never|healthy|control", re.IGNORECASE
+    r"un(exposed|treated|vaccinated|infected|affected)|no(\b|n|rmal)|neg|never|healthy|control",
+    re.IGNORECASE,
 )
 
 

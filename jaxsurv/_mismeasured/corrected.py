@@ -62,9 +62,19 @@ def fit_corrected_score(
         baseline=Baseline(steps, covariates.centre, covariates.offset_centre),
         notes=(ties_note(settings),),
     )
+    if solved.status == core.Status.CONVERGED and method == "corrected-score-2":
+        # Its correction fades as one row comes to dominate each risk set, so it nearly always has
+        # a root, if only far out.
+        first = dataclasses.replace(problem, objective=first_order, data=cohort)
+        if engine.solve(first, units, Settings()).status != core.Status.CONVERGED:
+            warning = (
+                "The first-order corrected score has no root, so this estimate rests on the "
+                "second-order term and may be far too large. Compare with "
+                "method='risk-set-calibration'."
+            )
+            return estimation.adding(warnings=[warning])
     if solved.status == core.Status.CONVERGED:
         return estimation
-    others = "'corrected-score-2', " if method == "corrected-score" else ""
     return dataclasses.replace(
         estimation,
         coef=np.full(width, np.nan),
@@ -73,7 +83,7 @@ def fit_corrected_score(
         warnings=(
             "The corrected score has no root that grows out of the naive estimate, so there is no "
             "estimate. That happens when the error and the effect are large for the number of "
-            f"events. Try the methods {others}'risk-set-calibration' or 'simex'.",
+            "events. Try the method 'risk-set-calibration' or 'simex'.",
         ),
     )
 

@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -113,7 +114,7 @@ def _true_risks(
     def of_row(row: core.Rows) -> TrueRisks:
         fitted = risk(params, error, row).event_term
         if normals is None:
-            form = relative_risk if callable(relative_risk) else "exp"
+            form: RelativeRisk = relative_risk if callable(relative_risk) else "exp"
             values, chances = log_relative_risk(form, params, row, risk.order), error[row.pattern]
             variance = chances @ (values - chances @ values) ** 2
         else:
@@ -123,7 +124,7 @@ def _true_risks(
             if curvature is not None:
                 variance += 2 * ((curvature @ covariance) * (covariance @ curvature)).sum()
         if relative_risk == "linear":
-            return TrueRisks(fitted, variance * jax.numpy.exp(2 * (row.offset - fitted)))
+            return TrueRisks(fitted, variance * jnp.exp(2 * (row.offset - fitted)))
         if not isinstance(risk, AveragedRisk):
             return TrueRisks(fitted, variance)
         if callable(relative_risk):

@@ -74,7 +74,7 @@ class Mismeasured(ErrorDescription):
                 ),
                 "cannot learn Berkson error from replicates, which repeat a measurement of one "
                 "true value. Give sd, cov or truth": (
-                    self.berkson is True and self.replicates is not None
+                    self.replicates is not None and bool(self.berkson)
                 ),
             }
         )
@@ -104,7 +104,7 @@ class Mismeasured(ErrorDescription):
         if isinstance(given, Mapping):
             each = [as_names(given.get(name)) for name in columns]
             each *= set(given) == set(columns)
-        elif isinstance(given, str) or not np.iterable(given) or (len(columns) == 1 and all(isinstance(name, str) for name in given)):
+        elif not np.iterable(given) or isinstance(given, str) or _is_flat(given, columns):
             each = [as_names(given)]
         else:
             each = [as_names(own) for own in given]
@@ -137,3 +137,7 @@ class Mismeasured(ErrorDescription):
         from jaxsurv._mismeasured.dispatch import estimate  # it imports this module
 
         return estimate(errors, study, settings)
+
+
+def _is_flat(replicates: Any, columns: Sequence[str]) -> bool:
+    return len(columns) == 1 and all(isinstance(name, str) for name in replicates)

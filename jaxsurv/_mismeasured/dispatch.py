@@ -68,13 +68,16 @@ def condition(
     if measurements.is_berkson:
         return Conditional(measurements, whole_rows(study, sample), None), None, warnings
     validated = [own.validated for own in measurements.readings if own.validated is not None]
+    is_regression = False
     if prefer_validated and validated:
         # Fitted to these rows alone, the calibration is the regression of the truth on what was
         # recorded, which holds even if they were chosen by their covariates.
         chosen = sample & np.logical_and.reduce(validated)
         strata = np.zeros(len(sample), int) if study.strata is None else study.strata
         if np.bincount(strata, chosen * measurements.subjects).min() >= _VALIDATED_PER_STRATUM:
-            sample = chosen
+            sample, is_regression = chosen, True
+    for own in measurements.readings:
+        warnings += () if is_regression and own.validated is not None else own.chosen_by_value
     pieces = whole_rows(study, sample)
     calibration, moments, sizes = prepare_calibration(measurements, study, pieces)
     warnings += check_variance(measurements, moments, sizes[0])

@@ -122,7 +122,7 @@ def _refuse_dependent_rows(design: TrueDesign, recorded: np.ndarray) -> None:
         own = table.iloc[rows]
         values = {name: own[name].to_numpy() for name in design.scale.names}
         found = study.design.evaluate_with(own, values, check=False)
-        if not _agree(found, study.matrix[np.ix_(rows, design.uncertain)], found):
+        if not _agree(found, study.matrix[rows][:, design.uncertain], found):
             raise DataError(
                 f"A term that uses {listing(values)} depends on other rows, as x - x.mean() does, "
                 "so it cannot be evaluated at other true values. Use center(...) or scale(...), "

@@ -4,6 +4,7 @@ Regression calibration takes the relative risk of the expected design, and Prent
 expected relative risk. Risk-set calibration refits the distribution as follow-up goes on.
 """
 
+import dataclasses
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,7 +14,6 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._fitting import engine
-from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.covariates import Covariates
 from jaxsurv._fitting.padding import bucket, pad_with_first, pad_with_zeros
 from jaxsurv._fitting.partial import lay_out_risk_sets
@@ -163,21 +163,13 @@ def _moments(like: Array, normals: Normals) -> Array:
 def _check_quadrature(
     coarse: engine.Problem, solved: engine.Solved, units: engine.Units
 ) -> list[str]:
-    """A warning if a Newton step on a coarser grid would move the estimate."""
-    assert coarse.error_model is not None
-    error = coarse.error_model.evaluate(units.weights)
-    score = _score(coarse.objective, solved.params, units.weights, error, coarse.data)
-    step = np.linalg.solve(solved.solution.information, np.asarray(score))
-    moved = np.abs(step / np.sqrt(np.diag(solved.covariance))).max()
-    if not moved > _QUADRATURE_TOLERANCE:
+    """A warning if a coarser and narrower grid gives another estimate."""
+    other = engine.solve(dataclasses.replace(coarse, start=solved.params), units, Settings())
+    moved = np.abs((other.params - solved.params) / np.sqrt(np.diag(solved.covariance))).max()
+    if other.status == core.Status.CONVERGED and not moved > _QUADRATURE_TOLERANCE:
         return []
     return [
-        f"The quadrature is inaccurate: a coarser grid moves an estimate by {moved:.2f} standard "
+        f"The quadrature is inaccurate: a coarser grid moves an estimate by {moved:.3g} standard "
         "errors. A term may jump, or grow so fast that the expected relative risk is infinite. "
-        "Use a smoother or bounded transform, or method='simex'."
+        "Use a smoother or bounded transform, or another method."
     ]
-
-
-@compiled(0)
-def _score(objective: OverPieces, *arguments: PyTree) -> Array:
-    return jax.grad(objective)(*arguments)

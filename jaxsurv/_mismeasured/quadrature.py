@@ -26,7 +26,7 @@ from jaxsurv.core._small_matrices import eliminate, lower_root
 # Points for each column, by the number of columns: the first that fits in memory is used. So many
 # are needed for a step or a kink; most lie beyond the reach and cost nothing.
 _POINTS = {1: (200, 60, 20), 2: (24, 12, 7), 3: (9, 6), 4: (6, 4)}
-_REACH = 7.0  # standard deviations
+_REACH = 8.0  # standard deviations
 _COMFORTABLE_CELLS = 2e7
 _MOST_CELLS = 2e8
 _NEGLIGIBLE = 1e-3  # a row's probability of values at which the formula is undefined
@@ -69,7 +69,7 @@ def lay_grid(
     points = _choose_points(design.scale.names, count, len(design.uncertain))
     nodes, weights = _rule(points, size, _REACH)
     if coarse:
-        fewer, their_weights = _rule(2 * points // 3, size, _REACH - 1)
+        fewer, their_weights = _rule(2 * points // 3, size, _REACH - 2)
         nodes, weights = np.zeros_like(nodes), np.zeros_like(weights)
         nodes[: len(fewer)], weights[: len(fewer)] = fewer, their_weights
     root = np.asarray(_roots(fitted.covariance))

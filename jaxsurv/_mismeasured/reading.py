@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,7 @@ class Reading:
         recorded: (n, k) the error-prone columns; their logarithms if `is_logged`.
         validated: (n,) which rows have their true values, if any do.
         origin: where the error comes from, for the summary.
+        chosen_by_value: a warning that applies unless the truth is regressed on what was recorded.
     """
 
     source: Unbiased | Validated
@@ -38,6 +40,7 @@ class Reading:
     origin: str
     validated: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    chosen_by_value: tuple[str, ...] = ()
 
 
 def is_logged(error: Mismeasured) -> bool:
@@ -45,100 +48,147 @@ def is_logged(error: Mismeasured) -> bool:
     return bool(error.relative and not error.berkson)
 
 
+@dataclass(frozen=True)
+class _Evidence:
+    """The m rows, of the cohort or from outside, that may have further measurements.
+
+    Attributes:
+        readings: (m, occasions, k) the first measurement, then the replicates or the truth.
+        informs: (m,) which rows have more than the first.
+        subjects: (m,) how many subjects each of those stands for; zero for the others.
+    """
+
+    index: pd.Index
+    where: str
+    readings: np.ndarray
+    informs: np.ndarray
+    subjects: np.ndarray
+
+    @property
+    def used(self) -> np.ndarray:
+        return self.subjects > 0
+
+    def sample(self, *values: np.ndarray) -> Sample:
+        length = bucket(len(self.index))
+        padded = tuple(pad_with_first(np.nan_to_num(own), length) for own in values)
+        return Sample(pad_with_zeros(self.used * 1.0, length), float(self.subjects.sum()), padded)
+
+
 def read_description(
     error: Mismeasured, study: Study, others: np.ndarray, subjects: np.ndarray
 ) -> Reading:
     """`subjects` (n,) counts those that a row stands for; it is zero if it continues another."""
     recorded = _numbers(error, study.table, error._names, "")
-    length = bucket(len(recorded))
+    padded = partial(pad_with_first, length=bucket(len(recorded)))
     scale = recorded if error.berkson and error.relative else np.ones_like(recorded)
     stated = error._stated()
     if stated is not None:
         entries = stated.by_row(study.table)
-        if is_logged(error) and not stated.is_sd and (entries <= -1).any():
+        if is_logged(error) and (entries <= -1).any():
             raise DataError("Relative errors are positive factors, so no cov can be -1 or less.")
-        size = Stated(pad_with_first(entries, length), stated.slopes, stated.is_sd)
-        source = Unbiased(
-            pad_with_first(recorded, length), pad_with_first(scale, length), size, is_logged(error)
-        )
+        size = Stated(padded(entries), stated.slopes, stated.is_sd)
         inputs = np.zeros(stated.slopes.shape[-1])
-        return Reading(source, inputs, inputs + 1, False, recorded, "stated")
+        fixed = Unbiased(padded(recorded), padded(scale), size, is_logged(error))
+        return Reading(fixed, inputs, inputs + 1, False, recorded, "stated")
 
-    occasions = [error._names, *(error._occasions or [as_names(error.truth)])]
     is_outside = error.validation is not None
+    others = others[:, :0] if is_outside else others
+    evidence, warnings = _read_evidence(error, study, subjects, others.shape[1])
+    readings, values = evidence.readings, recorded
+    is_exact = np.zeros(len(recorded), bool)
+    if error.truth and not is_outside:
+        is_exact = evidence.informs
+        values = np.where(is_exact[:, None], readings[:, 1], recorded)
+    elif not is_outside:
+        values = np.nanmean(readings, axis=1)
+        scale = scale / np.sqrt((~np.isnan(readings)).sum(axis=1))
+
+    source: Unbiased | Validated
+    if error.truth and not error.berkson:
+        warnings += _check_validated(evidence, error) + _check_covered(evidence, others)
+        sample = evidence.sample(readings[:, 1], readings[:, 0])
+        source = Validated(padded(values), padded(is_exact), padded(others), sample, is_outside)
+    else:
+        sample, drift = _pool(evidence, error)
+        warnings += drift
+        scale, pooled = padded(scale * ~is_exact[:, None]), Pooled(sample, is_outside)
+        source = Unbiased(padded(values), scale, pooled, is_logged(error))
+    # Each outside row is an input: a weight of one, whose variance of one gives the sandwich.
+    inputs = sample.used if is_outside else np.zeros(0)
+    origin = (
+        f"{counted(sample.size, 'row')} {'outside' if is_outside else 'of'} the cohort with "
+        f"{'the true value' if error.truth else 'replicates'}"
+    )
+    validated = is_exact if is_exact.any() else None
+    by_value = (
+        () if is_outside or error.berkson else _check_chosen_by_value(evidence, subjects, error)
+    )
+    return Reading(
+        source, inputs, inputs, not is_outside, recorded, origin, validated, warnings, by_value
+    )
+
+
+def _occasions(error: Mismeasured) -> list[tuple[str, ...]]:
+    return [error._names, *(error._occasions or [as_names(error.truth)])]
+
+
+def _read_evidence(
+    error: Mismeasured, study: Study, subjects: np.ndarray, others: int
+) -> tuple[_Evidence, tuple[str, ...]]:
     table, where, warnings = study.table, "", tuple[str, ...]()
-    if is_outside:
+    if error.validation is not None:
         where = " of the validation data"
-        names = [name for own in occasions for name in own]
+        names = [name for own in _occasions(error) for name in own]
         table = select(as_table(error.validation), names, "the validation data")
         if len(table) == 0:
             raise DataError("The validation data have no rows.")
         kept, warnings = complete_rows(table, names if error.truth else error._names, where)
-        table, subjects, others = table[kept], np.ones(int(kept.sum())), others[:, :0]
-    readings = np.stack([_numbers(error, table, own, where) for own in occasions], axis=1)
+        table, subjects = table[kept], np.ones(int(kept.sum()))
+    readings = np.stack([_numbers(error, table, own, where) for own in _occasions(error)], axis=1)
     informs = ~np.isnan(readings[:, 1:, 0]).all(axis=1)
-    used = informs & (subjects > 0)
-    count = subjects @ used
+    evidence = _Evidence(table.index, where, readings, informs, subjects * informs)
 
+    size, count = len(error._names), evidence.subjects.sum()
+    fitted = 1 + size + others if error.truth and not error.berkson else 0
     what = f"{'the true value' if error.truth else 'replicates'} of {listing(error._names)}"
-    fitted = 1 + recorded.shape[1] + others.shape[1] if error.truth and not error.berkson else 0
     found = f"{counted(count, 'row')}{where} {'has' if count == 1 else 'have'} {what}"
-    if used.sum() < fitted + recorded.shape[1] + 1:
+    if evidence.used.sum() <= fitted + size:
         raise DataError(
             f"Only {found}: too few to estimate the error. Add such rows, or state sd or cov."
         )
     if count < fitted + _FEW_FREEDOM:
         warnings += (f"Only {found}, so the intervals may be too short.",)
-    if not is_outside:
+    if error.validation is None:
         warnings += _check_selection(informs, subjects, study.survival.event, what)
+    return evidence, warnings
 
-    def sample(*values: np.ndarray) -> Sample:
-        padded = [pad_with_first(np.nan_to_num(own), bucket(len(used))) for own in values]
-        return Sample(pad_with_zeros(used * 1.0, bucket(len(used))), float(count), tuple(padded))
 
-    is_exact = informs & bool(error.truth) if not is_outside else np.zeros(len(recorded), bool)
-    values = recorded
-    if is_exact.any():
-        values = np.where(is_exact[:, None], readings[:, 1], recorded)
-    result: Unbiased | Validated
-    if error.truth and not error.berkson:
-        _check_validated(readings[used, 1], readings[used, 0], error)
-        columns = (pad_with_first(own, length) for own in (values, is_exact, others))
-        result = Validated(*columns, sample(readings[:, 1], readings[:, 0]), is_outside)  # type: ignore[call-arg]
+def _pool(evidence: _Evidence, error: Mismeasured) -> tuple[Sample, tuple[str, ...]]:
+    """Each row's sum of squares and degrees of freedom, from replicates or from Berkson errors."""
+    readings = evidence.readings
+    differences = readings[:, 1:] - readings[:, :1]
+    if error.berkson:
+        if error.relative:
+            is_zero = readings[:, :1] == 0
+            refuse_rows(
+                evidence.index,
+                (is_zero & (np.abs(differences) > 0)).sum(axis=(1, 2)) > 0,
+                f"A value recorded as zero{evidence.where} has a true value that is not zero",
+                "A relative error cannot do that. Correct those rows, or leave out relative=True.",
+            )
+            differences = differences / np.where(is_zero, np.nan, readings[:, :1])
+        freedom = np.isfinite(differences).all(axis=(1, 2))
+        deviations = np.where(np.reshape(freedom, (-1, 1, 1)), differences, 0.0)
     else:
-        if error.truth:
-            differences = _berkson_errors(readings, error, table, where)
-            freedom = (readings[:, 0] != 0).all(axis=1) | (not error.relative)
-            deviations = (differences * freedom[:, None])[:, None]
-            scale = scale * ~is_exact[:, None]
-            differences = differences[used & freedom][:, None]
-        else:
-            taken = (~np.isnan(readings[..., 0])).sum(axis=1)
-            means = np.nanmean(readings, axis=1)
-            deviations, freedom = readings - means[:, None], taken - 1
-            differences = (readings[:, 1:] - readings[:, :1])[used]
-            if not is_outside:
-                values, scale = means, scale / np.sqrt(taken)[:, None]
-        if not freedom[used].any():
-            raise DataError(f"Every row with {what} is recorded as zero. Validate other rows too.")
-        warnings += _check_drift(differences, occasions)
-        deviations = np.nan_to_num(deviations)
-        squares = np.einsum("nok,nol->nkl", deviations, deviations)
-        result = Unbiased(
-            pad_with_first(values, length),
-            pad_with_first(scale, length),
-            Pooled(sample(squares, freedom * 1.0), is_outside),
-            is_logged(error),
+        freedom = (~np.isnan(readings[..., 0])).sum(axis=1) - 1
+        deviations = np.nan_to_num(readings - np.nanmean(readings, axis=1, keepdims=True))
+    if not (freedom * evidence.used).any():
+        raise DataError(
+            f"Every validated row has {listing(error._names)} recorded as zero, which says nothing "
+            "of a relative error. Validate other rows too."
         )
-    # Each outside row is an input: a weight of one, whose variance of one gives the sandwich.
-    inputs = sample().used if is_outside else np.zeros(0)
-    place = "outside" if is_outside else "of"
-    origin = (
-        f"estimated from {counted(count, 'row')} {place} the cohort with "
-        f"{'the true value' if error.truth else 'replicates'}"
-    )
-    validated = is_exact if is_exact.any() else None
-    return Reading(result, inputs, inputs, not is_outside, recorded, origin, validated, warnings)
+    sample = evidence.sample(np.einsum("nok,nol->nkl", deviations, deviations), freedom * 1.0)
+    return sample, _check_drift(differences[evidence.used], _occasions(error))
 
 
 def _numbers(
@@ -158,10 +208,10 @@ def _numbers(
             )
             refuse_rows(table.index, values <= 0, f"{what} is not positive", remedy)
         columns.append(np.log(values) if is_logged(error) else values)
-    gaps = np.isnan(columns)
+    gaps = np.isnan(np.array(columns))
     refuse_rows(
         table.index,
-        gaps.any(axis=0) & ~gaps.all(axis=0),
+        (gaps != gaps[0]).sum(axis=0) > 0,
         f"Only some of {listing(names)} are filled{where}",
         "Fill in all or none. If their errors are independent, describe each column by itself, "
         "in a list of Mismeasured(...).",
@@ -169,31 +219,61 @@ def _numbers(
     return np.column_stack(columns)
 
 
-def _berkson_errors(
-    readings: np.ndarray, error: Mismeasured, table: pd.DataFrame, where: str
-) -> np.ndarray:
-    recorded, differences = readings[:, 0], readings[:, 1] - readings[:, 0]
-    if not error.relative:
-        return differences
-    refuse_rows(
-        table.index,
-        ((recorded == 0) & (np.abs(differences) > 0)).any(axis=1),
-        f"A value recorded as zero{where} has a true value that is not zero",
-        "A relative error cannot do that. Correct those rows, or leave out relative=True.",
-    )
-    return differences / np.where(recorded == 0, 1.0, recorded)
-
-
-def _check_validated(truth: np.ndarray, recorded: np.ndarray, error: Mismeasured) -> None:
-    size = truth.shape[1]
-    with np.errstate(all="ignore"):
-        correlations = np.corrcoef(truth, recorded, rowvar=False)[:size, size:]
-    varies = np.ptp(truth, axis=0).all() and np.ptp(recorded, axis=0).all()
-    if not varies or np.linalg.svd(correlations, compute_uv=False).min() < 1e-8:
+def _check_validated(evidence: _Evidence, error: Mismeasured) -> tuple[str, ...]:
+    recorded, truth = evidence.readings[evidence.used].swapaxes(0, 1)
+    both = f"{listing(as_names(error.truth))} and {listing(error._names)}"
+    bases = []
+    for values in (truth, recorded):
+        centred = (values - values.mean(axis=0)) / np.maximum(np.ptp(values, axis=0), 1e-300)
+        basis, sizes, _ = np.linalg.svd(centred * (np.ptp(values, axis=0) > 0), full_matrices=False)
+        bases.append(basis * (sizes > 1e-8))
+    # The smallest canonical correlation; for one column, the plain one.
+    correlation = np.linalg.svd(bases[0].T @ bases[1], compute_uv=False).min()
+    if correlation < 1e-8:
         raise DataError(
-            f"In the validated rows, {listing(as_names(error.truth))} and {listing(error._names)} "
-            "are constant, collinear or unrelated, so the error cannot be estimated. Check truth."
+            f"In the validated rows, {both} are constant, collinear or unrelated, so the error "
+            "cannot be estimated. Check truth."
         )
+    if correlation**2 * evidence.subjects.sum() > _CHANCE**2 * (1 - correlation**2):
+        return ()
+    return (
+        f"In the validated rows the correlation of {both} is only {correlation:.2f}, which is hard "
+        "to tell from zero, so the correction is unstable.",
+    )
+
+
+def _check_covered(evidence: _Evidence, others: np.ndarray) -> tuple[str, ...]:
+    """`others` are uncorrelated and of unit variance in the whole cohort."""
+    if others.shape[1] == 0:
+        return ()
+    if np.linalg.eigvalsh(np.atleast_2d(np.cov(others[evidence.used].T))).min() > 1e-9:
+        return ()
+    return (
+        "Some of the other covariates are constant or collinear in the validated rows, as when a "
+        "level has none, so the correction is a guess for the rest. Validate every kind of row.",
+    )
+
+
+def _check_chosen_by_value(
+    evidence: _Evidence, subjects: np.ndarray, error: Mismeasured
+) -> tuple[str, ...]:
+    """A warning if the rows measured again have high, low or extreme first readings."""
+    first, chosen = evidence.readings[:, 0], evidence.subjects
+    sizes = np.array([chosen.sum(), subjects.sum() - chosen.sum()])
+    if not sizes.all():
+        return ()
+    deviations = first - np.average(first, axis=0, weights=subjects)
+    # Ranks, so that a few wild values in a small sample raise no alarm.
+    ranks = pd.DataFrame(np.hstack([first, np.abs(deviations)])).rank().to_numpy()
+    ranks = ranks - np.average(ranks, axis=0, weights=subjects)
+    variance = np.average(ranks**2, axis=0, weights=subjects) * sizes.prod() / sizes.sum()
+    if not (np.abs(chosen @ ranks) > _CHANCE * np.sqrt(variance)).any():
+        return ()
+    remedy = " The methods 'calibration' and 'induced' allow for that." if error.truth else ""
+    return (
+        "The rows that were measured again seem to have been chosen by their "
+        f"{listing(error._names)}, which biases the estimate of the error.{remedy}",
+    )
 
 
 def _check_selection(

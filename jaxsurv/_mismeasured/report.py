@@ -32,7 +32,8 @@ def check_variance(measurements: Measurements, moments: Moments, size: float) ->
                 raise DataError(
                     f"The error variance of {'the log of ' * int(scale.logged[position])}{name!r}, "
                     f"{noise:.4g}, is at or above its observed variance{where}, {seen:.4g} "
-                    f"(standard deviations {noise**0.5:.4g} and {max(seen, 0) ** 0.5:.4g}). {_REMEDY}"
+                    f"(standard deviations {noise**0.5:.4g} and {max(seen, 0) ** 0.5:.4g}). "
+                    f"{_REMEDY}"
                 )
     residual = moments.residual[0]
     if smallest_share(moments.residual, moments)[0] <= 1e-10:

@@ -127,7 +127,7 @@ def score_test(
 
 
 def _expected_design(errors: Sequence[Any], study: Study) -> tuple[np.ndarray, Sequence[str]]:
-    """Under no effect the score has mean zero whatever the error, so estimating it costs nothing."""
+    """Under no effect the score has mean zero whatever the error, so it may be estimated."""
     if not errors:
         return study.matrix, ()
     if isinstance(errors[0], Mismeasured):

@@ -1,5 +1,6 @@
 """An error that the user states: standard deviations or a covariance matrix."""
 
+import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -129,6 +130,6 @@ def _root(estimate: Estimate) -> np.ndarray:
 
 def _number(entry: Any, complaint: str) -> float:
     entry = entry.item() if getattr(entry, "ndim", None) == 0 else entry
-    if isinstance(entry, bool) or not isinstance(entry, numbers.Real) or not np.isfinite(entry):
+    if isinstance(entry, bool) or not isinstance(entry, numbers.Real) or not math.isfinite(entry):
         raise DataError(f"{complaint}, not {entry!r}.")
     return float(entry)

@@ -1,7 +1,7 @@
 """SIMEX from any way of adding error: the points, the curves, the variance and the baseline.
 
 The estimate is a smooth function of the mean refits, so a row's influence on it is the same
-function's derivative applied to the row's mean influence on them. The variance engine does the rest.
+function's derivative applied to the row's mean influence on them.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.prediction import Baseline, StepHazard
 from jaxsurv._simex.extrapolation import Curve, fit_curve, fit_rational, polynomial_weights
 from jaxsurv._simex.method import Simex
-from jaxsurv._simex.refits import Simulation, Totals, refit, total_log_steps
+from jaxsurv._simex.refits import Refits, Simulation, refit, total_log_steps
 
 _MOST_FAILURES = 0.1  # share of the refits at one level
 _MATERIAL_GAP = 0.05  # share of a coefficient
@@ -53,8 +53,9 @@ def simulate_and_extrapolate(
     units = engine.Units.of(study.case_weights, study.cluster, settings)
     names, levels = study.design.names, np.array([0.0, *method.levels])
     run = partial(refit, simulation, weights=units.weights, by_error=model.is_estimated)
-    at_zero, solutions = run(np.zeros(len(names)), batch=simulation.as_recorded())
-    naive = jax.tree.map(lambda leaf: leaf[0, 0], solutions)
+    at_zero = run(np.zeros(len(names)), batches=[simulation.as_recorded(method)])
+    # Each level starts where the last ended, so the last has converged the furthest.
+    naive = jax.tree.map(lambda leaf: leaf[0, -1], at_zero.solutions)
     refuse_unidentified(naive, study, settings)
 
     coef, cov = np.full(len(names), np.nan), np.full((len(names),) * 2, np.nan)
@@ -66,21 +67,16 @@ def simulate_and_extrapolate(
         f"{method.extrapolation} extrapolation, seed {settings.seed}.",
     ]
     if status == core.Status.CONVERGED:
-        totals, statuses = None, []
-        for batch in simulation.batches(levels[1:], method.draws, settings.seed):
-            own, solutions = run(naive.params, batch=batch)
-            totals = own if totals is None else jax.tree.map(np.add, totals, own)
-            statuses.append(solutions.status[batch[1]])
-        totals = jax.tree.map(lambda *parts: np.concatenate(parts), at_zero, totals)
-        status, failures = _count_failures(np.concatenate(statuses))
+        refits = run(naive.params, batches=simulation.batches(method, settings.seed))
+        status, failures = _count_failures(np.asarray(refits.solutions.status))
         warnings += failures
     if status == core.Status.CONVERGED:
-        assert totals is not None
-        points = totals.params / totals.count[:, None]
+        found = np.asarray(refits.solutions.status == core.Status.CONVERGED)[..., None]
+        points = np.vstack([naive.params, np.mean(refits.solutions.params, axis=0, where=found)])
         grid = np.linspace(-1, levels[-1], 61)
         curves = [fit_curve(method.extrapolation, levels, own, grid) for own in points.T]
         coef = np.array([curve.values[0] for curve in curves])
-        cov = _covariance(curves, totals, model, units)
+        cov = _covariance(curves, at_zero, refits, model, units)
         for position, curve in enumerate(curves):
             se = float(np.sqrt(cov[position, position]))
             remarks = _check_curve(curve, method, levels, points[:, position], se, names[position])
@@ -122,10 +118,19 @@ def _count_failures(statuses: np.ndarray) -> tuple[core.Status, list[str]]:
 
 
 def _covariance(
-    curves: list[Curve], totals: Totals, model: engine.ErrorModel, units: engine.Units
+    curves: list[Curve],
+    at_zero: Refits,
+    refits: Refits,
+    model: engine.ErrorModel,
+    units: engine.Units,
 ) -> np.ndarray:
-    slopes = np.column_stack([curve.slopes for curve in curves]) / totals.count[:, None]
-    moves = jax.tree.map(lambda leaf: np.einsum("lp,l...p->...p", slopes, leaf), totals.influence)
+    slopes = np.column_stack([curve.slopes for curve in curves])
+
+    def combined(first: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        later = np.einsum("lp,l...p->...p", slopes[1:] / refits.count[:, None], sums)
+        return slopes[0] * first[-1] + later
+
+    moves = jax.tree.map(combined, at_zero.influence, refits.influence)
     if not model.is_estimated:
         return engine.sandwich(moves.weights, units)
     through_error, covariance = engine.carry_back(model, units, moves.error)
@@ -167,8 +172,8 @@ def _baseline_steps(
     levels = np.array([0.0, *method.levels])
     with jax.enable_x64(True):
         total = partial(total_log_steps, simulation, coef, units.weights)
-        added = sum(map(total, simulation.batches(levels[1:], method.draws, settings.seed)))
-        points = np.vstack([total(simulation.as_recorded()), added / method.draws])
+        added = sum(map(total, simulation.batches(method, settings.seed)))
+        points = np.vstack([total(simulation.as_recorded(method))[0], added / method.draws])
     log_steps = polynomial_weights(levels, min(2, len(levels) - 1), -np.ones(1))[0] @ points
     is_event = np.asarray(risk_sets.is_event)
     rows = np.asarray(risk_sets.event_row)[is_event]

@@ -26,6 +26,9 @@ from jaxsurv.core._small_matrices import lower_root
 # Slopes are secants this many sds of the error wide, so that they also see a term that jumps.
 _SECANT = 0.1
 _FEW_COUNTED_ROWS = 100
+# Influences cost as much as the refits. For linear terms the draws of a pair cancel so well that
+# these few give the standard errors of all.
+_VARIANCE_DRAWS = 20
 
 
 class _Errors(NamedTuple):
@@ -57,13 +60,14 @@ def fit_simex(measurements: Measurements, study: Study, settings: Settings) -> E
     error = model.evaluate(units.weights)
     draw = partial(_draw_noise, measurements)
     cells = len(units.weights) * len(measurements.names)
+    variance_draws = _VARIANCE_DRAWS if design.is_linear else None
     if design.polynomial is None:
         centre = covariates.centre[design.uncertain]
         draw = partial(_draw_columns, measurements, jax.device_get(error), centre)
         cells *= 1 + 2 * len(design.uncertain)
     objective = Remeasured(core.PartialLikelihood(core.CoxRisk(settings.relative_risk)), _rebuild)
     shared = jax.device_put((core.Cohort(covariates.rows, risk_sets), np.argsort(covariates.order)))  # type: ignore[arg-type]
-    simulation = Simulation(objective, error, shared, draw, cells)
+    simulation = Simulation(objective, error, shared, draw, cells, variance_draws)
     estimation = simulate_and_extrapolate(
         simulation, model, covariates, risk_sets, design.uncertain, study, settings
     )
