@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxsurv import core as core
+    from jaxsurv import scenarios as scenarios
     from jaxsurv._descriptions import Estimate as Estimate
     from jaxsurv._exceptions import DataError as DataError
     from jaxsurv._exceptions import FitWarning as FitWarning
@@ -20,6 +21,11 @@ if TYPE_CHECKING:
     from jaxsurv._mismeasured.score_test import score_test as score_test
     from jaxsurv._results.fit import Fit as Fit
     from jaxsurv._simex.method import Simex as Simex
+    from jaxsurv._sweeps.entry import simulate as simulate
+    from jaxsurv._sweeps.entry import sweep as sweep
+    from jaxsurv._sweeps.results import Sweep as Sweep
+    from jaxsurv._sweeps.sample_size import SampleSize as SampleSize
+    from jaxsurv._sweeps.sample_size import sample_size as sample_size
     from jaxsurv._times.description import TimeNoise as TimeNoise
     from jaxsurv._times.description import TimeWindow as TimeWindow
     from jaxsurv._visits.description import ImperfectTest as ImperfectTest
@@ -35,26 +41,31 @@ _HOMES = {
     "ImperfectTest": "_visits.description",
     "Misclassified": "_misclassified.description",
     "Mismeasured": "_mismeasured.description",
+    "SampleSize": "_sweeps.sample_size",
     "Simex": "_simex.method",
+    "Sweep": "_sweeps.results",
     "TimeNoise": "_times.description",
     "TimeWindow": "_times.description",
     "WeightedKM": "_misclassified.methods",
     "fit": "_fitting.entry",
     "read": "_input.files",
+    "sample_size": "_sweeps.sample_size",
     "score_test": "_mismeasured.score_test",
+    "simulate": "_sweeps.entry",
+    "sweep": "_sweeps.entry",
 }
 __all__ = list(_HOMES)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "core", "__version__"]
+    return [*__all__, "core", "scenarios", "__version__"]
 
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name == "core":
-            return importlib.import_module("jaxsurv.core")
+        if name in ("core", "scenarios"):
+            return importlib.import_module(f"jaxsurv.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'jaxsurv' has no attribute {name!r}")
         return getattr(importlib.import_module(f"jaxsurv.{_HOMES[name]}"), name)

@@ -7,6 +7,7 @@ import typer
 import jaxsurv
 from jaxsurv._cli.examples import example
 from jaxsurv._cli.fit_command import fit
+from jaxsurv._cli.sweep_commands import reproduce, sweep
 
 app = typer.Typer(
     add_completion=False,
@@ -15,6 +16,8 @@ app = typer.Typer(
     rich_markup_mode="markdown",
 )
 app.command()(fit)
+app.command()(sweep)
+app.command()(reproduce)
 app.command()(example)
 
 

@@ -1,5 +1,6 @@
 """Declare command-line options briefly, and those that several commands share."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -25,3 +26,9 @@ KeepCase = Annotated[
 ]
 Sheet = Annotated[str | None, option(_FILE, "The sheet of a workbook.", "NAME")]
 READING = ("encoding", "separator", "decimal", "day_first", "keep_case")
+
+OUTPUT = "Output"
+Level = Annotated[float, option(OUTPUT, "Of the intervals; 0.95 by default.", "X")]
+Out = Annotated[Path | None, option(OUTPUT, "Write the table as CSV.", "FILE")]
+Plot = Annotated[Path | None, option(OUTPUT, "Draw a picture: PNG, PDF or SVG.", "FILE")]
+JsonRows = Annotated[bool, option(OUTPUT, "Print the table as JSON.", name="--json")]

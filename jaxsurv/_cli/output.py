@@ -5,10 +5,12 @@ from __future__ import annotations
 import contextlib
 import json
 import math
+import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -41,6 +43,33 @@ def plain_messages() -> Iterator[None]:
         except DataError as problem:
             show(f"Error: {problem}", to_error=True)
             raise typer.Exit(BAD_INPUT) from None
+
+
+def check_writable(*paths: Path | None, inputs: Sequence[str | Path] = ()) -> None:
+    """Refuse, before any long work, files that cannot be written or that would replace another."""
+    taken = {os.path.realpath(path) for path in inputs}
+    for path in filter(None, paths):
+        if os.path.isdir(path) or not os.path.isdir(path.parent):
+            raise DataError(
+                f"Cannot write {str(path)!r}: it is a folder, or its folder is missing."
+            )
+        if os.path.realpath(path) in taken:
+            raise DataError(f"{str(path)!r} is already used by this command. Name another file.")
+        taken.add(os.path.realpath(path))
+
+
+def show_table(table: Any, out: Path | None, as_rows: bool, readable: Any = None) -> None:
+    """Write `table` to `out`, and print it: as JSON rows, or else as `readable` if there is one."""
+    from jaxsurv._output import write_csv
+    from jaxsurv._results.summary import as_text
+
+    if out is not None:
+        write_csv(out, table)
+    if as_rows:
+        rows = table.astype(object).where(table.notna(), None).to_dict("records")
+        show(json.dumps(_finite(rows), indent=2, allow_nan=False, default=str))
+    else:
+        show(as_text(table if readable is None else readable, None if out is None else 40))
 
 
 def as_json(fit: Fit) -> str:

@@ -66,7 +66,7 @@ def fit(
     """
     caller = sys._getframe(1)
     settings = read_settings(method, ties, relative_risk, baseline, variance, seed)
-    errors = _as_errors(error)
+    errors = as_errors(error)
     scope = {**caller.f_globals, **caller.f_locals}
     study = read_study(formula, data, errors, weights, cluster, scope)
     result = fit_study(study, errors, settings)
@@ -114,7 +114,7 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
     return make_fit(study, estimation, settings, partial(fit_study, study, (), naive_settings))
 
 
-def _as_errors(error: Any) -> tuple[ErrorDescription, ...]:
+def as_errors(error: Any) -> tuple[ErrorDescription, ...]:
     errors = () if error is None else tuple(error) if isinstance(error, list | tuple) else (error,)
     for item in errors:
         if not isinstance(item, ErrorDescription):

@@ -58,7 +58,7 @@ def fit_partial(
     """Solve `problem`, whose data are a `Cohort` and whose parameters are the coefficients."""
     units = engine.Units.of(study.case_weights, study.cluster, settings)
     solved = engine.solve(problem, units, settings)
-    _refuse_unidentified(problem, solved, units, study)
+    refuse_constant_in_risk_sets(problem, solved, units, study)
     point = solved.params, units.weights, solved.error, solved.data
     steps = partial(baseline_steps, problem.objective, *point, study)
     estimation = Estimation.of(
@@ -72,7 +72,7 @@ def fit_partial(
     return estimation, solved
 
 
-def _refuse_unidentified(
+def refuse_constant_in_risk_sets(
     problem: engine.Problem, solved: engine.Solved, units: engine.Units, study: Study
 ) -> None:
     """Name a column that varies in the table, but not within any risk set."""

@@ -19,7 +19,7 @@ from jaxsurv.core._objective import PyTree
 
 MAX_CONFIGURATIONS = 128
 USE_CORRECTED_SCORE = "Use method='corrected-score', which has no such limit."
-_TOO_FEW_EVENTS = 3
+TOO_FEW_EVENTS = 3
 _FEW_EVENTS = 10
 _FEWEST_AT_ORIGIN = 10
 
@@ -177,7 +177,7 @@ def _rows_at_risk(
 def _check_events(events: np.ndarray, labels: pd.DataFrame) -> tuple[str, ...]:
     fewest = int(events.argmin())
     found = f"The configuration {describe(labels, fewest)} has {counted(events[fewest], 'event')}"
-    if events[fewest] < _TOO_FEW_EVENTS:
+    if events[fewest] < TOO_FEW_EVENTS:
         raise DataError(
             f"{found}: it is empty or too thin for a Kaplan-Meier curve of its own. "
             f"{USE_CORRECTED_SCORE}"

@@ -50,7 +50,7 @@ def estimate(errors: Sequence[Misclassified], study: Study, settings: Settings) 
             "each row is a subject, say so by naming the subjects' column in cluster."
         )
     classification = classify(errors, study, settings)
-    if method != "corrected-score" and _varies_by_outcome(classification, study):
+    if method != "corrected-score" and varies_by_outcome(classification, study):
         raise DataError(
             f"The method {method!r} assumes that the error does not depend on the outcome. For "
             "rates that do, the method that works is 'corrected-score'."
@@ -74,7 +74,7 @@ def estimate(errors: Sequence[Misclassified], study: Study, settings: Settings) 
     )
 
 
-def _varies_by_outcome(classification: Classification, study: Study) -> bool:
+def varies_by_outcome(classification: Classification, study: Study) -> bool:
     outcome = set(columns_of(study.formula.arguments[-2:]))
     for component in classification.components:
         if len(component.groups) > 1:

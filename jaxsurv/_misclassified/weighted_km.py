@@ -79,8 +79,7 @@ def fit_weighted_km(classification: Classification, study: Study, settings: Sett
     )
     covariance, warnings = np.zeros((averages.size, averages.size)), layout.warnings
     if variance == "model":
-        # Equations (4), (13) and (14).
-        noise = deaths / np.where(deaths > 0, at_risk, 1.0) ** 2
+        noise = km.variance_of_steps(deaths, at_risk)
         covariance += block_diag(
             *np.einsum("rckt,ckt,sckt->crs", slopes.steps, noise, slopes.steps)
         )

@@ -49,7 +49,7 @@ def fit_corrected_score(
         objective = SecondOrderScore(NakamuraRisk(covariates.order))
         data = SecondOrderData(cohort, subject_weight, np.zeros((width, width)))  # type: ignore[arg-type]
     problem = engine.Problem(
-        objective, np.zeros(width), data, measurements.model, False, _follow_root
+        objective, np.zeros(width), data, measurements.model, False, follow_root
     )
     solved = solve_checked(problem, units, study, settings)
     point = solved.params, units.weights, solved.error, cohort
@@ -88,7 +88,7 @@ def fit_corrected_score(
     )
 
 
-def _follow_root(
+def follow_root(
     objective: Objective, start: Array, weights: Array, error: Normals, data: PyTree
 ) -> tuple[core.Solution, None]:
     """Solve with more and more of the error, each time from the last root.

@@ -18,7 +18,7 @@ from jaxsurv._descriptions import ErrorDescription
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.compilation import compiled
-from jaxsurv._fitting.entry import _as_errors, read_study
+from jaxsurv._fitting.entry import as_errors, read_study
 from jaxsurv._fitting.padding import pad_with_first
 from jaxsurv._fitting.partial import lay_out_risk_sets
 from jaxsurv._fitting.settings import Settings
@@ -27,7 +27,7 @@ from jaxsurv._input.study import Study
 from jaxsurv._misclassified import prevalence
 from jaxsurv._misclassified.classification import classify
 from jaxsurv._misclassified.description import Misclassified
-from jaxsurv._misclassified.dispatch import _varies_by_outcome
+from jaxsurv._misclassified.dispatch import varies_by_outcome
 from jaxsurv._mismeasured.description import Mismeasured
 from jaxsurv._mismeasured.dispatch import condition
 from jaxsurv._mismeasured.induced import expected_design
@@ -89,7 +89,7 @@ def score_test(
         <ScoreTest: chi-squared 0.05882 on 1 df, p = 0.808>
     """
     caller = sys._getframe(1)
-    errors = _as_errors(error)
+    errors = as_errors(error)
     if not all(isinstance(own, Misclassified | Mismeasured) for own in errors):
         raise DataError("The score test is for Misclassified(...) or Mismeasured(...) covariates.")
     scope = {**caller.f_globals, **caller.f_locals}
@@ -136,7 +136,7 @@ def _expected_design(errors: Sequence[Any], study: Study) -> tuple[np.ndarray, S
         return expected_design(conditional), messages
 
     classification = classify(errors, study, _SETTINGS)
-    if _varies_by_outcome(classification, study):
+    if varies_by_outcome(classification, study):
         raise DataError(
             "The score test assumes that the error does not depend on the outcome. For rates that "
             "do, use fit with method='corrected-score'."

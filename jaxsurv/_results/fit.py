@@ -6,18 +6,18 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv._exceptions import DataError, FitWarning
+from jaxsurv._exceptions import FitWarning
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import listing
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
+from jaxsurv._results.inference import normal_quantile
 from jaxsurv._results.prediction import Predictor
 from jaxsurv._results.summary import Summary, summarize
 from jaxsurv.core import Status
@@ -154,13 +154,6 @@ class _Details(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return f"<details: {', '.join(self._entries)}>"
-
-
-def normal_quantile(level: float) -> float:
-    """How many standard errors a two-sided interval of this level reaches."""
-    if not isinstance(level, int | float | np.floating) or not 0 < level < 1:
-        raise DataError(f"level is {level!r}, but it must lie between 0 and 1, as 0.95 does.")
-    return NormalDist().inv_cdf((1 + level) / 2)
 
 
 def make_fit(

@@ -45,7 +45,7 @@ def summarize(fit: Fit, level: float) -> Summary:
         *(_effect_columns(fit.naive, level, "naive ") if corrected else []),
     ]
     sections = ["\n".join(heading), _align(columns) if len(coef) else "No covariates."]
-    sections += [f"{title}\n{_frame(table)}" for title, table in fit._estimation.tables.items()]
+    sections += [f"{title}\n{as_text(table)}" for title, table in fit._estimation.tables.items()]
 
     lines = [*fit.notes, f"Standard errors: {fit.variance}."]
     if fit.loglik is not None:
@@ -93,11 +93,15 @@ def _p_value(coef: float, se: float) -> str:
     return "<0.0001" if p < 1e-4 else f"{p:.4f}"
 
 
-def _frame(table: pd.DataFrame) -> str:
-    def cell(value: object) -> str:
-        return _number(value, 4) if isinstance(value, float) else str(value)
+def as_text(table: pd.DataFrame, rows: int | None = 40) -> str:
+    """The first `rows` of a table, or all of them, without its index."""
 
-    shown = table.head(40)
+    def cell(value: object) -> str:
+        if isinstance(value, float):
+            return _number(value, 4)
+        return "-" if value is pd.NA or value is pd.NaT else str(value)
+
+    shown = table.iloc[:rows]
     text = _align([[str(name), *map(cell, column)] for name, column in shown.items()])
     return text if len(shown) == len(table) else f"{text}\nand {len(table) - len(shown):,} more"
 

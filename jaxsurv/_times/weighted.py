@@ -16,7 +16,7 @@ from jaxsurv._fitting import engine
 from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.covariates import prepare_covariates
 from jaxsurv._fitting.padding import bucket, pad_with_first
-from jaxsurv._fitting.partial import _refuse_unidentified
+from jaxsurv._fitting.partial import refuse_constant_in_risk_sets
 from jaxsurv._fitting.settings import Bootstrap, Settings
 from jaxsurv._input.messages import counted
 from jaxsurv._input.outcomes import merge_near_ties
@@ -30,7 +30,7 @@ from jaxsurv_kernels._dense import failures_in_order
 from jaxsurv_kernels._weighted_risk_sets import NEARLY_EMPTY, Grouping, group_rows
 
 _METHOD = "weighted-risk-sets"
-_NORMAL_WINDOW = 1.96  # half its width, in standard deviations: (5.25) of the thesis
+NORMAL_WINDOW = 1.96  # half its width, in standard deviations: (5.25) of the thesis
 _MOST_FAILURES = 20_000_000
 _MOST_DENSE_ROWS = 5_000
 _OVERSTAY = 0.02  # the share of the weights above which the rule for censoring is checked
@@ -79,7 +79,7 @@ def fit_weighted_risk_sets(study: Study, settings: Settings, sizes: ErrorSizes) 
     # With no coefficients there is nothing to resample.
     plain = dataclasses.replace(settings, variance="model")
     solved = engine.solve(problem, units, settings if width else plain)
-    _refuse_unidentified(
+    refuse_constant_in_risk_sets(
         dataclasses.replace(problem, data=solved.data),
         solved,
         dataclasses.replace(units, weights=per_copy),  # type: ignore[arg-type]
@@ -159,7 +159,7 @@ def true_times(sizes: ErrorSizes, inputs: np.ndarray) -> UniformTimes | NormalTi
     if sizes.kind == "berkson":
         return NormalTimes(sizes.time - first, second)
     if sizes.kind == "normal":
-        ends = sizes.time - first + np.outer([-_NORMAL_WINDOW, _NORMAL_WINDOW], second)
+        ends = sizes.time - first + np.outer([-NORMAL_WINDOW, _NORMAL_WINDOW], second)
     else:
         ends = np.stack([sizes.time - np.maximum(first, 0), sizes.time + second])
     # Windows that only touch must not overlap through rounding, as 0.1 + 0.2 does with 0.3.
@@ -229,8 +229,8 @@ def _notes(sizes: ErrorSizes, mended: int, settings: Settings) -> tuple[str, ...
     notes = [f"Ties: {settings.ties.capitalize()}."]
     if sizes.kind == "normal":
         mean, sd = sizes.moments()
-        notes.append(f"Each true time is taken as uniform within {_NORMAL_WINDOW} sd.")
-        if below := int((sizes.time - mean + _NORMAL_WINDOW * sd < 0).sum()):
+        notes.append(f"Each true time is taken as uniform within {NORMAL_WINDOW} sd.")
+        if below := int((sizes.time - mean + NORMAL_WINDOW * sd < 0).sum()):
             notes.append(f"Placed at time zero: {counted(below, 'row')} with a window below it.")
     if mended:
         notes.append(

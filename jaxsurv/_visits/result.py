@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxsurv._exceptions import DataError
 from jaxsurv._input.messages import refuse_rows
-from jaxsurv._results.fit import Fit, normal_quantile
+from jaxsurv._results.fit import Fit
+from jaxsurv._results.inference import normal_quantile
 from jaxsurv._results.prediction import read_prediction_times
 from jaxsurv._results.summary import Summary, summarize
 from jaxsurv._visits.curves import Band, Curves

@@ -20,7 +20,7 @@ class Cohort(NamedTuple):
     Attributes:
         rows: a pytree with a leading axis of rows, such as `Rows`.
         risk_sets: from `risk_sets`.
-        kept: (terms,) which events count; by default all.
+        kept: (terms,) which events count, by default all; or a factor for each event's term.
     """
 
     rows: PyTree
@@ -30,7 +30,8 @@ class Cohort(NamedTuple):
     @property
     def counted(self) -> Array:
         """(terms,) the events that count, without padding."""
-        return self.risk_sets.is_event if self.kept is None else self.risk_sets.is_event & self.kept
+        is_event = self.risk_sets.is_event
+        return is_event if self.kept is None else is_event & (self.kept != 0)
 
 
 @dataclass(frozen=True)
@@ -125,13 +126,18 @@ def _cross_product(apply: Callable[[Array], Array], values: Array, factors: Arra
     return sums.T @ (factors[:, None] * sums)
 
 
+def _factors(cohort: Cohort) -> Array:
+    return jnp.where(cohort.counted, 1.0 if cohort.kept is None else cohort.kept * 1.0, 0.0)
+
+
 def _term_weights(weights: Array, cohort: Cohort) -> Array:
-    return jnp.where(cohort.counted, cohort.risk_sets.term_weights(weights), 0.0)
+    return jnp.where(cohort.counted, _factors(cohort) * cohort.risk_sets.term_weights(weights), 0.0)
 
 
 def _event_weights(weights: Array, cohort: Cohort) -> Array:
-    fails = jnp.zeros_like(weights).at[cohort.risk_sets.event_row].add(cohort.counted * 1.0)
-    return weights * fails
+    # Where a row is a pattern that many subjects share, each event brings a count of its own.
+    each = _factors(cohort) * getattr(cohort.risk_sets, "event_counts", 1.0)
+    return weights * jnp.zeros_like(weights).at[cohort.risk_sets.event_row].add(each)
 
 
 def _usable(sums: Array, term_weights: Array, cohort: Cohort) -> Array:

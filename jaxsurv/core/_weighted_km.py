@@ -24,6 +24,11 @@ def kaplan_meier_steps(deaths: Array, at_risk: Array) -> Array:
     return -jnp.log1p(-jnp.minimum(hazard, 1 - 1e-12))
 
 
+def variance_of_steps(deaths: Array, at_risk: Array) -> Array:
+    """Each step's variance, as in equations (4), (13) and (14). It works on NumPy arrays too."""
+    return deaths / (at_risk * (deaths > 0) + (deaths <= 0)) ** 2
+
+
 def demixed_survival(steps: Array, predictive: Array) -> Array:
     """(K, T) curves by true level, from curves by recorded level and P(true | recorded)."""
     return jnp.linalg.inv(predictive) @ jnp.exp(-jnp.cumsum(steps, axis=-1))

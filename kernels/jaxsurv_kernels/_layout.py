@@ -10,6 +10,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
 from jaxsurv_kernels._risk_sets import RiskSets
@@ -49,6 +50,8 @@ def risk_sets(
     traced = any(isinstance(array, jax.core.Tracer) for array in (stop, event, start, strata))
     if traced and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise RuntimeError("risk_sets needs 64-bit mode under jit or vmap: use jax.enable_x64")
+    if traced and start is None:
+        return _by_one_sort(jnp.asarray(stop), jnp.asarray(event).astype(bool), strata, ties)
     xp: Any = jnp if traced else np
     pad = pad or (lambda length: max(length, 1))
     failed = xp.asarray(event).astype(bool)
@@ -97,6 +100,31 @@ def risk_sets(
         slot_cells,
     )
     return jax.tree.map(jnp.asarray, layout) if traced else layout
+
+
+def _by_one_sort(stop: jax.Array, failed: jax.Array, strata: Any, ties: str) -> RiskSets:
+    """Traced rows with no delayed entry. Each place in their order is a term and a slot."""
+    place = jnp.arange(len(stop), dtype=jnp.int32)
+    keys = (stop,) if strata is None else (jnp.asarray(strata), stop)
+    *ordered, order = lax.sort((*keys, place), num_keys=len(keys), is_stable=False)
+    is_new = jnp.append(True, jnp.stack([key[1:] != key[:-1] for key in ordered]).any(axis=0))
+    slot = lax.cummax(jnp.where(is_new, place, 0))
+    is_event = failed[order]
+    earlier = jnp.cumsum(is_event, dtype=jnp.int32) - is_event
+    tied = jnp.zeros(len(stop), int).at[slot].add(is_event)
+    fraction = jnp.where(is_event, (earlier - earlier[slot]) / jnp.maximum(tied[slot], 1), 0.0)
+    same_stratum = place[1:] > 0 if strata is None else ordered[0][1:] == ordered[0][:-1]
+    return RiskSets(
+        order,
+        is_event,
+        slot,
+        tied,
+        fraction if ties == "efron" else None,
+        failed,
+        jnp.zeros_like(place).at[order].set(slot)[None],
+        jnp.append(same_stratum, False),
+        None,
+    )
 
 
 def _interval_tree(

@@ -1,0 +1,1 @@
+"""Data generators in JAX, each with the estimators that run on it under `vmap`."""

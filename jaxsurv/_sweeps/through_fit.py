@@ -1,0 +1,82 @@
+"""An estimator that calls `fit` on one table at a time, for methods that have no batched form."""
+
+import inspect
+import json
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._exceptions import DataError
+from jaxsurv._fitting import entry
+from jaxsurv._fitting.settings import read_settings
+from jaxsurv._input.messages import listing, nearest
+from jaxsurv._scenarios.base import Scenario, name_of
+from jaxsurv._sweeps.results import NO_ESTIMATE, REFUSED
+
+_DEFAULTS = {
+    name: own.default
+    for name, own in inspect.signature(entry.fit).parameters.items()
+    if name not in ("data", "seed")
+}
+# Reading a formula changes the warning filters for a moment, and all threads share those.
+_READING = threading.Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class ThroughFit:
+    """Options of `fit`. The formula and the error are the scenario's unless they are given."""
+
+    options: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any], scenario: Scenario) -> "ThroughFit":
+        for name in options:
+            if name not in _DEFAULTS:
+                raise DataError(
+                    f"An estimator cannot set {name!r}.{nearest(name, _DEFAULTS)} It can set "
+                    f"{listing(_DEFAULTS, 12)}."
+                )
+        if "formula" not in options and not hasattr(scenario, "formula"):
+            raise DataError(f"The scenario {scenario._name} has no formula. Give one to fit.")
+        result = cls(dict(options))
+        result._settings(0)
+        return result
+
+    @property
+    def is_plain(self) -> bool:
+        return all(isinstance(value, str | None) for value in self.options.values())
+
+    def describe(self) -> str:
+        def text(value: Any) -> str:
+            return name_of(value) if " at 0x" in repr(value) else repr(value)
+
+        return json.dumps(self.options, sort_keys=True, default=text)
+
+    def run(
+        self, table: pd.DataFrame, scenario: Scenario, terms: Sequence[str], seed: int
+    ) -> tuple[Any, Any, int, str | None]:
+        """The estimates, standard errors and status; and the reason, if the data were refused."""
+        given = {name: getattr(scenario, name, None) for name in ("formula", "error")}
+        options = _DEFAULTS | given | dict(self.options)
+        errors = entry.as_errors(options["error"])
+        try:
+            with _READING:
+                study = entry.read_study(
+                    options["formula"], table, errors, options["weights"], options["cluster"], {}
+                )
+            fit = entry.fit_study(study, errors, self._settings(seed))
+        except DataError as problem:
+            return np.nan, np.nan, REFUSED, str(problem)
+        if lacking := [term for term in terms if term not in fit.coef]:
+            reason = f"The fit has {listing(fit.coef.index)}, but not {listing(lacking)}."
+            return np.nan, np.nan, REFUSED, reason
+        status = int(fit._estimation.status) or (0 if fit.converged else NO_ESTIMATE)
+        return fit.coef[list(terms)].to_numpy(), fit.se[list(terms)].to_numpy(), status, None
+
+    def _settings(self, seed: int) -> Any:
+        names = ("method", "ties", "relative_risk", "baseline", "variance")
+        return read_settings(*(self.options.get(name, _DEFAULTS[name]) for name in names), seed)  # type: ignore[call-arg]
