@@ -8,6 +8,11 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from jaxsurv import core as core
     from jaxsurv import scenarios as scenarios
+    from jaxsurv._analysis.curves import Curves as Curves
+    from jaxsurv._analysis.curves import kaplan_meier as kaplan_meier
+    from jaxsurv._analysis.curves import nelson_aalen as nelson_aalen
+    from jaxsurv._analysis.log_rank import LogRankTest as LogRankTest
+    from jaxsurv._analysis.log_rank import log_rank_test as log_rank_test
     from jaxsurv._descriptions import Estimate as Estimate
     from jaxsurv._exceptions import DataError as DataError
     from jaxsurv._exceptions import FitWarning as FitWarning
@@ -20,6 +25,7 @@ if TYPE_CHECKING:
     from jaxsurv._mismeasured.description import Mismeasured as Mismeasured
     from jaxsurv._mismeasured.score_test import score_test as score_test
     from jaxsurv._results.fit import Fit as Fit
+    from jaxsurv._saving.fits import load as load
     from jaxsurv._simex.method import Simex as Simex
     from jaxsurv._sweeps.entry import simulate as simulate
     from jaxsurv._sweeps.entry import sweep as sweep
@@ -33,12 +39,14 @@ if TYPE_CHECKING:
 # JAX and pandas take a second to import, so each name is loaded when it is first used.
 _HOMES = {
     "Bootstrap": "_fitting.settings",
+    "Curves": "_analysis.curves",
     "DataError": "_exceptions",
     "Estimate": "_descriptions",
     "Fit": "_results.fit",
     "FitWarning": "_exceptions",
     "Hybrid": "_misclassified.methods",
     "ImperfectTest": "_visits.description",
+    "LogRankTest": "_analysis.log_rank",
     "Misclassified": "_misclassified.description",
     "Mismeasured": "_mismeasured.description",
     "SampleSize": "_sweeps.sample_size",
@@ -48,6 +56,10 @@ _HOMES = {
     "TimeWindow": "_times.description",
     "WeightedKM": "_misclassified.methods",
     "fit": "_fitting.entry",
+    "kaplan_meier": "_analysis.curves",
+    "load": "_saving.fits",
+    "log_rank_test": "_analysis.log_rank",
+    "nelson_aalen": "_analysis.curves",
     "read": "_input.files",
     "sample_size": "_sweeps.sample_size",
     "score_test": "_mismeasured.score_test",

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 import jaxsurv
+from jaxsurv._cli.analysis_commands import curves, predict
 from jaxsurv._cli.examples import example
 from jaxsurv._cli.fit_command import fit
 from jaxsurv._cli.sweep_commands import reproduce, sweep
@@ -16,6 +17,8 @@ app = typer.Typer(
     rich_markup_mode="markdown",
 )
 app.command()(fit)
+app.command()(predict)
+app.command()(curves)
 app.command()(sweep)
 app.command()(reproduce)
 app.command()(example)

@@ -1,6 +1,7 @@
 """`jaxsurv fit`."""
 
 from functools import partial
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -8,7 +9,15 @@ import typer
 import jaxsurv
 from jaxsurv._cli import options as shared
 from jaxsurv._cli.options import option
-from jaxsurv._cli.output import NOT_CONVERGED, as_json, plain_messages, show
+from jaxsurv._cli.output import (
+    NOT_CONVERGED,
+    as_json,
+    check_writable,
+    coefficients,
+    plain_messages,
+    show,
+)
+from jaxsurv._exceptions import DataError
 
 Text = str | None
 Texts = list[str] | None
@@ -19,20 +28,29 @@ _which = partial(option, "What is wrong with the data")
 _stated = partial(option, "Stated error (write 0.72+-0.05 for an estimate and its se)")
 _study = partial(option, "Estimated error")
 _method = partial(option, "Settings of one method")
-_output = partial(option, "Output")
+_output = partial(option, shared.OUTPUT)
+_OUTPUTS = (
+    *("level", "test", "test_proportional", "concordance", "residuals"),
+    *("out", "save", "plot", "plot_kind", "new", "json"),
+)
+_TITLES = {
+    "tests": "Tests of no effect ({})",
+    "proportional_hazards": "Tests of proportional hazards",
+    "concordance": "Concordance",
+}
 
 
 def fit(
-    file: Annotated[
-        str, typer.Argument(help="CSV, Parquet, Excel, Stata, SAS or SPSS; - for standard input.")
-    ],
+    file: shared.DataFile,
     formula: Annotated[str, typer.Argument(help='Such as "Surv(time, event) ~ age + C(stage)".')],
     method: Annotated[Text, _model("The estimator; the default suits the error.", "NAME")] = None,
-    ties: Annotated[Text, _model("efron (default) or breslow.", "NAME")] = None,
+    ties: Annotated[
+        Text, _model("efron, breslow, efron-counts, marginal, discrete.", "NAME")
+    ] = None,
     weights: Annotated[Text, _model("Case weights.", "COLUMN")] = None,
     cluster: Annotated[Text, _model("Groups of dependent rows.", "COLUMN")] = None,
     relative_risk: Annotated[Text, _model("exp (default), linear or FILE.py:NAME.", "NAME")] = None,
-    baseline: Annotated[Text, _model("The baseline hazard of a likelihood.", "NAME")] = None,
+    baseline: Annotated[Text, _model("The baseline hazard's form or estimator.", "NAME")] = None,
     variance: Annotated[Text, _model("model, robust or bootstrap.", "NAME")] = None,
     bootstrap: Annotated[int | None, _model("Bootstrap with this many replicates.", "N")] = None,
     seed: Annotated[int | None, _model("For the random steps; 0 by default.", "N")] = None,
@@ -84,16 +102,39 @@ def fit(
     day_first: shared.DayFirst = None,
     keep_case: shared.KeepCase = None,
     sheet: shared.Sheet = None,
+    level: shared.Level = 0.95,
+    test: Annotated[Text, _output("Test each term: wald, score, likelihood-ratio.", "NAME")] = None,
+    test_proportional: Annotated[
+        Flag, _output("Test proportional hazards.", name="--test-proportional")
+    ] = None,
+    concordance: Annotated[Flag, _output("Give Harrell's C.", name="--concordance")] = None,
+    residuals: Annotated[Text, _output("Write these to --out, such as dfbeta.", "NAME")] = None,
+    out: Annotated[Path | None, _output("Write the coefficients as CSV.", "FILE")] = None,
+    save: Annotated[Path | None, _output("Save the fit, for jaxsurv predict.", "FILE")] = None,
+    plot: shared.Plot = None,
+    plot_kind: Annotated[
+        Text, _output("forest (default), simex, survival or log-cumulative-hazard.", "NAME")
+    ] = None,
+    new: Annotated[Text, _output("A row of covariates for each curve of the plot.", "FILE")] = None,
     json: Annotated[Flag, _output("Print one JSON object.", name="--json")] = None,
 ) -> None:
     """Fit a model to a file. Exits with 2 for bad input, and 3 if the fit did not converge."""
     given = dict(locals())
     from jaxsurv._cli import translate, values
+    from jaxsurv._output import write_csv
+    from jaxsurv._plots.canvas import check_picture, save_picture
+    from jaxsurv._results.inference import normal_quantile
+    from jaxsurv._results.summary import as_text
 
     with plain_messages():
+        normal_quantile(level)
+        check_writable(out, save, plot, inputs=[own for own in (file, validation, new) if own])
+        check_picture(plot)
+        if (residuals and not out) or ((plot_kind or new) and not plot):
+            raise DataError("--residuals needs --out FILE; --plot-kind and --new need --plot FILE.")
         options = translate.Options(given)
         reading = options.arguments(**dict.fromkeys(shared.READING, lambda value: value))
-        read_table = partial(jaxsurv.read, **reading)
+        read_table: Any = partial(jaxsurv.read, **reading)
         arguments = options.arguments(
             formula=str,
             ties=str,
@@ -106,15 +147,42 @@ def fit(
         arguments["error"] = translate.read_errors(options, formula, read_table)
         arguments["method"] = translate.read_method(options)
         arguments["variance"] = translate.read_variance(options)
-        for name in ("file", "sheet", "json"):
+        for name in ("file", "sheet", *_OUTPUTS):
             options.take(name)
         options.finish()
-        result = _fit(data=read_table(file, sheet=sheet), **arguments)
-        show(as_json(result) if json else result.summary())
+        result = shared.call(jaxsurv.fit, data=read_table(file, sheet=sheet), **arguments)
+        tables = _tests(result, test, test_proportional)
+        if concordance and result.converged:
+            tables["concordance"] = result.concordance().to_frame().T
+        if json:
+            show(as_json(result, level, tables))
+        else:
+            show(result.summary(level))
+            for name, table in tables.items():
+                show(f"\n{_TITLES[name].format(test)}\n{as_text(table, None)}")
+        if save:
+            result.save(save)
+        if out and result.converged:
+            write_csv(
+                out, _residuals(result, residuals) if residuals else coefficients(result, level)
+            )
+        if plot and result.converged:
+            kind = plot_kind or ("survival" if new or result.coef.empty else "forest")
+            save_picture(result.plot(kind, new and read_table(new), level=level), plot)
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)
 
 
-def _fit(**arguments: Any) -> Any:
-    """A formula can see its caller's variables, so call from where there are none to mistake."""
-    return jaxsurv.fit(**arguments)
+def _residuals(result: Any, kind: str) -> Any:
+    values = result.residuals(kind)
+    return (values.to_frame() if values.ndim == 1 else values).reset_index(allow_duplicates=True)
+
+
+def _tests(result: Any, kind: str | None, drift: bool | None) -> dict[str, Any]:
+    """The tables that were asked for, by their names in the JSON."""
+    tables = {}
+    if kind and result.converged:
+        tables["tests"] = result.test(kind)
+    if drift and result.converged:
+        tables["proportional_hazards"] = result.test_proportional_hazards()
+    return {name: table.reset_index() for name, table in tables.items()}

@@ -1,5 +1,6 @@
 """Declare command-line options briefly, and those that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +15,14 @@ def option(panel: str, text: str, metavar: str | None = None, name: str | None =
     )
 
 
+def call(function: Callable[..., Any], **arguments: Any) -> Any:
+    """A formula can see its caller's variables, so call from where there are few to mistake."""
+    return function(**arguments)
+
+
+DataFile = Annotated[
+    str, typer.Argument(help="CSV, Parquet, Excel, Stata, SAS or SPSS; - for standard input.")
+]
 _FILE = "Reading the file"
 Encoding = Annotated[str | None, option(_FILE, "Its code page, such as cp1250.", "NAME")]
 Separator = Annotated[str | None, option(_FILE, "What stands between cells.", "CHAR")]

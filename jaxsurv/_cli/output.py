@@ -50,9 +50,7 @@ def check_writable(*paths: Path | None, inputs: Sequence[str | Path] = ()) -> No
     taken = {os.path.realpath(path) for path in inputs}
     for path in filter(None, paths):
         if os.path.isdir(path) or not os.path.isdir(path.parent):
-            raise DataError(
-                f"Cannot write {str(path)!r}: it is a folder, or its folder is missing."
-            )
+            raise DataError(f"Cannot write {str(path)!r}: it is a folder, or is in none.")
         if os.path.realpath(path) in taken:
             raise DataError(f"{str(path)!r} is already used by this command. Name another file.")
         taken.add(os.path.realpath(path))
@@ -72,22 +70,30 @@ def show_table(table: Any, out: Path | None, as_rows: bool, readable: Any = None
         show(as_text(table if readable is None else readable, None if out is None else 40))
 
 
-def as_json(fit: Fit) -> str:
-    """Strict JSON: a number that is not finite becomes null."""
-    result = _describe(fit)
+def coefficients(fit: Fit, level: float) -> Any:
+    """A row for each coefficient, with the naive fit's columns after the corrected ones."""
+    table = fit.coef.to_frame().join([fit.se, fit.conf_int(level)])
     if fit.naive is not fit:
-        result["naive"] = _describe(fit.naive)
+        table = table.join(coefficients(fit.naive, level).set_index("term").add_prefix("naive_"))
+    return table.rename_axis("term").reset_index()
+
+
+def as_json(fit: Fit, level: float, tables: dict[str, Any]) -> str:
+    """Strict JSON: a number that is not finite becomes null."""
+    result = _describe(fit, level) | {name: own.to_dict("records") for name, own in tables.items()}
+    if fit.naive is not fit:
+        result["naive"] = _describe(fit.naive, level)
     if "error_rates" in fit.details:
         result["error_rates"] = fit.details["error_rates"].to_dict("records")
     return json.dumps(_finite(result), indent=2, allow_nan=False, default=str)
 
 
-def _describe(fit: Fit) -> dict[str, Any]:
+def _describe(fit: Fit, level: float) -> dict[str, Any]:
     names = ("formula", "method", "converged", "n", "n_events", "n_missing", "loglik", "variance")
     return {name: getattr(fit, name) for name in names} | {
         "coef": fit.coef.to_dict(),
         "se": fit.se.to_dict(),
-        "conf_int": {name: row.tolist() for name, row in fit.conf_int().iterrows()},
+        "conf_int": {name: row.tolist() for name, row in fit.conf_int(level).iterrows()},
         "notes": fit.notes,
         "warnings": fit.warnings,
     }

@@ -55,7 +55,10 @@ def sweep(
         if measure and not plot:
             raise DataError("--measure chooses what --plot FILE shows.")
         given = {"replicates": replicates, "seed": seed, "folder": folder, "chunk_size": chunk_size}
-        arguments = read_study_file(study) | {"scheduler": scheduler, "progress": True}
+        arguments: dict[str, Any] = read_study_file(study) | {
+            "scheduler": scheduler,
+            "progress": True,
+        }
         arguments |= {name: value for name, value in given.items() if value is not None}
         if power is not None:
             if folder or chunk_size or replicates_out or plot:

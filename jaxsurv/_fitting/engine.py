@@ -1,5 +1,6 @@
 """Solve any objective and give it standard errors, including the part due to estimated error."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -114,6 +115,9 @@ class Solved:
     error: PyTree
     data: PyTree
     warnings: tuple[str, ...]
+    problem: Problem
+    units: Units
+    variance_of_score: str  # "model" if the information is that variance, and otherwise "robust"
 
     @property
     def params(self) -> np.ndarray:
@@ -124,12 +128,20 @@ class Solved:
         return core.Status(int(self.solution.status))
 
 
+class Moves(NamedTuple):
+    """An estimate's derivatives by the (n, m) case weights and the (s, m) inputs of its error."""
+
+    by_weight: PyTree
+    by_input: PyTree
+
+
 def solve(problem: Problem, units: Units, settings: Settings) -> Solved:
     """Find the estimate and its covariance."""
     model = problem.error_model
     # Only the sandwich allows for a score that is correlated with the estimated error.
     plain = problem.is_likelihood and not (model is not None and model.reads_cohort)
-    variance = settings.variance or (units.default if plain else "robust")
+    usual = units.default if plain else "robust"
+    variance = settings.variance or usual
     if variance == "model" and not problem.is_likelihood:
         raise DataError(
             "This method has no likelihood, so its information gives standard errors that are "
@@ -145,22 +157,8 @@ def solve(problem: Problem, units: Units, settings: Settings) -> Solved:
 
     warnings: tuple[str, ...] = ()
     estimated = model is not None and model.is_estimated
-    covariance = np.zeros(solution.information.shape)
-    if estimated or variance == "robust":
-        direct, by_error = _influence(
-            problem.objective, solution, units.weights, error, solved_data
-        )
-        of_cohort, covariance = jax.device_get(
-            _spread(
-                direct if variance == "robust" else None,
-                (*model[:3], by_error) if model and estimated else None,
-                units.weights,
-                None if variance == "model" else units.clusters,
-                units.counts or variance == "model",
-            )
-        )
-        if not isinstance(variance, Bootstrap):
-            covariance = covariance + of_cohort
+    at_solution = dataclasses.replace(problem, data=solved_data)
+    covariance = covariance_from_influence(at_solution, solution, error, units, variance)
     if variance == "model":
         covariance = covariance + np.asarray(_model_covariance(solution))
     elif isinstance(variance, Bootstrap):
@@ -176,7 +174,67 @@ def solve(problem: Problem, units: Units, settings: Settings) -> Solved:
         covariance = covariance + spread
     label = describe_variance(variance, units, estimated=estimated)
     warnings += few_clusters(variance, units, len(problem.start))
-    return Solved(solution, (covariance + covariance.T) / 2, label, error, solved_data, warnings)
+    covariance = (covariance + covariance.T) / 2
+    of_score = variance if isinstance(variance, str) else usual
+    problem = dataclasses.replace(problem, data=data)
+    return Solved(
+        solution, covariance, label, error, solved_data, warnings, problem, units, str(of_score)
+    )
+
+
+def covariance_from_influence(
+    problem: Problem, solution: core.Solution, error: PyTree, units: Units, variance: Variance
+) -> np.ndarray:
+    """The sandwich if `variance` is "robust", and the part due to estimated error in any case."""
+    model = problem.error_model
+    estimated = model is not None and model.is_estimated
+    if not estimated and variance != "robust":
+        return np.zeros(solution.information.shape)
+    direct, by_error = _influence(problem.objective, solution, units.weights, error, problem.data)
+    of_cohort, outside = jax.device_get(
+        _spread(
+            direct if variance == "robust" else None,
+            (*model[:3], by_error) if model and estimated else None,
+            units.weights,
+            None if variance == "model" else units.clusters,
+            units.counts or variance == "model",
+        )
+    )
+    return outside if isinstance(variance, Bootstrap) else outside + of_cohort
+
+
+def moves_of(solved: Solved) -> Moves:
+    """How a solution moves, directly and through its error parameters."""
+    objective, model = solved.problem.objective, solved.problem.error_model
+    return moves_at(objective, solved.solution, solved.units, model, solved.error, solved.data)
+
+
+def moves_at(
+    objective: Objective,
+    solution: core.Solution,
+    units: Units,
+    model: ErrorModel | None,
+    error: PyTree,
+    data: PyTree,
+) -> Moves:
+    """As `moves_of`, from its parts."""
+    direct, by_error = _influence(objective, solution, units.weights, error, data)
+    return adding_error(np.asarray(direct).T, model, units, by_error)
+
+
+def stand_in(params: Any, information: Any = None) -> core.Solution:
+    """A point as if it were a solution. With the identity, the influences are the score's own."""
+    information = np.eye(len(params)) if information is None else information
+    zero: Any = np.zeros((), int)
+    return core.Solution(params, zero * 1.0, information, zero, zero, np.zeros(len(params), bool))  # type: ignore[arg-type]
+
+
+def adding_error(direct: Any, model: ErrorModel | None, units: Units, by_error: PyTree) -> Moves:
+    """`direct` (n, m) by the case weights, and derivatives by the error parameters, together."""
+    if model is None or not model.is_estimated:
+        return Moves(direct, np.zeros((0 if model is None else len(model.inputs), direct.shape[1])))
+    by_weight, by_input = jax.device_get(_sources(units.weights, *model[:2], by_error))
+    return Moves(direct + by_weight, by_input)
 
 
 def carry_back(model: ErrorModel, units: Units, by_error: PyTree) -> tuple[Array, np.ndarray]:
@@ -185,8 +243,9 @@ def carry_back(model: ErrorModel, units: Units, by_error: PyTree) -> tuple[Array
     Returns:
         The (n, m) derivative by the case weights, and the (m, m) covariance due to the inputs.
     """
-    by_weight, outside = _carry_back(units.weights, *model[:3], by_error)
-    return by_weight, np.array(outside)
+    by_weight, by_input = _sources(units.weights, *model[:2], by_error)
+    by_input = np.asarray(by_input)
+    return by_weight, by_input.T @ (model.variances[:, None] * by_input)
 
 
 def sandwich(by_weight: Any, units: Units, *, as_counts: bool = False) -> np.ndarray:
@@ -201,9 +260,14 @@ def bootstrap_covariance(
     units: Units,
     variance: Bootstrap,
     seed: int,
+    parameters: int | None = None,
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The covariance over resamples of a pytree function from weights to (estimate, converged)."""
-    batch = int(np.clip(_BOOTSTRAP_BATCH_CELLS // (len(units.weights) * max(size, 1)), 1, 8))
+    """The covariance over resamples of a pytree function from weights to (estimate, converged).
+
+    The estimate has `size` entries, and by default as many `parameters` to solve for.
+    """
+    cells = len(units.weights) * max(size if parameters is None else parameters, 1)
+    batch = int(np.clip(_BOOTSTRAP_BATCH_CELLS // cells, 1, 8))
     estimates, converged = jax.device_get(
         _bootstrap(
             estimator, seed, units.weights, units.clusters, variance.replicates, units.counts, batch
@@ -290,9 +354,13 @@ def _spread(
 def _to_sources(
     weights: Array, parameters: Any, inputs: Array, variances: Array, by_error: PyTree
 ) -> tuple[Array, Array]:
-    pull = jax.vjp(parameters, weights, jnp.asarray(inputs, float))[1]
-    by_weight, by_input = jax.vmap(pull, in_axes=-1, out_axes=-1)(by_error)
+    by_weight, by_input = _pulled_back(weights, parameters, inputs, by_error)
     return by_weight, by_input.T @ (variances[:, None] * by_input)
+
+
+def _pulled_back(weights: Array, parameters: Any, inputs: Array, by_error: PyTree) -> PyTree:
+    pull = jax.vjp(parameters, weights, jnp.asarray(inputs, float))[1]
+    return jax.vmap(pull, in_axes=-1, out_axes=-1)(by_error)
 
 
 @compiled(3)
@@ -321,5 +389,6 @@ def _bootstrap(
     )
 
 
-_carry_back = compiled()(_to_sources)
+derivatives = compiled(0)(core.derivatives)
+_sources = compiled()(_pulled_back)
 _model_covariance = compiled()(core.model_covariance)

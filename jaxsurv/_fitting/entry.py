@@ -5,18 +5,20 @@ import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import jax
 
 from jaxsurv._descriptions import ErrorDescription, Method
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._fitting import families
-from jaxsurv._fitting.settings import Bootstrap, Settings, read_settings
+from jaxsurv._fitting.settings import STEP_BASELINES, Bootstrap, Settings, read_settings
+from jaxsurv._fitting.ties import prepare_ties
 from jaxsurv._input.formula import parse_formula
 from jaxsurv._input.study import Study, build_study
 from jaxsurv._input.tables import Columns, as_table
-from jaxsurv._results.fit import Fit, make_fit
+from jaxsurv._results.fit import Fit, Source
+from jaxsurv._results.making import make_fit
 from jaxsurv.core._relative_risk import RelativeRisk
 
 
@@ -26,7 +28,7 @@ def fit(
     *,
     error: ErrorDescription | Sequence[ErrorDescription] | None = None,
     method: str | Method | None = None,
-    ties: Literal["efron", "breslow"] = "efron",
+    ties: str = "efron",
     weights: str | None = None,
     cluster: str | None = None,
     relative_risk: RelativeRisk = "exp",
@@ -42,12 +44,14 @@ def fit(
         data: a pandas, polars or Arrow table, or the path of a file.
         error: what is wrong with the data, such as `Misclassified(...)`; or a list.
         method: the estimator. The default suits the error.
-        ties: how a partial likelihood treats tied events.
+        ties: how a partial likelihood treats tied events: "efron", "breslow", "efron-counts", or
+            the exact "marginal" and "discrete".
         weights: a column of case weights. Whole numbers are counts, unless `cluster` or
             `variance="robust"` is given; other numbers are sampling weights.
         cluster: a column that groups dependent rows, such as the rows of one subject.
         relative_risk: "exp", "linear" (1 + x'b), or a JAX function `(x, b)` of one row.
-        baseline: the form of the baseline hazard, for `method="likelihood"`.
+        baseline: the form of the baseline hazard, for `method="likelihood"`; otherwise its
+            estimator: "breslow", "efron" or "kalbfleisch-prentice".
         variance: "model", "robust", "bootstrap" or `Bootstrap(replicates)`. The default is
             "model" where that is valid, and otherwise "robust".
         seed: for the bootstrap and other random steps.
@@ -103,15 +107,24 @@ def read_study(
 
 def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settings) -> Fit:
     """Run the estimator. The naive fit is left until someone asks for it."""
+    is_corrected = bool(errors) and settings.method != "naive"
+    rows, own = prepare_ties(study, settings)
     with jax.enable_x64(True):
-        if not errors or settings.method == "naive":
-            return make_fit(study, families.estimate_as_recorded(study, settings), settings, None)
-        estimation = type(errors[0])._estimate(errors, study, settings)
-    naive_variance = settings.variance if isinstance(settings.variance, str) else None
+        if is_corrected:
+            estimation = type(errors[0])._estimate(errors, rows, own)
+        else:
+            estimation = families.estimate_as_recorded(rows, own)
+    if settings.ties == "efron-counts":
+        estimation = estimation.adding(notes=["An event of weight w counts as w tied events."])
     naive_settings = dataclasses.replace(
-        settings, method=None, baseline=None, variance=naive_variance
+        settings,
+        method=None,
+        baseline=settings.baseline if settings.baseline in STEP_BASELINES else None,
+        variance=settings.variance if isinstance(settings.variance, str) else None,
     )
-    return make_fit(study, estimation, settings, partial(fit_study, study, (), naive_settings))
+    naive = partial(fit_study, study, (), naive_settings) if is_corrected else None
+    source = Source(rows, own, partial(fit_study, study, errors, settings))
+    return make_fit(study, estimation, source, naive)
 
 
 def as_errors(error: Any) -> tuple[ErrorDescription, ...]:

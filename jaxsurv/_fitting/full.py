@@ -17,16 +17,15 @@ from jaxsurv._fitting.baselines import (
     choose_baseline,
     rough_exact_times,
 )
-from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.covariates import Covariates, prepare_covariates
 from jaxsurv._fitting.padding import bucket, pad_with_first
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import refuse_rows
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
-from jaxsurv._results.prediction import Baseline
+from jaxsurv._results.hazards import Baseline, SmoothHazard
 from jaxsurv.core import Status
-from jaxsurv.core._baselines import BaselineForm, Smoothing
+from jaxsurv.core._baselines import Smoothing
 from jaxsurv.core._full_likelihood import (
     CovariateModel,
     ExactTimes,
@@ -49,25 +48,6 @@ class LatentCovariate:
     start: np.ndarray
     features: PyTree
     error_model: engine.ErrorModel
-
-
-@dataclass(frozen=True)
-class SmoothHazard:
-    """A fitted baseline form, for prediction."""
-
-    form: BaselineForm
-    params: np.ndarray
-    knots: PyTree
-    times: np.ndarray
-
-    def log_cumulative(self, stratum: int, times: np.ndarray) -> np.ndarray:
-        padded = np.resize(np.asarray(times, float), bucket(len(times)))
-        with jax.enable_x64(True), np.errstate(divide="ignore"):
-            values = _cumulative(self.form, self.params[stratum], self.knots, padded)
-            return np.log(np.asarray(values)[: len(times)])
-
-    def natural_times(self, stratum: int) -> np.ndarray:
-        return self.times
 
 
 def fit_parametric(study: Study, settings: Settings) -> Estimation:
@@ -175,7 +155,10 @@ def full_estimation(
     else:
         shapes = np.exp(fitted[:, 1]) if baseline.name == "weibull" else np.ones(len(fitted))
         details = {"shape": pd.Series(shapes, study.strata_labels)}
-    hazard = partial(SmoothHazard, baseline.form, fitted, baseline.knots, times)
+    places = objective.split(np.arange(len(solved.params)))
+    own = np.hstack([np.tile(places[0], (len(fitted), 1)), places[1][:, : baseline.form.size]])
+    covariance = solved.covariance[own[:, :, None], own[:, None, :]]
+    hazard = partial(SmoothHazard, baseline.form, fitted, baseline.knots, times, covariance)
     return Estimation.of(
         "likelihood",
         solved,
@@ -206,8 +189,3 @@ def _leaning_on_penalty(study: Study, problem: engine.Problem, solved: engine.So
         f"of {study.design.names[distances.argmax()]!r} by about {distances.max():.1f} standard "
         "errors. Compare baseline='weibull' and 'piecewise'."
     ]
-
-
-@compiled(0)
-def _cumulative(form: BaselineForm, params: jax.Array, knots: PyTree, times: jax.Array) -> Any:
-    return jax.vmap(form.curve(params, knots).cumulative)(times)

@@ -2,22 +2,21 @@
 
 from functools import partial
 
-import jax
 import numpy as np
 
 from jaxsurv import core
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting import engine
-from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.covariates import Covariates, prepare_covariates
-from jaxsurv._fitting.padding import bucket, pad_with_first, pad_with_zeros
 from jaxsurv._fitting.settings import Settings
+from jaxsurv._fitting.steps import step_hazard, step_spreads
+from jaxsurv._fitting.ties import as_discrete, partial_likelihood, ties_note
+from jaxsurv._fitting.views import PiecedCohort, View, lay_out
 from jaxsurv._input.design import first_dependent
 from jaxsurv._input.messages import listing
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
-from jaxsurv._results.prediction import Baseline, StepHazard
-from jaxsurv.core._objective import ROW_BLOCK, PyTree
+from jaxsurv._results.hazards import Baseline
 
 
 def fit_cox(study: Study, settings: Settings) -> Estimation:
@@ -25,7 +24,7 @@ def fit_cox(study: Study, settings: Settings) -> Estimation:
     settings.refuse_baseline("naive")
     covariates = prepare_covariates(study, settings.relative_risk)
     problem = engine.Problem(
-        core.PartialLikelihood(core.CoxRisk(settings.relative_risk)),
+        partial_likelihood(core.CoxRisk(settings.relative_risk), settings),
         np.zeros(study.matrix.shape[1]),
         core.Cohort(covariates.rows, lay_out_risk_sets(study, settings)),
     )
@@ -33,23 +32,8 @@ def fit_cox(study: Study, settings: Settings) -> Estimation:
 
 
 def lay_out_risk_sets(study: Study, settings: Settings) -> core.RiskSets:
-    """The study's risk sets, padded as its rows are. Padding rows are censored, of weight zero."""
-    outcome = study.survival
-    length = bucket(len(outcome.event))
-    # The extra rows end before the first time, so that they are in no risk set.
-    stop = pad_with_zeros(outcome.stop_rank + 2, length)
-    stop[len(outcome.event) :] = 1
-    start = None if outcome.start_rank is None else pad_with_zeros(outcome.start_rank + 2, length)
-    # For a small cohort every shape follows from the number of rows alone.
-    smallest = min(length, 2 * ROW_BLOCK)
-    return core.risk_sets(
-        stop,
-        pad_with_zeros(outcome.event, length),
-        start=start,
-        strata=None if study.strata is None else pad_with_first(study.strata, length),
-        ties=settings.ties,
-        pad=partial(bucket, smallest=smallest),
-    )
+    """The study's padded risk sets. The exact rules for ties start from Breslow's."""
+    return lay_out(study, settings.ties)
 
 
 def fit_partial(
@@ -57,19 +41,33 @@ def fit_partial(
 ) -> tuple[Estimation, engine.Solved]:
     """Solve `problem`, whose data are a `Cohort` and whose parameters are the coefficients."""
     units = engine.Units.of(study.case_weights, study.cluster, settings)
-    solved = engine.solve(problem, units, settings)
+    is_discrete = settings.ties == "discrete"
+    solved = engine.solve(as_discrete(problem, study) if is_discrete else problem, units, settings)
     refuse_constant_in_risk_sets(problem, solved, units, study)
-    point = solved.params, units.weights, solved.error, solved.data
-    steps = partial(baseline_steps, problem.objective, *point, study)
-    estimation = Estimation.of(
+    cohort = problem.data if is_discrete else solved.data
+    view = View.of(problem.objective.risk, solved, PiecedCohort(cohort), study)  # type: ignore[attr-defined]
+    return estimation_of(method, solved, view, covariates, settings), solved
+
+
+def estimation_of(
+    method: str, solved: engine.Solved, view: View, covariates: Covariates, settings: Settings
+) -> Estimation:
+    """Report a solved partial likelihood, with the baseline of its `view`."""
+    baseline = Baseline(
+        partial(step_hazard, view, settings),
+        covariates.centre,
+        covariates.offset_centre,
+        partial(step_spreads, view, partial(engine.moves_of, solved), settings),
+    )
+    return Estimation.of(
         method,
         solved,
-        len(problem.start),
-        loglik=float(solved.solution.value) if problem.is_likelihood else None,
-        baseline=Baseline(steps, covariates.centre, covariates.offset_centre),
-        notes=(f"Ties: {settings.ties.capitalize()}.",),
+        len(solved.params),
+        loglik=float(solved.solution.value) if solved.problem.is_likelihood else None,
+        baseline=baseline,
+        notes=(ties_note(settings),),
+        view=lambda: view,
     )
-    return estimation, solved
 
 
 def refuse_constant_in_risk_sets(
@@ -82,7 +80,7 @@ def refuse_constant_in_risk_sets(
         precision = np.diag(solved.solution.information) / (sample.var(axis=0) * events)
     if solved.status == core.Status.CONVERGED and not (precision < 1e-9).any():
         return
-    at_start = _derivatives(
+    at_start = engine.derivatives(
         problem.objective, problem.start, units.weights, solved.error, problem.data
     )
     information = np.asarray(at_start.information)
@@ -99,23 +97,3 @@ def refuse_constant_in_risk_sets(
             "function of the strata or of time), so its effect cannot be estimated. Remove it "
             "from the formula."
         )
-
-
-def baseline_steps(
-    objective: PyTree, params: PyTree, weights: PyTree, error: PyTree, cohort: PyTree, study: Study
-) -> StepHazard:
-    """Breslow's estimator, or Efron's, with the objective's own risk-set sums."""
-    with jax.enable_x64(True):
-        log_steps = _log_hazard_steps(objective, params, weights, error, cohort)
-    is_event = np.asarray(cohort.risk_sets.is_event)
-    rows = np.asarray(cohort.risk_sets.event_row)[is_event]
-    strata = np.zeros(len(rows), int) if study.strata is None else study.strata[rows]
-    return StepHazard.of_steps(strata, study.survival.stop[rows], np.asarray(log_steps)[is_event])
-
-
-@compiled(0)
-def _log_hazard_steps(objective: core.PartialLikelihood, *arguments: PyTree) -> jax.Array:
-    return objective.log_hazard_steps(*arguments)
-
-
-_derivatives = compiled(0)(core.derivatives)

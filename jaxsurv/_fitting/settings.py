@@ -35,13 +35,20 @@ _VARIANCES: dict[str, Variance] = {
     "bootstrap": Bootstrap(),
 }
 
+#: The methods whose objective is a partial likelihood of its own risks.
+_EXACT_TIES = {
+    "marginal": ("naive", "induced", "calibration", "risk-set-calibration"),
+    "discrete": ("naive",),
+}
+STEP_BASELINES = ("breslow", "efron", "kalbfleisch-prentice")
+
 
 @dataclass(frozen=True)
 class Settings:
     """The options of `fit` that are not about the data. None means the estimator's default."""
 
     method: str | Method | None = None
-    ties: Literal["efron", "breslow"] = "efron"
+    ties: str = "efron"
     relative_risk: RelativeRisk = "exp"
     baseline: Any = None
     variance: Variance | None = None
@@ -49,22 +56,30 @@ class Settings:
 
     def choose_method(self, allowed: Sequence[str], situation: str) -> str:
         """The name of the method asked for, by default the first of `allowed`."""
-        if self.method is None:
-            return allowed[0]
-        name = self.method if isinstance(self.method, str) else self.method.name
+        method = allowed[0] if self.method is None else self.method
+        name = method if isinstance(method, str) else method.name
         if name not in allowed:
             raise DataError(
                 f"The method {name!r} cannot be used {situation}.{nearest(name, allowed)} "
                 f"The methods that work are {listing(allowed, 10)}."
             )
+        if name not in _EXACT_TIES.get(self.ties, (name,)):
+            raise DataError(
+                f"The method {name!r} has no ties={self.ties!r}; only "
+                f"{listing(_EXACT_TIES[self.ties])} can have it. Use 'efron' or 'breslow'."
+            )
         return name
 
     def refuse_baseline(self, method: str) -> None:
         """For methods that leave the baseline hazard unspecified."""
-        if self.baseline is not None:
+        steps: tuple[str, ...] = STEP_BASELINES if method == "naive" else STEP_BASELINES[:2]
+        steps = () if method in ("simex", "weighted-risk-sets") else steps
+        is_step = isinstance(self.baseline, str) and self.baseline in steps
+        if self.baseline is not None and not is_step:
+            choices = f", give one of {listing(steps)}," if steps else ""
             raise DataError(
-                f"The method {method!r} does not model the baseline hazard. Leave out baseline, "
-                "or use method='likelihood'."
+                f"The method {method!r} does not model the baseline hazard as {self.baseline!r}. "
+                f"Leave out baseline{choices} or use method='likelihood'."
             )
 
 
@@ -74,7 +89,12 @@ def read_settings(
     """Check the arguments of `fit`."""
     if not isinstance(method, str | Method | None):
         raise DataError(f"method must be a name or a method object, not {method!r}.")
-    require_choice("ties", ties, ("efron", "breslow"))
+    if isinstance(ties, str) and ties == "exact":
+        raise DataError(
+            "There are two exact rules for ties: 'discrete', which R calls exact, and 'marginal', "
+            "which SAS does. Name one."
+        )
+    require_choice("ties", ties, ("efron", "breslow", "efron-counts", *_EXACT_TIES))
     if not callable(relative_risk):
         require_choice("relative_risk", relative_risk, ("exp", "linear"))
     if not isinstance(variance, Bootstrap | None):

@@ -1,5 +1,7 @@
 """The design matrix: at the recorded values, at candidate true values, and for new rows."""
 
+import contextlib
+import math
 import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping
@@ -13,12 +15,13 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Term
 
 from jaxsurv._exceptions import DataError
-from jaxsurv._input.formula import Formula
+from jaxsurv._input.formula import Formula, parse_expression
 from jaxsurv._input.labels import positions
 from jaxsurv._input.messages import listing, refuse_rows
 from jaxsurv._input.tables import as_numbers, refuse_numbers_as_text
 
 MAX_COLUMNS = 2000
+MAX_CELLS = 2_000_000_000
 _COLLINEAR = 1e-11  # a column's share of variance that the others do not explain
 
 
@@ -29,11 +32,9 @@ class Design:
     formula: Formula
     spec: Any  # formulaic's ModelSpec: levels, knots and centres
     types: Mapping[str, Any]  # of the columns that the terms read
+    names: list[str]
+    terms: Mapping[str, list[int]]  # the positions of each term's columns
     reads_other_rows: bool = False
-
-    @property
-    def names(self) -> list[str]:
-        return list(self.spec.column_names[1:])
 
     def evaluate(self, table: pd.DataFrame) -> np.ndarray:
         """(n, p) for any table with the formula's columns."""
@@ -45,7 +46,15 @@ class Design:
         conformed = table.copy(deep=False)
         for name, fitted in self.types.items():
             conformed[name] = _as_fitted(table[name], fitted)
-        return _materialize(self.spec, self.formula, conformed)[0][:, 1:]
+        if len(table) == 0:
+            return np.empty((0, len(self.names)))
+        matrix, spec = _materialize(self.spec, self.formula, conformed)
+        if list(spec.column_names[1:]) != self.names:
+            raise DataError(
+                f"The formula now gives the columns {listing(spec.column_names[1:])}, but the fit "
+                f"has {listing(self.names)}."
+            )
+        return matrix[:, 1:]
 
     def columns_reading(self, variables: Collection[str]) -> list[int]:
         """The positions of the columns that depend on any of `variables`."""
@@ -85,15 +94,17 @@ def build_design(formula: Formula, table: pd.DataFrame) -> tuple[Design, np.ndar
         refuse_numbers_as_text(table[name])
         if table[name].dtype.kind in "mM":
             raise DataError(f"Column {name!r} holds dates or durations. Convert it to a number.")
-    for term, columns in zip(formula.terms, formula.term_columns, strict=True):
-        _check_factors(term, columns, table)
+    _refuse_wide(formula, table)
     spec = ModelSpec.from_spec(list(formula.terms), output="numpy", na_action="ignore")
     matrix, spec = _materialize(spec, formula, table)
+    _require_width(matrix.shape[1] - 1, len(table))
     _refuse_missing_levels(spec, formula, table)
     types = {name: table[name].dtype for name in formula.covariate_columns}
-    return Design(formula, spec, types, _reads_other_rows(spec, formula, table, matrix)), matrix[
-        :, 1:
-    ]
+    places = {str(term): [at - 1 for at in own] for term, own in spec.term_indices.items()}
+    terms = {term: own for term, own in places.items() if term != "1" and own}
+    reads_others = _reads_other_rows(spec, formula, table, matrix)
+    design = Design(formula, spec, types, list(spec.column_names[1:]), terms, reads_others)
+    return design, matrix[:, 1:]
 
 
 def _reads_other_rows(spec: Any, formula: Formula, table: pd.DataFrame, matrix: np.ndarray) -> bool:
@@ -146,32 +157,54 @@ def _refuse_missing_levels(spec: Any, formula: Formula, table: pd.DataFrame) -> 
             )
 
 
-def _check_factors(term: Any, columns: Iterable[str], table: pd.DataFrame) -> None:
-    """A factor with one level would vanish silently, and one with thousands fill the memory."""
-    width = 1
-    codes = [factor.expr for factor in term.factors]
-    for name in columns:
-        in_call = any(
-            code.startswith((f"C({name})", f"C({name},", f"C(`{name}`")) for code in codes
+def _refuse_wide(formula: Formula, table: pd.DataFrame) -> None:
+    """Count the columns before they are made. Every term gets at least this many."""
+    total = 0
+    for term, columns in zip(formula.terms, formula.term_columns, strict=True):
+        sizes = [_size_of(factor, columns, formula, table) for factor in term.factors]
+        if (width := math.prod(sizes)) > MAX_COLUMNS:
+            raise DataError(
+                f"The term {term} has {width:,} levels; the limit is {MAX_COLUMNS:,} columns. "
+                "Merge levels, or use strata(...)."
+            )
+        total += math.prod(max(size - 1, 1) for size in sizes)
+    _require_width(total - 1, len(table))
+
+
+def _require_width(columns: int, rows: int) -> None:
+    if columns > MAX_COLUMNS or columns * rows > MAX_CELLS:
+        raise DataError(
+            f"The design has {columns:,} columns or more, in {rows:,} rows; the limits are "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Merge levels, remove terms, or use "
+            "strata(...)."
         )
-        if in_call or (name in codes and isinstance(table[name].dtype, pd.CategoricalDtype)):
+
+
+def _size_of(factor: Any, columns: Iterable[str], formula: Formula, table: pd.DataFrame) -> int:
+    """A factor's number of levels or basis functions. With one level it would vanish silently."""
+    code = factor.expr
+    for name in columns:
+        in_call = code.startswith((f"C({name})", f"C({name},", f"C(`{name}`"))
+        if in_call or (name == code and isinstance(table[name].dtype, pd.CategoricalDtype)):
             levels = table[name].unique()
             if len(levels) == 1:
                 raise DataError(
                     f"Column {name!r} is constant (always {listing(levels)}), so its effect cannot "
                     "be estimated. Remove it from the formula."
                 )
-            width *= len(levels)
-    if width > MAX_COLUMNS:
-        raise DataError(
-            f"The term {term} has {width:,} levels; the limit is {MAX_COLUMNS:,} columns. Merge "
-            "levels, or use strata(...)."
-        )
+            return len(levels)
+    if code.startswith("C("):
+        # If it cannot be computed, formulaic will say why.
+        with contextlib.suppress(DataError):
+            whole = parse_expression(code, table.columns, formula.context)
+            return whole.evaluate(table, formula.context).nunique()
+    basis = re.fullmatch(r"(?:poly|bs|cr|cs|cc)\(.*?, (?:df=|degree=)?(\d+)\b.*\)", code)
+    return int(basis[1]) if basis else 1
 
 
 def _multiplied(formula: Formula) -> set[str]:
     """Columns in products and powers, where integers could overflow. Factors keep their labels."""
-    multiplied, factors = set(), set()
+    multiplied, factors = set[str](), set[str]()
     for term, columns in zip(formula.terms, formula.term_columns, strict=True):
         if "*" in str(term):
             multiplied.update(columns)

@@ -147,6 +147,13 @@ def parse_formula(text: str, columns: Collection[Any], scope: Mapping[str, Any])
     )
 
 
+def parse_expression(text: str, columns: Collection[Any], scope: Mapping[str, Any]) -> Expression:
+    """One factor of a term."""
+    if text in columns:
+        return Expression(text, "column", {"column": text})
+    return _Parser(columns, scope).arguments(text)[0]
+
+
 def _quote_odd_names(text: str, columns: Collection[Any]) -> str:
     """Put backticks around names that Python cannot read, such as in.subcohort and lambda."""
 

@@ -1,6 +1,7 @@
 """Pieces of error messages, so that all of them point to the data in the same way."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -39,6 +40,14 @@ def rows_named(index: pd.Index, offending: np.ndarray) -> str:
     labels = index[np.asarray(offending)]
     text = f"row{'s' if len(labels) > 1 else ''} {listing(labels)}"
     return f"{text} of the file" if index.name == FILE_ROW else text
+
+
+def without_rows(message: str) -> str:
+    """`message` without the labels that `rows_named` put in it, which may identify people."""
+    text, call = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""", r"[\w.]*\((?:[^()]|\([^()]*\))*\)"
+    label = rf"(?:{text}|{call}|-?\d[\d.e+-]*(?<!\.)|nan|None|<NA>|NaT)"
+    named = rf"\brows? {label}(?:, {label})*(?: and [\d,]+ more)?(?: of the file)?"
+    return re.sub(named, "rows not named here", message)
 
 
 def refuse_rows(index: pd.Index, offending: np.ndarray, problem: str, remedy: str) -> None:

@@ -55,7 +55,7 @@ class Study:
         return self.outcome
 
     def subset(self, rows: np.ndarray) -> "Study":
-        """Some rows of a `Surv` study, in a copy with the same design."""
+        """Some rows of a `Surv` study, by mask or by position, in a copy with the same design."""
 
         def part(values: np.ndarray | None) -> Any:
             return None if values is None else values[rows]
@@ -63,7 +63,7 @@ class Study:
         outcome = self.survival
         return dataclasses.replace(
             self,
-            table=self.table[rows],
+            table=self.table.iloc[rows],
             outcome=dataclasses.replace(
                 outcome,
                 **{

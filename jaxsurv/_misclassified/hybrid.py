@@ -14,7 +14,7 @@ from jaxsurv._input.messages import counted
 from jaxsurv._input.study import Study
 from jaxsurv._misclassified.classification import Classification, classify
 from jaxsurv._misclassified.methods import Hybrid
-from jaxsurv._misclassified.partial import corrected_baseline, fit_corrected_score
+from jaxsurv._misclassified.partial import fit_corrected_score, with_corrected_baseline
 from jaxsurv._misclassified.rates import CountedRates
 from jaxsurv._misclassified.readings import OutsideRows
 from jaxsurv._misclassified.sampling import CERTAIN, LIKELY, adjusted_p_values, sampling_p_value
@@ -94,12 +94,12 @@ def fit_hybrid(classification: Classification, study: Study, settings: Settings)
         Status.CONVERGED,
         other.diverging,
         None,
-        corrected_baseline(classification, study, settings, coef),
-        (
+        **with_corrected_baseline(classification, study, settings, coef),
+        notes=(
             f"Cox regression on {counted(len(inside.table), 'validated row')}, pooled with "
             f"{other.method} on the other {len(outside.table):,}.",
             *dict.fromkeys((*cox.notes, *other.notes)),
         ),
-        (*cox.warnings, *other.warnings),
+        warnings=(*cox.warnings, *other.warnings),
         details={"parts": pd.DataFrame(table, study.design.names)},
     )

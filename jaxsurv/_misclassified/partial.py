@@ -1,6 +1,7 @@
 """The corrected score and Prentice's induced relative risk, for misclassified covariates."""
 
-from functools import partial
+from functools import cache, partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,15 +10,18 @@ from jaxsurv import core
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.covariates import Covariates
-from jaxsurv._fitting.partial import baseline_steps, fit_partial, lay_out_risk_sets
+from jaxsurv._fitting.partial import fit_partial, lay_out_risk_sets
 from jaxsurv._fitting.settings import Settings
+from jaxsurv._fitting.steps import step_hazard, step_spreads
+from jaxsurv._fitting.ties import partial_likelihood
+from jaxsurv._fitting.views import PiecedCohort, View, moves_of_root
 from jaxsurv._input.messages import counted
 from jaxsurv._input.study import Study
 from jaxsurv._misclassified import prevalence
 from jaxsurv._misclassified.classification import Classification
 from jaxsurv._misclassified.mixing import Mixing
 from jaxsurv._results.estimation import Estimation
-from jaxsurv._results.prediction import Baseline, StepHazard
+from jaxsurv._results.hazards import Baseline
 from jaxsurv.core._corrected_score import doubtful_risk_sets, small_sample_bias
 
 _COMMON_EVENTS = 0.2
@@ -77,7 +81,7 @@ def fit_induced(classification: Classification, study: Study, settings: Settings
         )
     covariates = classification.covariates(study, settings, by_row=not classification.is_predictive)
     problem = engine.Problem(
-        core.PartialLikelihood(core.InducedRisk(settings.relative_risk, covariates.order)),
+        partial_likelihood(core.InducedRisk(settings.relative_risk, covariates.order), settings),
         np.zeros(study.matrix.shape[1]),
         core.Cohort(covariates.rows, lay_out_risk_sets(study, settings)),
         model,
@@ -91,28 +95,34 @@ def fit_induced(classification: Classification, study: Study, settings: Settings
     return fit_partial("induced", problem, covariates, study, settings)[0].adding(warnings=warnings)
 
 
-def corrected_baseline(
+def with_corrected_baseline(
     classification: Classification, study: Study, settings: Settings, coef: np.ndarray
-) -> Baseline:
-    """The corrected Breslow estimator at coefficients that another method found."""
+) -> dict[str, Any]:
+    """The `baseline` and `view` of the corrected score, at coefficients from another method."""
     centre = study.matrix.mean(axis=0) * (settings.relative_risk == "exp")
     offset_centre = 0.0 if study.offset is None else float(study.offset.mean())
-    return Baseline(
-        partial(_steps_at, classification, study, settings, coef), centre, offset_centre
+    view = cache(partial(_view_at, classification, study, settings, coef))
+    baseline = Baseline(
+        lambda: step_hazard(view(), settings),
+        centre,
+        offset_centre,
+        lambda: step_spreads(view(), partial(moves_of_root, view()), settings),
     )
+    return {"baseline": baseline, "view": view}
 
 
-def _steps_at(
+def _view_at(
     classification: Classification, study: Study, settings: Settings, coef: np.ndarray
-) -> StepHazard:
+) -> View:
     with jax.enable_x64(True):
         problem, _, _ = _corrected_problem(classification, study, settings)
-        weights = engine.Units.of(study.case_weights, None, settings).weights
-        assert problem.error_model is not None
-        mixing = problem.error_model.evaluate(weights)
-        doubtful, _ = _doubtful(problem.objective, coef, weights, mixing, problem.data)
-    cohort = problem.data._replace(kept=~np.asarray(doubtful))
-    return baseline_steps(problem.objective, coef, weights, mixing, cohort, study)
+        units = engine.Units.of(study.case_weights, study.cluster, settings)
+        model = problem.error_model
+        assert model is not None
+        mixing = model.evaluate(units.weights)
+        doubtful, _ = _doubtful(problem.objective, coef, units.weights, mixing, problem.data)
+    data = PiecedCohort(problem.data._replace(kept=~np.asarray(doubtful)))
+    return View(problem.objective.risk, coef, data, mixing, model, units, study)  # type: ignore[attr-defined]
 
 
 def _corrected_problem(

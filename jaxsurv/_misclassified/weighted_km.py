@@ -33,7 +33,7 @@ from jaxsurv._misclassified.curves import (
     without_steps,
 )
 from jaxsurv._misclassified.methods import WeightedKM
-from jaxsurv._misclassified.partial import corrected_baseline
+from jaxsurv._misclassified.partial import with_corrected_baseline
 from jaxsurv._results.estimation import Estimation
 from jaxsurv.core import _weighted_km as km
 from jaxsurv.core._objective import PyTree
@@ -118,9 +118,9 @@ def fit_weighted_km(classification: Classification, study: Study, settings: Sett
         core.Status(int(solution.status)),
         solution.diverging[:width],
         None,
-        corrected_baseline(classification, study, settings, coef),
-        (*layout.notes, *notes),
-        warnings + engine.few_clusters(variance, units, averages.size),
+        notes=(*layout.notes, *notes),
+        warnings=warnings + engine.few_clusters(variance, units, averages.size),
+        **with_corrected_baseline(classification, study, settings, coef),
         details={
             "survival_curves": partial(_curve_table, survival, usable, layout),
             "last_time_used": float(layout.times[usable.sum() - 1]),

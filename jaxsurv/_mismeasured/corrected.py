@@ -1,7 +1,6 @@
 """Nakamura's (1992) corrected score, of the first and of the second order."""
 
 import dataclasses
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +10,14 @@ from jax import Array, lax
 from jaxsurv import core
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting import engine
-from jaxsurv._fitting.partial import baseline_steps, lay_out_risk_sets
+from jaxsurv._fitting.partial import estimation_of, lay_out_risk_sets
 from jaxsurv._fitting.settings import Settings
+from jaxsurv._fitting.views import PiecedCohort, View
 from jaxsurv._input.messages import listing
 from jaxsurv._input.study import Study
 from jaxsurv._mismeasured.measurements import Measurements
-from jaxsurv._mismeasured.shared import prepare_rows, solve_checked, ties_note
+from jaxsurv._mismeasured.shared import prepare_rows, solve_checked
 from jaxsurv._results.estimation import Estimation
-from jaxsurv._results.prediction import Baseline
 from jaxsurv.core._normal_risks import NakamuraRisk, Normals
 from jaxsurv.core._objective import Objective, PyTree
 from jaxsurv.core._second_order import SecondOrderData, SecondOrderScore
@@ -52,16 +51,8 @@ def fit_corrected_score(
         objective, np.zeros(width), data, measurements.model, False, follow_root
     )
     solved = solve_checked(problem, units, study, settings)
-    point = solved.params, units.weights, solved.error, cohort
-    steps = partial(baseline_steps, first_order, *point, study)
-    estimation = Estimation.of(
-        method,
-        solved,
-        width,
-        loglik=None,
-        baseline=Baseline(steps, covariates.centre, covariates.offset_centre),
-        notes=(ties_note(settings),),
-    )
+    view = View.of(first_order.risk, solved, PiecedCohort(cohort), study)
+    estimation = estimation_of(method, solved, view, covariates, settings)
     if solved.status == core.Status.CONVERGED and method == "corrected-score-2":
         # Its correction fades as one row comes to dominate each risk set, so it nearly always has
         # a root, if only far out.

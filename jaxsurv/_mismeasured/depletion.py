@@ -4,6 +4,8 @@ It raises their mean risk, which the baseline must allow for. And those of high 
 first, which the rare-event approximation ignores.
 """
 
+import dataclasses
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -15,11 +17,12 @@ from jax import Array
 from jaxsurv import core
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.compilation import compiled
-from jaxsurv._fitting.partial import baseline_steps
+from jaxsurv._fitting.settings import Settings
+from jaxsurv._fitting.steps import step_hazard, step_spreads
+from jaxsurv._fitting.views import View
 from jaxsurv._input.study import Study
 from jaxsurv._mismeasured.measurements import Measurements
-from jaxsurv._mismeasured.periods import PiecedCohort, Pieces
-from jaxsurv._results.prediction import Baseline, StepHazard
+from jaxsurv._results.hazards import Baseline
 from jaxsurv.core._normal_risks import AveragedRisk, Normals, expand_log_risk
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._relative_risk import RelativeRisk, log_relative_risk
@@ -46,20 +49,44 @@ def true_risks(
     return jax.device_get(_true_risks(risk, relative_risk, *arguments))
 
 
-def baseline_at(
-    log_risks: np.ndarray,
-    data: PiecedCohort,
-    pieces: Pieces,
-    measurements: Measurements,
-    study: Study,
-) -> StepHazard:
-    """Breslow's estimator, or Efron's, for pieces with these relative risks."""
-    weights = np.asarray(measurements.units.weights)[data.owner] * np.asarray(data.is_real)
-    rows = core.Rows(np.zeros((len(log_risks), 1)), log_risks)  # type: ignore[arg-type]
-    cohort = core.Cohort(rows, data.cohort.risk_sets)
-    return baseline_steps(
-        core.PartialLikelihood(), np.zeros(1), weights, None, cohort, pieces.in_strata_of(study)
+def corrected_baseline(
+    plain: Baseline,
+    view: View,
+    solved: engine.Solved,
+    risks: TrueRisks,
+    normals_model: engine.ErrorModel | None,
+    settings: Settings,
+) -> Baseline:
+    """`plain`, with each piece at its mean true relative risk.
+
+    `normals_model` gives the pieces' `Normals`, if their rows hold a polynomial.
+    """
+    rows = core.Rows(np.zeros((len(risks.log_mean), 1)), risks.log_mean)  # type: ignore[arg-type]
+    # With the risks as offsets, every model shares one compiled function.
+    fixed = dataclasses.replace(
+        view,
+        risk=core.CoxRisk(),
+        params=np.zeros(1),
+        error=None,
+        data=view.data.replacing(rows=rows),
     )
+    assert view.error_model is not None
+    others = None if normals_model is None else normals_model.parameters
+    both = jax.tree_util.Partial(_with_normals, view.error_model.parameters, others)
+    moving = dataclasses.replace(
+        view,
+        risk=_MeanTrueRisk(view.risk, settings.relative_risk),
+        error_model=view.error_model._replace(parameters=both),
+    )
+    return dataclasses.replace(
+        plain,
+        make=partial(step_hazard, fixed, settings),
+        make_spreads=partial(step_spreads, moving, partial(engine.moves_of, solved), settings),
+    )
+
+
+def _with_normals(table: PyTree, normals: PyTree, weights: Array, inputs: Array) -> PyTree:
+    return table(weights, inputs), None if normals is None else normals(weights, inputs)
 
 
 def check_rare_events(
@@ -111,7 +138,25 @@ def _true_risks(
     rows: core.Rows,
     normals: Normals | None,
 ) -> TrueRisks:
-    def of_row(row: core.Rows) -> TrueRisks:
+    return jax.vmap(partial(_MeanTrueRisk(risk, relative_risk).of_row, params, error, normals))(
+        rows
+    )
+
+
+@dataclass(frozen=True)
+class _MeanTrueRisk:
+    """A `Risk` whose error is the pair of the fitted `risk`'s and the `Normals`."""
+
+    risk: PyTree
+    relative_risk: RelativeRisk
+
+    def __call__(self, params: Array, error: PyTree, row: core.Rows) -> core.RowTerms:
+        return core.RowTerms.from_log_risk(self.of_row(params, error[0], error[1], row).log_mean)
+
+    def of_row(
+        self, params: Array, error: PyTree, normals: Normals | None, row: core.Rows
+    ) -> TrueRisks:
+        risk, relative_risk = self.risk, self.relative_risk
         fitted = risk(params, error, row).event_term
         if normals is None:
             form: RelativeRisk = relative_risk if callable(relative_risk) else "exp"
@@ -131,5 +176,3 @@ def _true_risks(
             return TrueRisks(jax.nn.logsumexp(values, b=chances), variance)
         # Exact for linear terms. For others the exact mean can be infinite at these coefficients.
         return TrueRisks(fitted + variance / 2, variance)
-
-    return jax.vmap(of_row)(rows)

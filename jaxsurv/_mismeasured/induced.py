@@ -6,7 +6,6 @@ expected relative risk. Risk-set calibration refits the distribution as follow-u
 
 import dataclasses
 from dataclasses import dataclass
-from functools import partial
 
 import jax
 import numpy as np
@@ -16,17 +15,18 @@ from jaxsurv import core
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.covariates import Covariates
 from jaxsurv._fitting.padding import bucket, pad_with_first, pad_with_zeros
-from jaxsurv._fitting.partial import lay_out_risk_sets
+from jaxsurv._fitting.partial import estimation_of, lay_out_risk_sets
 from jaxsurv._fitting.settings import Settings
+from jaxsurv._fitting.ties import partial_likelihood
+from jaxsurv._fitting.views import OverPieces, PiecedCohort, View
 from jaxsurv._input.study import Study
 from jaxsurv._mismeasured import depletion
 from jaxsurv._mismeasured.calibration import Calibration, true_given_recorded
 from jaxsurv._mismeasured.measurements import Measurements
-from jaxsurv._mismeasured.periods import OverPieces, PiecedCohort, Pieces
+from jaxsurv._mismeasured.periods import Pieces
 from jaxsurv._mismeasured.quadrature import Grid, lay_grid, probabilities
-from jaxsurv._mismeasured.shared import prepare_rows, solve_checked, ties_note
+from jaxsurv._mismeasured.shared import prepare_rows, solve_checked
 from jaxsurv._results.estimation import Estimation
-from jaxsurv._results.prediction import Baseline
 from jaxsurv.core._normal_risks import AveragedRisk, NormalRisk, Normals, monomials
 from jaxsurv.core._objective import PyTree
 
@@ -61,18 +61,23 @@ def fit_conditional(
     uses_nodes = measurements.design.polynomial is None or callable(settings.relative_risk)
     problem, covariates = _problem(method, conditional, normals, settings, uses_nodes)
     solved = solve_checked(problem, measurements.units, study, settings)
-    notes, warnings = [ties_note(settings)], []
+    risk = problem.objective.likelihood.risk  # type: ignore[attr-defined]
+    view = dataclasses.replace(View.of(risk, solved, solved.data, study), pieces=pieces.study)
+    estimation = estimation_of(method, solved, view, covariates, settings)
+    notes, warnings = [], []
 
     rows = covariates.rows
     risks = depletion.true_risks(
-        problem.objective.likelihood.risk,  # type: ignore[attr-defined]
+        risk,
         solved,
         jax.tree.map(np.asarray, rows),
         None if uses_nodes else normals,
         settings.relative_risk,
     )
-    steps = partial(depletion.baseline_at, risks.log_mean, solved.data, pieces, measurements, study)
-    baseline = Baseline(steps, covariates.centre, covariates.offset_centre)
+    normals_model = None if uses_nodes else conditional.error_model()
+    baseline = depletion.corrected_baseline(
+        estimation.baseline, view, solved, risks, normals_model, settings
+    )
     if solved.status == core.Status.CONVERGED:
         if method != "risk-set-calibration":
             warnings += depletion.check_rare_events(method, risks, baseline, measurements, study)
@@ -81,14 +86,7 @@ def fit_conditional(
             notes.append(f"Gauss-Hermite quadrature: {rows.candidates.shape[1]} nodes.")
             coarse = _problem(method, conditional, normals, settings, True, coarse=True)[0]
             warnings += _check_quadrature(coarse, solved, measurements.units)
-    return Estimation.of(
-        method,
-        solved,
-        len(problem.start),
-        loglik=float(solved.solution.value) if problem.is_likelihood else None,
-        baseline=baseline,
-        notes=tuple(notes),
-    ).adding(warnings=warnings)
+    return dataclasses.replace(estimation, baseline=baseline).adding(notes=notes, warnings=warnings)
 
 
 def expected_design(conditional: Conditional) -> np.ndarray:
@@ -134,7 +132,7 @@ def _problem(
     cohort = core.Cohort(covariates.rows, lay_out_risk_sets(conditional.pieces.study, settings))
     is_real = pad_with_zeros(np.ones(len(owner)), length)
     problem = engine.Problem(
-        OverPieces(core.PartialLikelihood(risk)),
+        OverPieces(partial_likelihood(risk, settings)),
         np.zeros(design.study.matrix.shape[1]),
         PiecedCohort(cohort, pad_with_first(owner, length), is_real),
         conditional.error_model(form),

@@ -3,14 +3,10 @@
 import dataclasses
 import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from jaxsurv import core
 from jaxsurv._input.study import Study
-from jaxsurv.core._objective import PyTree
 
 MOST_PERIODS = 20
 _FEWEST_PERIODS = 5
@@ -34,11 +30,6 @@ class Pieces:
     share: np.ndarray
     study: Study
     first_times: np.ndarray
-
-    def in_strata_of(self, whole: Study) -> Study:
-        """`study`, with each piece in the stratum of its row."""
-        strata = None if whole.strata is None else whole.strata[self.owner]
-        return dataclasses.replace(self.study, strata=strata)
 
 
 def whole_rows(study: Study, share: np.ndarray) -> Pieces:
@@ -82,29 +73,3 @@ def cut_at_events(study: Study) -> Pieces:
     strata = period if study.strata is None else study.strata[owner] * len(ranks) + period
     pieces = dataclasses.replace(study, outcome=cut, strata=strata)
     return Pieces(owner, period, np.concatenate(shares), pieces, outcome.times[ranks])
-
-
-class PiecedCohort(NamedTuple):
-    """A cohort of pieces, with each one's row and whether it is more than padding."""
-
-    cohort: core.Cohort
-    owner: PyTree
-    is_real: PyTree
-
-    def spread(self, weights: Array) -> Array:
-        return weights[self.owner] * self.is_real
-
-
-@dataclass(frozen=True)
-class OverPieces:
-    """A partial likelihood of pieces, as an objective of the weights of whole rows."""
-
-    likelihood: core.PartialLikelihood
-
-    def __call__(self, params: Array, weights: Array, error: PyTree, data: PiecedCohort) -> Array:
-        return self.likelihood(params, data.spread(weights), error, data.cohort)
-
-    def derivatives(
-        self, params: Array, weights: Array, error: PyTree, data: PiecedCohort
-    ) -> core.Derivatives:
-        return self.likelihood.derivatives(params, data.spread(weights), error, data.cohort)

@@ -56,7 +56,3 @@ def solve_checked(
     solved = engine.solve(problem, units, settings)
     refuse_unidentified(solved.solution, study, settings)
     return solved
-
-
-def ties_note(settings: Settings) -> str:
-    return f"Ties: {settings.ties.capitalize()}."

@@ -22,11 +22,11 @@ COLUMNS = ["cell", "quantity", "published", "ours", "mc_se", "agrees"]
 
 
 class Figure(NamedTuple):
-    """A statistic from `count` replicates, whose variance is `spread ** 2 / count`."""
+    """A statistic from `size` replicates, whose variance is `spread ** 2 / size`."""
 
     value: float
     spread: float
-    count: float
+    size: float
     is_percentage: bool = False  # of replicates
 
     def scaled(self, factor: float) -> "Figure":
@@ -43,11 +43,11 @@ def mean(values: np.ndarray) -> Figure:
 
 def variance(values: np.ndarray) -> Figure:
     centre = mean(values)
-    return mean((values - centre.value) ** 2).scaled(centre.count / max(centre.count - 1, 1))
+    return mean((values - centre.value) ** 2).scaled(centre.size / max(centre.size - 1, 1))
 
 
 def root(figure: Figure) -> Figure:
-    return Figure(np.sqrt(figure.value), figure.spread / (2 * np.sqrt(figure.value)), figure.count)
+    return Figure(np.sqrt(figure.value), figure.spread / (2 * np.sqrt(figure.value)), figure.size)
 
 
 def ratio_of_means(above: np.ndarray, below: np.ndarray) -> Figure:
@@ -65,7 +65,7 @@ def percent_within(error: np.ndarray, se: np.ndarray) -> Figure:
 
 
 def average(figures: Sequence[Figure]) -> Figure:
-    """Over independent cells. The count is that of one cell."""
+    """Over independent cells. The size is that of one cell."""
     values, spreads, counts, _ = map(np.array, zip(*figures, strict=True))
     return Figure(values.mean(), np.linalg.norm(spreads) / len(figures), counts.mean())
 
@@ -127,15 +127,15 @@ def compare(
 ) -> tuple[Any, ...]:
     """The paper's replicates are taken to vary as ours do, and its rounding to be uniform."""
     if printed is None:
-        return cell, quantity, np.nan, ours.value, ours.spread / np.sqrt(ours.count), None
+        return cell, quantity, np.nan, ours.value, ours.spread / np.sqrt(ours.size), None
     published, spread = float(printed), ours.spread
     if ours.is_percentage:
         # Pooled, since a percentage of 0 or 100 has no spread of its own.
-        pooled = np.average([ours.value, published], weights=[ours.count, paper_count])
+        pooled = np.average([ours.value, published], weights=[ours.size, paper_count])
         spread = np.sqrt(pooled * (100 - pooled))
     # A printed sign is exact.
     unit = 0.0 if printed in ("+1", "-1") else 10.0 ** -len(printed.partition(".")[2])
-    mc_se = np.sqrt(spread**2 * (1 / ours.count + 1 / paper_count) + unit**2 / 12)
+    mc_se = np.sqrt(spread**2 * (1 / ours.size + 1 / paper_count) + unit**2 / 12)
     agrees = bool(abs(ours.value - published) <= AGREEMENT * mc_se)
     return cell, quantity, published, ours.value, mc_se, agrees
 

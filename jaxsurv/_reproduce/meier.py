@@ -123,8 +123,8 @@ def _rows(result: Sweep) -> Iterator[Row]:
                 yield label, f"{model} {quantity}", theirs, ours
     for place, model in enumerate(_MODELS):
         by_cell = [_without_effect(result, len(printed) + at, model) for at in range(len(printed))]
-        for (quantity, theirs), *ours in zip(_NO_EFFECT.items(), *by_cell, strict=True):
-            yield "no effect, all conditions", f"{model} {quantity}", theirs[place], average(ours)
+        for (quantity, theirs), *each in zip(_NO_EFFECT.items(), *by_cell, strict=True):
+            yield "no effect, all conditions", f"{model} {quantity}", theirs[place], average(each)
 
 
 def _without_effect(result: Sweep, cell: int, model: str) -> Iterator[Figure]:

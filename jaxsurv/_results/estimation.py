@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv._results.prediction import Baseline
+from jaxsurv._results.hazards import Baseline
 from jaxsurv.core import Status
 
 if TYPE_CHECKING:
-    from jaxsurv._fitting.engine import Solved
+    from jaxsurv._fitting.engine import Moves, Solved
+    from jaxsurv._fitting.views import View
     from jaxsurv._results.fit import Fit
 
 
@@ -29,6 +30,10 @@ class Estimation:
         tables: small tables for the summary, by title.
         details: further results by name; a callable is run when its result is first needed.
         fit_type: a subclass of `Fit` that offers more.
+        solved: the estimating equations, if the variance engine holds for them.
+        view: makes the partial likelihood on which residuals and their tests are based.
+        moves: the coefficients' derivatives, for an estimate that is not `solved`.
+        subjects: the labels of the independent rows of `solved`, if not the table's.
     """
 
     method: str
@@ -44,6 +49,10 @@ class Estimation:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     details: Mapping[str, Any | Callable[[], Any]] = field(default_factory=dict)
     fit_type: type[Fit] | None = None
+    solved: Solved | None = None
+    view: Callable[[], View] | None = None
+    moves: Moves | None = None
+    subjects: pd.Index | None = None
 
     @classmethod
     def of(cls, method: str, solved: Solved, width: int, **rest: Any) -> Estimation:
@@ -56,8 +65,13 @@ class Estimation:
             solved.status,
             np.asarray(solved.solution.diverging)[:width],
             warnings=solved.warnings,
+            solved=solved,
             **rest,
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """JAX arrays would come back from a pickle in float32, so a fit makes these again."""
+        return vars(self) | {"solved": None, "view": None}
 
     def adding(
         self,

@@ -1,26 +1,34 @@
 """The result of a fit."""
 
 import copy
-import dataclasses
+import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv._exceptions import FitWarning
+from jaxsurv._analysis import concordance, hypotheses, proportional, residuals
+from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._fitting.settings import Settings
-from jaxsurv._input.messages import listing
 from jaxsurv._input.study import Study
+from jaxsurv._results.bands import Bands, read_probabilities
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.inference import normal_quantile
-from jaxsurv._results.prediction import Predictor
+from jaxsurv._results.prediction import Predictor, read_prediction_times
 from jaxsurv._results.summary import Summary, summarize
-from jaxsurv.core import Status
+
+
+class Source(NamedTuple):
+    """The rows and settings that a fit came from, and how to make it again."""
+
+    study: Study
+    settings: Settings
+    refit: Callable[[], "Fit"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,6 +61,7 @@ class Fit:
     _estimation: Estimation
     _predictor: Predictor
     _make_naive: Callable[[], "Fit"] | None
+    _source: Source | None  # None in a saved fit
 
     @property
     def coef(self) -> pd.Series:
@@ -101,7 +110,29 @@ class Fit:
         step function stays level after its last step.
         """
         self._warn_if_failed()
-        return self._predictor.survival(new, times)
+        return np.exp(-self._predictor.cumulative_hazards(new, *self._read_times(times)))
+
+    def predict(self, new: Any, times: Any, level: float = 0.95) -> pd.DataFrame:
+        """Curves with pointwise intervals: a row for each `row` of `new` at each `time`.
+
+        The columns are `survival` and `cumulative_hazard`, each with `_lower` and `_upper`, and
+        `cumulative_hazard_se`. The intervals are symmetric in the log cumulative hazard.
+        """
+        self._warn_if_failed()
+        return self._bands(level).curves(new, *self._read_times(times))
+
+    def predict_quantiles(
+        self, new: Any, probabilities: Any = 0.5, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The `time` by which each `row` has failed with each `probability`; by default the median.
+
+        `lower` and `upper` are where the limits of `predict` get there. Any of the three is NaN if
+        that has not happened by the last event time.
+        """
+        self._warn_if_failed()
+        table = self._bands(level).quantiles(new, read_probabilities(probabilities))
+        names = ("time", "lower", "upper")
+        return table.assign(**{name: self._as_times(table[name].to_numpy()) for name in names})
 
     def predict_median(self, new: Any) -> pd.Series:
         """The first time at which each row's survival is one half or less.
@@ -109,7 +140,8 @@ class Fit:
         It is NaN if that has not happened by the last event time.
         """
         self._warn_if_failed()
-        return self._predictor.median(new)
+        times = self._predictor.median(new)
+        return pd.Series(self._as_times(times.to_numpy()), times.index, name=times.name)
 
     def baseline_cumulative_hazard(self, times: Any = None) -> pd.DataFrame:
         """The cumulative hazard where every design column and the offset are zero.
@@ -119,6 +151,75 @@ class Fit:
         """
         self._warn_if_failed()
         return self._predictor.baseline_table(times)
+
+    def test(self, kind: str = "wald", terms: Any = None, *, contrasts: Any = None) -> pd.DataFrame:
+        """Chi-squared tests of no effect: `statistic`, `df` and `p_value`.
+
+        There is a row for each of `terms`, given the rest of the model, and a row "(all)" for them
+        together.
+
+        Args:
+            kind: "wald", "score" or "likelihood-ratio".
+            terms: names of the formula's terms or of coefficients; by default every term.
+            contrasts: as for `contrast`, to test in place of terms. The test is Wald's.
+        """
+        return hypotheses.test(self, kind, terms, contrasts)
+
+    def contrast(self, contrasts: Any, level: float = 0.95) -> pd.DataFrame:
+        """Linear combinations of the coefficients, with Wald intervals and p-values.
+
+        Args:
+            contrasts: `{coefficient: weight}`, a dictionary of those by label, or a table or an
+                array with a row for each.
+        """
+        return hypotheses.contrast(self, contrasts, level)
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """Residuals, labelled as the rows of the data are.
+
+        Args:
+            kind: "martingale" gives a Series. "score" and "dfbeta" have a column for each
+                coefficient. So has "schoenfeld", whose rows are the events, by row and time.
+        """
+        return residuals.residuals(self, kind)
+
+    def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
+        """Score tests that each term's effect does not drift with time, as in `test`.
+
+        Args:
+            transform: the scale of time, as in R's cox.zph: "km", "rank", "identity" or "log".
+        """
+        return proportional.test(self, transform)
+
+    def concordance(self) -> pd.Series:
+        """Harrell's `concordance` of the fitted risks with the times, both as recorded.
+
+        With it come its `se` and the numbers of `concordant`, `discordant` and `tied` pairs.
+        """
+        return concordance.concordance(self)
+
+    def plot(
+        self, kind: str = "forest", new: Any = None, *, level: float = 0.95, axes: Any = None
+    ) -> Any:
+        """A matplotlib figure of the fit, with the naive one beside it.
+
+        Args:
+            kind: "forest", "survival", "log-cumulative-hazard" or "simex".
+            new: for the curves, a row of covariates for each.
+            axes: matplotlib's, to draw on.
+        """
+        from jaxsurv._plots.fits import plot_fit
+
+        return plot_fit(self, kind, new, level, axes)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, without the data, to a JSON file that `load` reads."""
+        from jaxsurv._saving.fits import save_fit
+
+        save_fit(self, path)
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
@@ -130,6 +231,31 @@ class Fit:
     @property
     def _names(self) -> list[str]:
         return self._predictor.design.names
+
+    @cached_property
+    def _working(self) -> "Fit":
+        """This fit, or the same one made again if a pickle left out its JAX arrays."""
+        was_pickled = self._predictor.baseline.make is None
+        return self._source.refit() if was_pickled and self._source is not None else self
+
+    def _with_data(self, what: str) -> tuple[Estimation, Source]:
+        if self._source is None:
+            raise DataError(f"A saved fit holds no data, so it has no {what}. Fit the data again.")
+        if not self.converged:
+            raise DataError(f"The fit did not converge, so it has no {what}.")
+        return self._working._estimation, self._source
+
+    def _bands(self, level: float) -> Bands:
+        return Bands(self._working._predictor, self._estimation.cov, normal_quantile(level))
+
+    def _read_times(self, times: Any) -> tuple[np.ndarray, pd.Index]:
+        """Times on the baseline's scale, and as they should be shown."""
+        values = read_prediction_times(times)
+        return values, pd.Index(values, name="time")
+
+    def _as_times(self, values: np.ndarray) -> Any:
+        """Times on the baseline's scale, as they should be shown."""
+        return values
 
     def _warn_if_failed(self) -> None:
         if not self.converged:
@@ -154,72 +280,3 @@ class _Details(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return f"<details: {', '.join(self._entries)}>"
-
-
-def make_fit(
-    study: Study, estimation: Estimation, settings: Settings, naive: Callable[[], Fit] | None
-) -> Fit:
-    """Name the results, and make sure that a failed search cannot pass for an estimate."""
-    cov = estimation.cov.copy()
-    failure = _describe_failure(estimation, study.design.names, settings, naive is not None)
-    if estimation.status == Status.DIVERGING and estimation.diverging.any() and naive is None:
-        # Under separation the other coefficients have a proper limit.
-        lost = estimation.diverging | (np.diag(cov) < 0)
-        cov[lost], cov[:, lost] = np.nan, np.nan
-        cov[lost, lost] = np.inf
-    elif failure:
-        cov[:] = np.nan
-    predictor = Predictor(
-        study.design,
-        study.strata_labels,
-        estimation.coef,
-        settings.relative_risk,
-        estimation.baseline,
-    )
-    return (estimation.fit_type or Fit)(
-        study.formula.text,
-        estimation.method,
-        *study.outcome.counts(),
-        study.n_missing,
-        not failure,
-        estimation.loglik,
-        estimation.variance,
-        (*study.notes, *estimation.notes),
-        (*failure, *study.warnings, *estimation.warnings),
-        dataclasses.replace(estimation, cov=cov),
-        predictor,
-        naive,
-    )
-
-
-def _describe_failure(
-    estimation: Estimation, names: list[str], settings: Settings, corrected: bool
-) -> tuple[str, ...]:
-    if estimation.status == Status.CONVERGED:
-        if (np.diag(estimation.cov) >= 0).all() and np.isfinite(estimation.cov).all():
-            return ()
-        return ("The fit did not converge to an estimate with a finite variance.",)
-    runaway = [name for name, flag in zip(names, estimation.diverging, strict=True) if flag]
-    if estimation.status == Status.DIVERGING and runaway:
-        reason = f"the coefficient of {listing(runaway, 10)} has no finite estimate. "
-        if corrected:
-            reason += (
-                "Either the data are separated, or the error is too large for the number of "
-                "events: check the error parameters, merge levels, or try another method"
-            )
-        else:
-            reason += (
-                "This is separation: for example, a group has no events, or has all the early "
-                "ones. Merge levels or remove the term"
-            )
-    else:
-        reason = {
-            Status.DIVERGING: "a parameter other than the coefficients has no finite estimate",
-            Status.STEP_LIMIT: "it reached the limit on steps",
-            Status.SINGULAR: "the information is singular, so the data cannot tell some "
-            "parameters apart",
-            Status.NOT_FINITE: "the objective is not finite at the starting values",
-        }[estimation.status]
-        if settings.relative_risk != "exp":
-            reason += ". The best value may lie on the boundary, where a relative risk is zero"
-    return (f"The fit did not converge: {reason}.",)

@@ -1,9 +1,9 @@
-"""Baseline hazards, and survival for new rows."""
+"""A fitted model applied to new rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, Protocol
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,70 +11,16 @@ import pandas as pd
 
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.padding import bucket, pad_with_zeros
 from jaxsurv._input.design import Design
 from jaxsurv._input.messages import listing, refuse_rows
 from jaxsurv._input.study import read_offset, read_strata
 from jaxsurv._input.tables import as_table, select
+from jaxsurv._results.hazards import Baseline, Hazard, SmoothHazard
 from jaxsurv.core import Rows
 from jaxsurv.core._relative_risk import RelativeRisk, log_relative_risk
 
-
-class Hazard(Protocol):
-    """A cumulative hazard for each stratum, as a logarithm so that it cannot overflow."""
-
-    def log_cumulative(self, stratum: int, times: np.ndarray) -> np.ndarray: ...
-
-    def natural_times(self, stratum: int) -> np.ndarray:
-        """The times at which to tabulate it."""
-        ...
-
-
-@dataclass(frozen=True)
-class StepHazard:
-    """A cumulative hazard that jumps at the given times, sorted by stratum and then by time."""
-
-    strata: np.ndarray
-    times: np.ndarray
-    log_values: np.ndarray
-
-    @classmethod
-    def of_steps(cls, strata: np.ndarray, times: np.ndarray, log_steps: np.ndarray) -> "StepHazard":
-        """Add up steps that come in any order, several to a time."""
-        order = np.lexsort((times, strata))
-        strata, times = strata[order], times[order]
-        runs = np.split(log_steps[order], np.flatnonzero(np.diff(strata)) + 1)
-        with np.errstate(invalid="ignore"):
-            totals = np.concatenate([np.logaddexp.accumulate(run) for run in runs])
-        last = np.append((np.diff(strata) != 0) | (np.diff(times) != 0), True)
-        return cls(strata[last], times[last], totals[last])
-
-    def log_cumulative(self, stratum: int, times: np.ndarray) -> np.ndarray:
-        own = self._rows_of(stratum)
-        passed = np.searchsorted(self.times[own], times, side="right")
-        return np.append(-np.inf, self.log_values[own])[passed]
-
-    def natural_times(self, stratum: int) -> np.ndarray:
-        return self.times[self._rows_of(stratum)]
-
-    def _rows_of(self, stratum: int) -> slice:
-        return slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
-
-
-@dataclass(frozen=True)
-class Baseline:
-    """The hazard at the covariates `centre` and the offset `offset_centre`, made on demand."""
-
-    make: Callable[[], Hazard]
-    centre: np.ndarray
-    offset_centre: float = 0.0
-
-    @cached_property
-    def hazard(self) -> Hazard:
-        return self.make()
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Pickle the hazard and not its recipe, whose JAX arrays would come back in float32."""
-        return {"hazard": self.hazard} | vars(self) | {"make": None}
+MAX_PREDICTIONS = 500_000_000
 
 
 @dataclass(frozen=True)
@@ -87,37 +33,29 @@ class Predictor:
     relative_risk: RelativeRisk
     baseline: Baseline
 
-    def survival(self, new: Any, times: Any) -> pd.DataFrame:
-        times = read_prediction_times(times)
-        index, log_risk, strata = self._risks_of(new)
+    def cumulative_hazards(self, new: Any, times: np.ndarray, labels: pd.Index) -> pd.DataFrame:
+        index, _, _, strata, log_risk = self.risks_of(new)
+        refuse_large(len(index), len(times))
         result = np.empty((len(index), len(times)))
         for stratum in np.unique(strata):
             rows = strata == stratum
             log_hazard = log_risk[rows, None] + self.baseline.hazard.log_cumulative(stratum, times)
             with np.errstate(over="ignore"):
-                result[rows] = np.exp(-np.exp(log_hazard))
-        return pd.DataFrame(result, index=index, columns=pd.Index(times, name="time"))
+                result[rows] = np.exp(log_hazard)
+        return pd.DataFrame(result, index=index, columns=labels)
 
     def median(self, new: Any) -> pd.Series:
-        index, log_risk, strata = self._risks_of(new)
-        wanted = np.log(np.log(2)) - log_risk
+        index, _, _, strata, log_risk = self.risks_of(new)
         hazard, result = self.baseline.hazard, np.full(len(index), np.nan)
         for stratum in np.unique(strata):
             rows, times = strata == stratum, hazard.natural_times(stratum)
-            if len(times) == 0:
-                continue
-            reached = np.searchsorted(hazard.log_cumulative(stratum, times), wanted[rows])
-            high = times[np.minimum(reached, len(times) - 1)]
-            low = np.where(reached > 0, times[np.maximum(reached - 1, 0)], np.minimum(high, 0))
-            # Bisection finds the crossing of a smooth curve, and leaves that of a step as it is.
-            for _ in range(60):
-                middle = (low + high) / 2
-                passed = hazard.log_cumulative(stratum, middle) >= wanted[rows]
-                low, high = np.where(passed, low, middle), np.where(passed, middle, high)
-            result[rows] = np.where(reached < len(times), high, np.nan)
+            wanted, at = np.log(np.log(2)) - log_risk[rows], partial(hazard.log_cumulative, stratum)
+            reached = np.searchsorted(at(times), wanted)
+            result[rows] = first_crossing(hazard, times, reached, partial(_reaches, at, wanted))
         return pd.Series(result, index, name="median")
 
-    def _risks_of(self, new: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    def risks_of(self, new: Any) -> tuple[Any, ...]:
+        """What `read_rows` gives, and each row's log relative risk."""
         if np.isnan(self.coef).any():
             raise DataError("The fit has no estimate to predict from; its warnings say why.")
         index, matrix, offset, strata = self.read_rows(new)
@@ -128,7 +66,7 @@ class Predictor:
             "The fitted relative risk is negative",
             "The model does not reach those covariate values.",
         )
-        return index, log_risk, strata
+        return index, matrix, offset, strata, log_risk
 
     def baseline_table(self, times: Any) -> pd.DataFrame:
         at_zero = self.log_risk(np.zeros((1, len(self.coef))), np.zeros(1))
@@ -168,9 +106,44 @@ class Predictor:
 
     def log_risk(self, matrix: np.ndarray, offset: np.ndarray) -> np.ndarray:
         """Relative to the baseline's centre."""
-        rows = Rows(matrix - self.baseline.centre, offset - self.baseline.offset_centre)
+        return self._for_rows(_log_risks, matrix, offset)
+
+    def log_risk_slopes(self, matrix: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """(n, p) its derivatives by the coefficients."""
+        return self._for_rows(_log_risk_slopes, matrix, offset)
+
+    def _for_rows(self, function: Any, matrix: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        centred = matrix - self.baseline.centre, offset - self.baseline.offset_centre
+        rows: list[Any] = [pad_with_zeros(part, bucket(len(matrix))) for part in centred]
         with jax.enable_x64(True):
-            return np.asarray(_log_risks(self.relative_risk, self.coef, rows))
+            return np.asarray(function(self.relative_risk, self.coef, Rows(*rows)))[: len(matrix)]
+
+
+def first_crossing(
+    hazard: Hazard,
+    times: np.ndarray,
+    reached: np.ndarray,
+    is_past: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """The `times` at the places `reached`, or NaN past the last. A smooth curve is bisected."""
+    low, high = np.append(0.0, times)[reached], np.append(times, np.nan)[reached]
+    for _ in range(50 * isinstance(hazard, SmoothHazard)):
+        middle = (low + high) / 2
+        past = is_past(np.nan_to_num(middle))
+        low, high = np.where(past, low, middle), np.where(past, middle, high)
+    return high
+
+
+def _reaches(curve: Callable[[Any], Any], wanted: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return curve(times) >= wanted
+
+
+def refuse_large(rows: int, times: int) -> None:
+    if rows * times > MAX_PREDICTIONS:
+        raise DataError(
+            f"These rows at {times:,} times make {rows * times:,} numbers; the limit is "
+            f"{MAX_PREDICTIONS:,}. Ask for fewer times, or for a part of the rows at a time."
+        )
 
 
 def read_prediction_times(times: Any) -> np.ndarray:
@@ -192,3 +165,8 @@ def read_prediction_times(times: Any) -> np.ndarray:
 @compiled(0)
 def _log_risks(relative_risk: RelativeRisk, coef: jax.Array, rows: Rows) -> jax.Array:
     return jax.vmap(partial(log_relative_risk, relative_risk, coef))(rows)
+
+
+@compiled(0)
+def _log_risk_slopes(relative_risk: RelativeRisk, coef: jax.Array, rows: Rows) -> jax.Array:
+    return jax.vmap(partial(jax.grad(log_relative_risk, 1), relative_risk, coef))(rows)

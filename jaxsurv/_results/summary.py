@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import math
 import textwrap
 from typing import TYPE_CHECKING
@@ -16,13 +17,19 @@ if TYPE_CHECKING:
     from jaxsurv._results.fit import Fit
 
 _WIDTH = 100
+_NO_MATHS = "tex2jax_ignore mathjax_ignore"
 
 
 class Summary(str):
-    """Text that shows without quotes at a prompt."""
+    """Text that shows without quotes at a prompt, and as tables in a notebook."""
+
+    _html = ""
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
 
 
 def summarize(fit: Fit, level: float) -> Summary:
@@ -60,7 +67,12 @@ def summarize(fit: Fit, level: float) -> Summary:
     sections.append(
         "\n".join(textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in lines)
     )
-    return Summary("\n\n".join(sections))
+    summary = Summary("\n\n".join(sections))
+    parts = [_paragraph(heading), _html_table(columns) if len(coef) else "<p>No covariates.</p>"]
+    parts += [_paragraph([title]) + as_html(own) for title, own in fit._estimation.tables.items()]
+    # The classes stop notebooks from reading $...$ as mathematics.
+    summary._html = f'<div class="{_NO_MATHS}">{"".join(parts)}{_paragraph(lines)}</div>'
+    return summary
 
 
 def _effect_columns(fit: Fit, level: float, prefix: str) -> list[list[str]]:
@@ -95,15 +107,44 @@ def _p_value(coef: float, se: float) -> str:
 
 def as_text(table: pd.DataFrame, rows: int | None = 40) -> str:
     """The first `rows` of a table, or all of them, without its index."""
+    columns, left = _cells(table, rows)
+    return _align(columns) + f"\nand {left:,} more" * bool(left)
 
-    def cell(value: object) -> str:
+
+def as_html(table: pd.DataFrame, rows: int | None = 40) -> str:
+    """As `as_text`, for a notebook."""
+    columns, left = _cells(table, rows)
+    return _html_table(columns) + f"<p>and {left:,} more</p>" * bool(left)
+
+
+def _cells(table: pd.DataFrame, rows: int | None) -> tuple[list[list[str]], int]:
+    """Each column as text under its name, and the number of rows that are left out."""
+
+    def cells(column: pd.Series) -> list[str]:
+        is_whole = column.dtype.kind == "f" and not (column.fillna(0) % 1).any()
+        return [cell(value, is_whole) for value in column]
+
+    def cell(value: object, is_whole: bool) -> str:
         if isinstance(value, float):
-            return _number(value, 4)
+            return f"{value:.0f}" if is_whole and abs(value) < 1e12 else _number(value, 4)
         return "-" if value is pd.NA or value is pd.NaT else str(value)
 
     shown = table.iloc[:rows]
-    text = _align([[str(name), *map(cell, column)] for name, column in shown.items()])
-    return text if len(shown) == len(table) else f"{text}\nand {len(table) - len(shown):,} more"
+    return [[str(name), *cells(own)] for name, own in shown.items()], len(table) - len(shown)
+
+
+def _paragraph(lines: list[str]) -> str:
+    return f"<p>{'<br>'.join(map(html.escape, lines))}</p>"
+
+
+def _html_table(columns: list[list[str]]) -> str:
+    head, *rows = (
+        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        for place, row in enumerate(zip(*columns, strict=True))
+        for tag in ["td" if place else "th"]
+    )
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    return f'<table class="{_NO_MATHS}"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
 
 
 def _align(columns: list[list[str]]) -> str:

@@ -103,7 +103,7 @@ class Scenario(abc.ABC):
     def _hints(self) -> dict[str, int]:
         """What its estimators must know when they compile.
 
-        Cells that differ in a true or false hint compile apart. Of a number, they share the largest.
+        Cells that differ in a true or false hint compile apart. Of numbers they share the largest.
         """
         return {}
 
@@ -214,7 +214,7 @@ def read_value(name: str, value: Any, like: Any, *, strict: bool = True) -> Any:
         if isinstance(like, float):
             value = float(value)
         elif type(like) is int and float(value).is_integer():
-            value = int(value)
+            value = round(value)
     if strict and type(like) in (int, float, str, bool) and type(value) is not type(like):
         kinds = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
         raise DataError(f"{name} is {value!r}, but it must be {kinds[type(like)]}.")

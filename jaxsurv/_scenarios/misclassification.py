@@ -48,10 +48,10 @@ def corrected_score(data: Columns, scenario: Any) -> Result:
     )
 
     def of_subjects(params: Array, counts: Array, error: None, kept: Array) -> Array:
-        cohort = _cohort(subjects._replace(count=counts), rows)
+        cohort = _cohort(subjects._replace(weight=counts), rows)
         return likelihood(params, jnp.ones(2), mixing, cohort._replace(kept=kept))
 
-    return with_robust_se(of_subjects, solution, subjects.count, None, solved.kept)
+    return with_robust_se(of_subjects, solution, subjects.weight, None, solved.kept)
 
 
 def induced(data: Columns, scenario: Any) -> core.Solution:

@@ -11,7 +11,7 @@ Result = tuple[Array, Array, Array]  # the estimate, its standard error and a st
 
 
 def weibull_follow_up(
-    key: Array, cumulative: Array, at: Array, shape: Array, censoring_rate: Array, end: Array
+    key: Array, cumulative: Array, at: float, shape: float, censoring_rate: float, end: float
 ) -> tuple[Array, Array]:
     """Times and events, for subjects whose cumulative hazard is `cumulative` at the time `at`.
 

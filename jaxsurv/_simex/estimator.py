@@ -16,14 +16,16 @@ from jaxsurv._exceptions import DataError
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.covariates import Covariates
 from jaxsurv._fitting.settings import Settings
+from jaxsurv._fitting.ties import ties_note
 from jaxsurv._input.messages import listing
 from jaxsurv._input.study import Study
-from jaxsurv._mismeasured.shared import refuse_unidentified, ties_note
+from jaxsurv._mismeasured.shared import refuse_unidentified
 from jaxsurv._results.estimation import Estimation
-from jaxsurv._results.prediction import Baseline, StepHazard
-from jaxsurv._simex.extrapolation import Curve, fit_curve, fit_rational, polynomial_weights
+from jaxsurv._results.hazards import Baseline
+from jaxsurv._simex.baseline import SimexBaseline
+from jaxsurv._simex.extrapolation import Curve, fit_curve, fit_rational
 from jaxsurv._simex.method import Simex
-from jaxsurv._simex.refits import Refits, Simulation, refit, total_log_steps
+from jaxsurv._simex.refits import Refits, Simulation, refit
 
 _MOST_FAILURES = 0.1  # share of the refits at one level
 _MATERIAL_GAP = 0.05  # share of a coefficient
@@ -66,6 +68,7 @@ def simulate_and_extrapolate(
         f"SIMEX: {method.draws:,} draws at the levels {listing(method.levels, 10)}, "
         f"{method.extrapolation} extrapolation, seed {settings.seed}.",
     ]
+    moves = None
     if status == core.Status.CONVERGED:
         refits = run(naive.params, batches=simulation.batches(method, settings.seed))
         status, failures = _count_failures(np.asarray(refits.solutions.status))
@@ -76,7 +79,9 @@ def simulate_and_extrapolate(
         grid = np.linspace(-1, levels[-1], 61)
         curves = [fit_curve(method.extrapolation, levels, own, grid) for own in points.T]
         coef = np.array([curve.values[0] for curve in curves])
-        cov = _covariance(curves, at_zero, refits, model, units)
+        moves = _moves(curves, at_zero, refits, model, units)
+        outside = moves.by_input.T @ (model.variances[:, None] * moves.by_input)
+        cov = engine.sandwich(moves.by_weight, units) + outside
         for position, curve in enumerate(curves):
             se = float(np.sqrt(cov[position, position]))
             remarks = _check_curve(curve, method, levels, points[:, position], se, names[position])
@@ -89,7 +94,8 @@ def simulate_and_extrapolate(
             "simex_points": pd.DataFrame(points, pd.Index(levels, name="level"), names),
             "simex_curve": pd.DataFrame(values, pd.Index(grid, name="level"), names),
         }
-    steps = partial(_baseline_steps, simulation, coef, units, risk_sets, study, settings)
+    steps = SimexBaseline(simulation, method, settings.seed, coef, units, risk_sets, study)
+    spreads = partial(steps.spreads, model, moves)
     return Estimation(
         "simex",
         coef,
@@ -98,10 +104,11 @@ def simulate_and_extrapolate(
         status,
         diverging,
         None,
-        Baseline(steps, covariates.centre, covariates.offset_centre),
+        Baseline(steps.hazard, covariates.centre, covariates.offset_centre, spreads),
         tuple(notes),
         tuple(warnings),
         details=details,
+        moves=moves,
     )
 
 
@@ -117,13 +124,13 @@ def _count_failures(statuses: np.ndarray) -> tuple[core.Status, list[str]]:
     return commonest, [f"{found}: too many to leave out. Use lower levels, or another method."]
 
 
-def _covariance(
+def _moves(
     curves: list[Curve],
     at_zero: Refits,
     refits: Refits,
     model: engine.ErrorModel,
     units: engine.Units,
-) -> np.ndarray:
+) -> engine.Moves:
     slopes = np.column_stack([curve.slopes for curve in curves])
 
     def combined(first: np.ndarray, sums: np.ndarray) -> np.ndarray:
@@ -131,10 +138,7 @@ def _covariance(
         return slopes[0] * first[-1] + later
 
     moves = jax.tree.map(combined, at_zero.influence, refits.influence)
-    if not model.is_estimated:
-        return engine.sandwich(moves.weights, units)
-    through_error, covariance = engine.carry_back(model, units, moves.error)
-    return covariance + engine.sandwich(moves.weights + through_error, units)
+    return engine.adding_error(moves.weights, model, units, moves.error)
 
 
 def _check_curve(
@@ -154,28 +158,3 @@ def _check_curve(
         f"{other.values[0]:.4g} with the rational one. The {curve.kind} curve corrects too little "
         "when the error is large; compare with another method."
     ]
-
-
-def _baseline_steps(
-    simulation: Simulation,
-    coef: np.ndarray,
-    units: engine.Units,
-    risk_sets: core.RiskSets,
-    study: Study,
-    settings: Settings,
-) -> StepHazard:
-    """Extrapolate the log of each step, with the coefficients held at their estimates.
-
-    Held so, the steps change far more evenly with the level than the coefficients do.
-    """
-    method = read_method(settings)
-    levels = np.array([0.0, *method.levels])
-    with jax.enable_x64(True):
-        total = partial(total_log_steps, simulation, coef, units.weights)
-        added = sum(map(total, simulation.batches(method, settings.seed)))
-        points = np.vstack([total(simulation.as_recorded(method))[0], added / method.draws])
-    log_steps = polynomial_weights(levels, min(2, len(levels) - 1), -np.ones(1))[0] @ points
-    is_event = np.asarray(risk_sets.is_event)
-    rows = np.asarray(risk_sets.event_row)[is_event]
-    strata = np.zeros(len(rows), int) if study.strata is None else study.strata[rows]
-    return StepHazard.of_steps(strata, study.survival.stop[rows], log_steps[is_event])

@@ -191,4 +191,4 @@ def _check_same_results(folder: Folder, blocks: Sequence[Block], workers: Worker
 
 def _before(block: Block, stop: int) -> Block:
     arrays = (array[: stop - block.start] for array in block[2:6])
-    return Block(block.cell, block.start, *arrays, block.reasons)  # type: ignore[call-arg]
+    return Block.of(block.cell, block.start, arrays, block.reasons)

@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import re
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -40,7 +39,7 @@ class Folder:
             self.path.mkdir(parents=True, exist_ok=True)
             if stored is None and any(own.suffix != UNFINISHED for own in self.path.iterdir()):
                 raise DataError(
-                    f"The folder {str(self.path)!r} holds other files, and no sweep. Name a new one."
+                    f"The folder {str(self.path)!r} holds files, but no sweep. Name a new one."
                 )
             if stored is None or stored["replicates"] < replicates:
                 text = json.dumps(manifest | {"replicates": replicates}, indent=1)
@@ -84,17 +83,17 @@ class Folder:
 
     def _read(self, path: Path, manifest: Mapping[str, Any]) -> Block:
         try:
-            cell, start, stop = map(int, re.split("-", path.stem))
+            cell, start, stop = map(int, path.stem.split("-"))
             with np.load(path, allow_pickle=False) as stored:
                 arrays = [stored[name] for name in _ARRAYS]
             shape = (stop - start, len(manifest["estimators"]), len(manifest["terms"]))
             is_whole = [own.shape for own in arrays] == [shape[::2], shape, shape, shape[:2]]
-            is_whole &= np.isin(arrays[-1], range(len(STATUSES))).all()
+            is_whole &= bool(np.isin(arrays[-1], range(len(STATUSES))).all())
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
             is_whole = False
         if not is_whole or cell >= len(manifest["cells"]):
             raise DataError(f"The chunk {str(path)!r} is damaged. Delete it, and run the sweep.")
-        return Block(cell, start, *arrays, {})  # type: ignore[call-arg]
+        return Block.of(cell, start, arrays, {})
 
 
 def _brief(value: Any) -> str:

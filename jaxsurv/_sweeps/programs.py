@@ -113,14 +113,14 @@ class Runner:
             raise DataError("A scenario must give the truth of the same terms in every cell.")
 
     def turns(self) -> list[int]:
-        """Each cell's place among those of its shape. In that order, shapes compile side by side."""
+        """Each cell's place among those of its shape. In that order shapes compile together."""
         counters = {program: itertools.count() for program in self._programs}
         return [next(counters[program]) for program in self._programs]
 
     def run(self, cell: int, start: int, stop: int, device: Any) -> Block:
         """The replicates from `start` until before `stop`."""
         program, own = self._programs[cell], self.plan.cells[cell]
-        size, parts, reasons = program.batch_size(device), [], {}
+        size, parts, reasons = program.batch_size(device), [], dict[str, str]()
         shared = self.plan.seed, own.scenario._stream(), *map(_floats, (own.scenario, own.assumed))
         for first in range(start - start % size, stop, size):
             index = np.arange(first, first + size)
@@ -131,13 +131,13 @@ class Runner:
             if for_fit is not None:
                 reasons |= self._through_fit(cell, results, *for_fit)
             parts.append(results)
-        return Block(cell, start, *map(np.concatenate, zip(*parts, strict=True)), reasons)  # type: ignore[call-arg]
+        return Block.of(cell, start, map(np.concatenate, zip(*parts, strict=True)), reasons)
 
     def _through_fit(
         self, cell: int, results: PyTree, columns: Mapping[str, np.ndarray], seeds: np.ndarray
     ) -> dict[str, str]:
         """Fill in the results of the estimators that call `fit`."""
-        own, reasons = self.plan.cells[cell], {}
+        own, reasons = self.plan.cells[cell], dict[str, str]()
         for row, seed in enumerate(seeds):
             table = own.scenario._table({name: column[row] for name, column in columns.items()})
             for place, (label, estimator) in enumerate(self.plan.estimators.items()):

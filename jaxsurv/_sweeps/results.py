@@ -43,6 +43,11 @@ class Block(NamedTuple):
     status: np.ndarray
     reasons: Mapping[str, str]
 
+    @classmethod
+    def of(cls, cell: int, start: int, arrays: Any, reasons: Mapping[str, str]) -> "Block":
+        truth, estimate, se, status = arrays
+        return cls(cell, start, truth, estimate, se, status, reasons)
+
     @property
     def stop(self) -> int:
         return self.start + len(self.truth)
@@ -102,7 +107,7 @@ class Sweep:
             _, truth, estimate, se, status = self._of_cell(cell)
             for estimator, term in np.ndindex(estimate.shape[1:]):
                 found = status[:, estimator] == 0
-                own = (part[found, estimator, term] for part in (estimate, se))
+                own = estimate[found, estimator, term], se[found, estimator, term]
                 rows.append(
                     {
                         "cell": cell,

@@ -123,9 +123,9 @@ def _trial(
         raise DataError(f"The true effect of {term!r} is zero, so no sample size gives power.")
     if np.isnan(row["power"]):
         raise DataError("The estimator gives no standard errors, so it has no test.")
-    if reasons := [text for block in result._blocks for text in block.reasons.values()]:
-        if row["failed"] == replicates:
-            raise DataError(f"Every replicate was refused: {reasons[0]}")
+    reasons = [text for block in result._blocks for text in block.reasons.values()]
+    if reasons and row["failed"] == replicates:
+        raise DataError(f"Every replicate was refused: {reasons[0]}")
     own = result.replicates.query("term == @term")
     statistic = abs((own["estimate"] / own["se"]).fillna(0).mean())
     trial = {name: row[name] for name in ("power", "power_mc_se", "failed")}

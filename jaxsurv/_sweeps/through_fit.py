@@ -61,7 +61,7 @@ class ThroughFit:
     ) -> tuple[Any, Any, int, str | None]:
         """The estimates, standard errors and status; and the reason, if the data were refused."""
         given = {name: getattr(scenario, name, None) for name in ("formula", "error")}
-        options = _DEFAULTS | given | dict(self.options)
+        options: dict[str, Any] = _DEFAULTS | given | dict(self.options)
         errors = entry.as_errors(options["error"])
         try:
             with _READING:

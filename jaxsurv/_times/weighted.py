@@ -18,12 +18,14 @@ from jaxsurv._fitting.covariates import prepare_covariates
 from jaxsurv._fitting.padding import bucket, pad_with_first
 from jaxsurv._fitting.partial import refuse_constant_in_risk_sets
 from jaxsurv._fitting.settings import Bootstrap, Settings
+from jaxsurv._fitting.ties import ties_note
 from jaxsurv._input.messages import counted
 from jaxsurv._input.outcomes import merge_near_ties
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
-from jaxsurv._results.prediction import Baseline, StepHazard
+from jaxsurv._results.hazards import Baseline
 from jaxsurv._times.sizes import ErrorSizes
+from jaxsurv._times.weighted_baseline import WeightedFit
 from jaxsurv.core._objective import PyTree
 from jaxsurv_kernels import NormalTimes, UniformTimes, order_probabilities, rank_weights
 from jaxsurv_kernels._dense import failures_in_order
@@ -48,6 +50,10 @@ class _Ranked(NamedTuple):
     per_copy: Array
     repeats: Array
     overstays: Array
+
+    def each(self, weights: Array) -> Array:
+        """The weight of each copy."""
+        return jnp.where(self.repeats, self.per_copy, weights)
 
 
 def fit_weighted_risk_sets(study: Study, settings: Settings, sizes: ErrorSizes) -> Estimation:
@@ -88,16 +94,17 @@ def fit_weighted_risk_sets(study: Study, settings: Settings, sizes: ErrorSizes) 
 
     # The weights jump as a window's end passes another's, so a derivative would miss most of the
     # effect of an estimated error. Refit one standard error to either side instead.
-    covariance, label = solved.covariance, solved.variance
+    covariance, label, shifted = solved.covariance, solved.variance, []
     for shift in np.diag(np.sqrt(sizes.variances))[sizes.variances > 0]:
-        ends = []
+        ends, pair = [], []
         for inputs in (sizes.inputs + shift, sizes.inputs - shift):
-            refit = engine.solve(
-                problem_for(true_times(sizes, inputs), solved.params), units, plain
-            )
+            moved = true_times(sizes, inputs)
+            refit = engine.solve(problem_for(moved, solved.params), units, plain)
+            pair.append(WeightedFit(refit, moved, study))
             ends.append(
                 refit.params if refit.status == core.Status.CONVERGED else np.nan * refit.params
             )
+        shifted.append(tuple(pair))
         covariance = covariance + np.outer(ends[0] - ends[1], ends[0] - ends[1]) / 4
     if sizes.variances.any():
         label += ", allowing for the estimated error parameters"
@@ -111,20 +118,29 @@ def fit_weighted_risk_sets(study: Study, settings: Settings, sizes: ErrorSizes) 
         )
 
     mended = int(np.sum(solved.data.risk_sets.mended))
-    steps = partial(_baseline_steps, problem.objective, solved, per_copy, times, study)
-    return Estimation.of(
+    steps = WeightedFit(solved, times, study)
+    spreads = partial(steps.spreads, shifted, settings)
+    estimation = Estimation.of(
         _METHOD,
         dataclasses.replace(solved, covariance=covariance, variance=label),
         width,
         loglik=float(solved.solution.value),
-        baseline=Baseline(steps, covariates.centre, covariates.offset_centre),
+        baseline=Baseline(steps.hazard, covariates.centre, covariates.offset_centre, spreads),
         notes=_notes(sizes, mended, settings),
         details={
             "empty_risk_sets": mended,
             "P": partial(_dense, order_probabilities, study, times, copies),
-            "C": partial(_dense, partial(rank_weights, ties=settings.ties), study, times, copies),
+            "C": partial(
+                _dense,
+                partial(rank_weights, ties="efron" if settings.ties == "efron" else "breslow"),
+                study,
+                times,
+                copies,
+            ),
         },
-    ).adding(warnings=warnings)
+    )
+    # The derivatives of the objective miss how P and C depend on the data.
+    return dataclasses.replace(estimation, solved=None).adding(warnings=warnings)
 
 
 def _effect_of_overstay(
@@ -159,7 +175,7 @@ def true_times(sizes: ErrorSizes, inputs: np.ndarray) -> UniformTimes | NormalTi
     if sizes.kind == "berkson":
         return NormalTimes(sizes.time - first, second)
     if sizes.kind == "normal":
-        ends = sizes.time - first + np.outer([-NORMAL_WINDOW, _NORMAL_WINDOW], second)
+        ends = sizes.time - first + np.outer([-NORMAL_WINDOW, NORMAL_WINDOW], second)
     else:
         ends = np.stack([sizes.time - np.maximum(first, 0), sizes.time + second])
     # Windows that only touch must not overlap through rounding, as 0.1 + 0.2 does with 0.3.
@@ -221,12 +237,11 @@ def _rebuild_and_solve(
     copies = jnp.where(data.repeats, jnp.round(weights / data.per_copy), weights > 0)
     sets = data.grouping.risk_sets(copies, data.overstays)
     cohort = core.Cohort(data.rows, sets)  # type: ignore[arg-type]
-    each = jnp.where(data.repeats, data.per_copy, weights)
-    return core.maximize(objective, start, each, error, cohort), cohort
+    return core.maximize(objective, start, data.each(weights), error, cohort), cohort
 
 
 def _notes(sizes: ErrorSizes, mended: int, settings: Settings) -> tuple[str, ...]:
-    notes = [f"Ties: {settings.ties.capitalize()}."]
+    notes = [ties_note(settings)]
     if sizes.kind == "normal":
         mean, sd = sizes.moments()
         notes.append(f"Each true time is taken as uniform within {NORMAL_WINDOW} sd.")
@@ -238,24 +253,6 @@ def _notes(sizes: ErrorSizes, mended: int, settings: Settings) -> tuple[str, ...
             "given its own failure with weight one."
         )
     return tuple(notes)
-
-
-def _baseline_steps(
-    objective: Any, solved: engine.Solved, per_copy: np.ndarray, times: Any, study: Study
-) -> StepHazard:
-    """(5.34) of the thesis: each risk set's step, at the expected time of its own failure."""
-    with jax.enable_x64(True):
-        log_steps = np.asarray(_log_steps(objective, solved.params, per_copy, None, solved.data))
-    is_event = np.asarray(solved.data.risk_sets.is_event)
-    rows = np.asarray(solved.data.risk_sets.event_row)[is_event]
-    strata = np.zeros(len(rows), int) if study.strata is None else study.strata[rows]
-    distinct, ranks = merge_near_ties(np.maximum(times.expected()[rows], 0.0))
-    return StepHazard.of_steps(strata, distinct[ranks], log_steps[is_event])
-
-
-@compiled(0)
-def _log_steps(objective: core.PartialLikelihood, *arguments: PyTree) -> Array:
-    return objective.log_hazard_steps(*arguments)
 
 
 def _dense(matrix: Any, study: Study, times: Any, copies: np.ndarray) -> pd.DataFrame:

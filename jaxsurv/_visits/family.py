@@ -15,7 +15,7 @@ from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import counted
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
-from jaxsurv._results.prediction import Baseline
+from jaxsurv._results.hazards import Baseline
 from jaxsurv._visits import report
 from jaxsurv._visits.covariates import subject_covariates
 from jaxsurv._visits.description import ImperfectTest
@@ -112,7 +112,9 @@ def _fit(
     point = jax.device_get((solved.params, solved.error, solved.data))
     states = partial(_states, objective, *point)
     hazard = fitted_hazard(objective, solved, units, schedule, Posterior.of(schedule, states))
-    baseline = Baseline(partial(copy, hazard), covariates.centre, covariates.offset_centre)
+    baseline = Baseline(
+        partial(copy, hazard), covariates.centre, covariates.offset_centre, hazard.spreads
+    )
     estimation = Estimation.of(
         method,
         solved,
@@ -120,6 +122,7 @@ def _fit(
         loglik=float(solved.solution.value),
         baseline=baseline,
         fit_type=VisitsFit,
+        subjects=schedule.visits.ids,
     )
     if settings.relative_risk == "exp":
         estimation = report.name_runaways(estimation, study, solved)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.engine import Solved, Units
-from jaxsurv._results.prediction import StepHazard
+from jaxsurv._results.hazards import Spread, Spreads, StepHazard
 from jaxsurv._visits.schedule import Schedule
 from jaxsurv.core._visits import VisitLikelihood
 from jaxsurv.core._visits_search import CERTAIN, separated
@@ -60,6 +60,7 @@ class VisitHazard(StepHazard):
         slack: (strata, J) for a step of zero, the size at which twice the log-likelihood would
             have fallen by one.
         dates: the date of each time in `days`, if dates were given.
+        posterior: None in a saved fit.
     """
 
     shown: np.ndarray
@@ -69,7 +70,19 @@ class VisitHazard(StepHazard):
     slack: np.ndarray
     days: np.ndarray
     dates: pd.DatetimeIndex | None
-    posterior: Posterior
+    posterior: Posterior | None
+
+    def spreads(self) -> Spreads:
+        """The uncertainty of the log cumulative hazard at each visit that is shown."""
+
+        def of_stratum(stratum: int) -> Spread:
+            roots = self.roots[stratum]
+            totals = np.maximum(np.cumsum(roots**2), np.finfo(float).tiny)[:, None]
+            slopes = (2 * np.tri(len(roots)) * roots / totals)[self.shown[stratum]]
+            width = self.covariance.shape[-1] - len(roots)
+            return Spread.of_joint(self.covariance[stratum], width, slopes)
+
+        return of_stratum
 
     def label(self, times: np.ndarray) -> pd.Index:
         """Visit times as the user gave them."""

@@ -163,6 +163,7 @@ def _rates_table(rates: Rates, solved: Solved) -> pd.DataFrame:
 
 def _describe_limits(study: Study, hazard: VisitHazard, remarks: Remarks) -> None:
     def named(where: np.ndarray) -> str:
+        assert hazard.posterior is not None
         texts = [time_as_text(time) for time in hazard.label(hazard.posterior.times[where])]
         if study.strata is not None:
             labels = [plain(study.strata_labels[code]) for code in np.nonzero(where)[0]]

@@ -11,7 +11,6 @@ from jaxsurv._exceptions import DataError
 from jaxsurv._input.messages import refuse_rows
 from jaxsurv._results.fit import Fit
 from jaxsurv._results.inference import normal_quantile
-from jaxsurv._results.prediction import read_prediction_times
 from jaxsurv._results.summary import Summary, summarize
 from jaxsurv._visits.curves import Band, Curves
 from jaxsurv._visits.hazards import VisitHazard
@@ -23,7 +22,7 @@ class VisitsFit(Fit):
 
     Its curves are for subjects who were truly well at entry. Their tables have a row for each
     visit, with `lower` and `upper` limits, after the columns `row` (the label in `new`) and
-    `stratum` where those apply.
+    `stratum` where those apply. If the visits' times were dates, so are those of predictions.
     """
 
     def baseline_hazards(self, level: float = 0.95) -> pd.DataFrame:
@@ -70,6 +69,8 @@ class VisitsFit(Fit):
         """
         self._warn_if_failed()
         subjects = self._hazard.posterior
+        if subjects is None:
+            raise DataError("A saved fit holds no subjects. Fit the data again for this.")
         days, labels = (None, None) if times is None else self._read_times(times)
         when, probability = subjects.failed_by(days)
         if labels is None:
@@ -78,19 +79,6 @@ class VisitsFit(Fit):
             time = labels[np.tile(np.arange(len(labels)), len(when))]
         index = subjects.ids.repeat(when.shape[1])
         return pd.DataFrame({"time": time.array, "probability": probability.ravel()}, index)
-
-    def predict_survival(self, new: Any, times: Any) -> pd.DataFrame:
-        """As for any fit; `times` are dates if the visits' times were."""
-        days, labels = self._read_times(times)
-        return super().predict_survival(new, days).set_axis(labels, axis="columns")
-
-    def predict_median(self, new: Any) -> pd.Series:
-        """As for any fit; it is a date if the visits' times were."""
-        days = super().predict_median(new)
-        if self._hazard.dates is None:
-            return days
-        dates = self._hazard.label(days.fillna(0).to_numpy())
-        return pd.Series(dates.array, days.index, name=days.name)
 
     def baseline_cumulative_hazard(self, times: Any = None) -> pd.DataFrame:
         """As for any fit; `times` are dates if the visits' times were."""
@@ -181,12 +169,14 @@ class VisitsFit(Fit):
             return table.drop(columns="row")
         return table.assign(row=index.to_flat_index()[table["row"].to_numpy()])
 
+    def _as_times(self, values: np.ndarray) -> Any:
+        return values if self._hazard.dates is None else self._hazard.label(np.nan_to_num(values))
+
     def _read_times(self, times: Any) -> tuple[np.ndarray, pd.Index]:
         """Times on the baseline's scale, and as they should be shown."""
         dates = self._hazard.dates
         if dates is None:
-            days = read_prediction_times(times)
-            return days, pd.Index(days, name="time")
+            return super()._read_times(times)
         listed = pd.Series(times if np.ndim(times) else [times], name="times")
         given = as_dates(listed)
         if given is None or given.hasnans or (given.dt.tz is None) != (dates.tz is None):

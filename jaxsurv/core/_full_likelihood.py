@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
@@ -146,6 +147,10 @@ class FullLikelihood:
         first = last - self.strata * self.baseline.size
         return params[:first], params[first:last].reshape(self.strata, -1), params[last:]
 
+    def log_risk(self, coefficients: Array, row: Rows) -> Array:
+        """What the outcome model is given for one row."""
+        return log_relative_risk(self.relative_risk, coefficients, row, self.order)
+
     def contributions(self, params: Array, error: PyTree, sample: Sample) -> Array:
         """(n,) each subject's log-likelihood."""
         require_float64()
@@ -153,8 +158,7 @@ class FullLikelihood:
         errors = jax.tree.map(jnp.asarray, ErrorParameters() if error is None else error)
         curves = jax.vmap(self.baseline.curve, (0, None))(baselines, sample.knots)
 
-        def log_risk_of(row: Rows) -> Array:
-            return log_relative_risk(self.relative_risk, coefficients, row, self.order)
+        log_risk_of = partial(self.log_risk, coefficients)
 
         def of_subject(subject: Subjects) -> Array:
             stratum = 0 if subject.stratum is None else subject.stratum

@@ -65,4 +65,4 @@ def maximize_lbfgs(
         [Status.NOT_FINITE, Status.CONVERGED],
         Status.STEP_LIMIT,
     )
-    return PyTreeSolution(params, -value * total, status, steps)
+    return PyTreeSolution(params, -value * total, status, jnp.asarray(steps))

@@ -112,7 +112,9 @@ class PartialLikelihood:
         apply, shift = cohort.risk_sets.scaled_sums(terms.log_scale)
         term_weights = _term_weights(weights, cohort)
         sums = _usable(apply(weights * terms.risk), term_weights, cohort)
-        return jnp.log(term_weights / sums) - shift
+        counts = term_weights != 0
+        log_steps = jnp.log(jnp.where(counts, term_weights, 1.0) / sums) - shift
+        return jnp.where(counts, log_steps, -jnp.inf)
 
     def row_terms(self, params: Array, error: PyTree, rows: PyTree) -> RowTerms:
         """`risk` for every row."""

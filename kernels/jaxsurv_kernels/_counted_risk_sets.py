@@ -17,12 +17,12 @@ _BLOCK = 16
 
 
 class OrderedSubjects(NamedTuple):
-    """Subjects in order of time, events first among ties. `count` is how many each stands for."""
+    """Subjects in order of time, events first among ties. Each stands for `weight` of them."""
 
     time: Array
     event: Array
     pattern: Array
-    count: Array
+    weight: Array
 
 
 def order_subjects(

@@ -28,7 +28,6 @@ ALL = [
     designs.time_dependent,
     designs.predictive_values,
     designs.followed_to_the_last_death,
-    designs.sums_near_zero,
     designs.weighted_km_external,
     designs.weighted_km_linear_internal,
     designs.weighted_km_delayed_entry,
@@ -79,6 +78,14 @@ def rates_taken_as_known(arguments, fit):
 def test_bias_and_coverage(design):
     bias, noise, coverage = run(design, 1000)
     assert abs(bias[0]) < max(2 * noise[0], 0.03 * designs.EFFECT)
+    assert 0.93 <= coverage[0] <= 0.97
+
+
+@pytest.mark.slow
+def test_sums_near_zero_keep_their_coverage_but_not_the_limit_on_bias():
+    """The manual names this as a case in which the corrected score fails."""
+    bias, noise, coverage = run(designs.sums_near_zero, 1000)
+    assert bias[0] > 2 * noise[0]
     assert 0.93 <= coverage[0] <= 0.97
 
 

@@ -7,6 +7,8 @@ import pytest
 import jaxsurv as js
 from jaxsurv._times import example, sizes
 
+pytestmark = pytest.mark.filterwarnings("ignore:Censored rows are kept at risk")
+
 FORMULA = "Surv(time, event) ~ x + z"
 
 

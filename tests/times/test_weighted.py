@@ -12,6 +12,8 @@ from jaxsurv._fitting import engine
 from tests.times import dense
 from tests.times.simulation import Scenario
 
+pytestmark = pytest.mark.filterwarnings("ignore:Censored rows are kept at risk")
+
 FORMULA = "Surv(time, event) ~ x + z"
 WINDOWS = js.TimeWindow(earlier="window", later=1)
 
@@ -198,3 +200,11 @@ def test_an_estimated_window_widens_the_standard_errors(cohort):
 def test_options_that_it_cannot_honour(cohort, options, message):
     with pytest.raises(js.DataError, match=message):
         weighted(cohort.assign(huge=10**6), **options)
+
+
+def test_a_warning_gives_the_fit_in_which_censored_rows_leave_when_expected():
+    scenario = Scenario(1, 4, 0.3)
+    with pytest.warns(js.FitWarning, match="Censored rows are kept at risk") as caught:
+        fit = weighted(scenario.draw(2000, 0), scenario.description(), "Surv(time, event) ~ x")
+    other = float(str(caught[0].message).split("would be ")[1].split()[0])
+    assert abs(other - np.log(2)) < abs(fit.coef["x"] - np.log(2))

@@ -1,0 +1,51 @@
+"""A sweep beside an R loop, and all of Table 1 of Zucker and Spiegelman (2004).
+
+Run `python -m bench.sweeps rate` or `python -m bench.sweeps table`, on an idle machine.
+"""
+
+import argparse
+import shutil
+import subprocess
+from pathlib import Path
+
+import jaxsurv as js
+from bench.timing import Timing, measure, peak_gigabytes, report
+from jaxsurv._reproduce import comparison
+
+REPLICATES = 4096
+
+
+def rate() -> None:
+    scenario, estimators = (
+        js.scenarios.Misclassification(),
+        ["naive", "weighted-km", "corrected-score"],
+    )
+    own = measure(lambda: js.sweep(scenario, None, estimators, replicates=REPLICATES))
+    report(f"three estimators, {REPLICATES:,} replicates", own)
+    print(f"{1000 * own.repeated / REPLICATES:.2f} ms a replicate")
+    if shutil.which("Rscript") is None:
+        print("R: absent")
+        return
+    command = ["Rscript", Path(__file__).with_suffix(".R"), str(REPLICATES)]
+    seconds, mean, mc_se = map(float, subprocess.check_output(command).split())
+    naive = own.result.summary().iloc[0]
+    assert abs(naive["truth"] + naive["bias"] - mean) < 6 * mc_se, "the two simulate other data"
+    report("R, coxph.fit alone / ours", Timing(None, seconds, seconds), own)
+    print(f"{1000 * seconds / REPLICATES:.2f} ms a replicate")
+
+
+def table() -> None:
+    timing = measure(lambda: comparison.reproduce(comparison.find_table("zucker-2004-table1")), 0)
+    found, result = timing.result
+    print(f"{result}: {timing.first:.0f} s with compiling")
+    print(f"{found['agrees'].sum()} of {len(found)} figures agree; these do not:")
+    print(found[~found["agrees"]].to_string(index=False))
+    print(result.summary().query("failed > 0")[[*result.cells, "estimator", "failed"]].to_string())
+
+
+if __name__ == "__main__":
+    cases = {"rate": rate, "table": table}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("case", choices=cases)
+    cases[parser.parse_args().case]()
+    print(f"peak memory {peak_gigabytes():.2f} GB")

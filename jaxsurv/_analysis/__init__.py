@@ -1,0 +1,1 @@
+"""What is done with a fit, or without one: tests, residuals, concordance and curves."""

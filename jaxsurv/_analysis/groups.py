@@ -1,0 +1,110 @@
+"""A cohort in groups, tallied at each time, for the estimators that have no model."""
+
+import dataclasses
+import sys
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._exceptions import DataError, FitWarning
+from jaxsurv._input.formula import Expression, parse_expression, parse_formula
+from jaxsurv._input.outcomes import Survival
+from jaxsurv._input.study import Study, build_study, read_strata
+from jaxsurv._input.tables import Columns, as_table, refuse_numbers_as_text
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """A study with no covariates, whose right side names `groups` and `strata`."""
+
+    study: Study
+    groups: tuple[Expression, ...]
+    strata: tuple[Expression, ...]
+
+    @property
+    def is_robust(self) -> bool:
+        """As in R: whole weights are counts, and other weights or clusters call for a sandwich."""
+        weights = self.study.case_weights
+        return self.study.cluster is not None or bool((weights != np.rint(weights)).any())
+
+    def split_by(self, parts: tuple[Expression, ...]) -> tuple[np.ndarray, pd.DataFrame]:
+        """Each row's place among the combinations of `parts`, and a row for each combination."""
+        formula = dataclasses.replace(self.study.formula, strata=parts)
+        codes, labels = read_strata(formula, self.study.table)
+        if codes is None:
+            return np.zeros(len(self.study.table), int), pd.DataFrame(index=range(1))
+        rows = labels if len(parts) > 1 else [(label,) for label in labels]
+        return codes, pd.DataFrame(rows, columns=[part.text for part in parts])
+
+
+def read_groups(formula: str, data: Any, weights: str | None, cluster: str | None) -> Grouped:
+    """Call it straight from the public function: it reads that one's caller, and warns there."""
+    caller = sys._getframe(2)
+    if not isinstance(weights, str | None) or not isinstance(cluster, str | None):
+        raise DataError("weights and cluster name columns of the data; put the values in one.")
+    table = as_table(data)
+    columns = Columns(table)
+    parsed = parse_formula(formula, columns, {**caller.f_globals, **caller.f_locals})
+    if parsed.outcome != "Surv" or len(parsed.arguments) not in Survival.forms or parsed.offsets:
+        raise DataError(
+            "Write the formula as Surv(time, event) ~ group or Surv(start, stop, event) ~ group, "
+            "with ~ 1 for no groups, and no offset."
+        )
+    codes = dict.fromkeys(factor.expr for term in parsed.terms[1:] for factor in term.factors)
+    groups = tuple(parse_expression(code, columns, parsed.context) for code in codes)
+    plain = dataclasses.replace(
+        parsed,
+        terms=parsed.terms[:1],
+        term_columns=((),),
+        bare_columns=(),
+        strata=groups + parsed.strata,
+    )
+    study = build_study(plain, table, Survival, weights=weights, cluster=cluster)
+    for name in parsed.bare_columns:
+        refuse_numbers_as_text(study.table[name])
+    for message in study.warnings:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return Grouped(study, groups, parsed.strata)
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The distinct times of each part of a cohort, in order, part after part.
+
+    Attributes:
+        first: (n,) each row is at risk from this slot through the slot `last`.
+    """
+
+    part: np.ndarray
+    time: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+
+    @classmethod
+    def of(cls, outcome: Survival, parts: np.ndarray) -> "Slots":
+        span = len(outcome.times) + 1
+        keys, last = np.unique(parts * span + outcome.stop_rank + 1, return_inverse=True)
+        enters = parts * span + (0 if outcome.start_rank is None else outcome.start_rank + 1)
+        first = np.searchsorted(keys, enters, side="right")
+        return cls(keys // span, outcome.times[keys % span - 1], first, last)
+
+    def leaving(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.last, values, len(self.time))
+
+    def at_risk(self, values: np.ndarray) -> np.ndarray:
+        """The total of `values` over the rows at risk; exactly zero where none has a value."""
+
+        def totals(values: np.ndarray) -> np.ndarray:
+            entering = np.bincount(self.first, values, len(self.time))
+            return self.accumulate(self.leaving(values) - entering, backward=True) + entering
+
+        return np.where(totals((values != 0) * 1.0) > 0, totals(values), 0.0)
+
+    def accumulate(self, values: np.ndarray, *, backward: bool = False) -> np.ndarray:
+        """Running totals within each part."""
+        way = slice(None, None, -1 if backward else 1)
+        totals = pd.Series(values[way]).groupby(self.part[way], sort=False).cumsum(skipna=False)
+        return totals.to_numpy()[way]

@@ -1,0 +1,144 @@
+"""`jaxsurv predict` and `jaxsurv curves`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxsurv as js
+from jaxsurv._cli import options as shared
+from jaxsurv._cli.options import option
+from jaxsurv._cli.output import NOT_CONVERGED, check_writable, plain_messages, show, show_table
+from jaxsurv._exceptions import DataError
+
+_WHAT = "What to give"
+Times = Annotated[str | None, option(_WHAT, "The curves at these times.", "X,Y")]
+Quantiles = Annotated[str | None, option(_WHAT, "Times of these risks, such as 0.5.", "X,Y")]
+PlotKind = Annotated[
+    str | None, option(shared.OUTPUT, "survival (default) or log-cumulative-hazard.", "NAME")
+]
+
+
+def predict(
+    model: Annotated[Path, typer.Argument(help="A fit saved by fit --save.")],
+    file: Annotated[str, typer.Argument(help="New rows of true covariates; - for standard input.")],
+    times: Times = None,
+    quantiles: Quantiles = None,
+    naive: Annotated[bool, option(_WHAT, "Use the uncorrected fit.", name="--naive")] = False,
+    keep: Annotated[
+        list[str] | None, option(_WHAT, "Copy this column, such as an id.", "COLUMN")
+    ] = None,
+    relative_risk: Annotated[
+        str | None, option(_WHAT, "The fit's own function.", "FILE.py:NAME")
+    ] = None,
+    encoding: shared.Encoding = None,
+    separator: shared.Separator = None,
+    decimal: shared.Decimal = None,
+    day_first: shared.DayFirst = None,
+    keep_case: shared.KeepCase = None,
+    sheet: shared.Sheet = None,
+    level: shared.Level = 0.95,
+    out: shared.Out = None,
+    plot: shared.Plot = None,
+    plot_kind: PlotKind = None,
+    json: shared.JsonRows = False,
+) -> None:
+    """Predict from a saved fit, with intervals: the median by default, or curves at --times."""
+    given = dict(locals())
+    from jaxsurv._cli import values
+    from jaxsurv._input.tables import select
+    from jaxsurv._plots.canvas import save_picture
+
+    with plain_messages():
+        _check_options(given, [model, file])
+        fit = js.load(model, relative_risk=relative_risk and values.function(relative_risk))
+        if not isinstance(fit, js.Fit):
+            raise DataError(f"{str(model)!r} is a sweep, not a saved fit.")
+        fit, new = fit.naive if naive else fit, _read(given)
+        if times:
+            table = fit.predict(new, values.numbers(times), level)
+        else:
+            table = fit.predict_quantiles(new, values.numbers(quantiles or "0.5"), level)
+        for place, (name, column) in enumerate(select(new, keep or [], "the new data").items(), 1):
+            if name in table:
+                raise DataError(f"The predictions have their own column {name!r}.")
+            table.insert(place, name, column.repeat(len(table) // max(len(new), 1)).array)
+        if plot:
+            save_picture(fit.plot(plot_kind or "survival", new, level=level), plot)
+        show_table(table, out, json)
+    if not fit.converged:
+        raise typer.Exit(NOT_CONVERGED)
+
+
+def curves(
+    file: shared.DataFile,
+    formula: Annotated[str, typer.Argument(help='Such as "Surv(time, event) ~ arm".')],
+    times: Times = None,
+    quantiles: Quantiles = None,
+    nelson_aalen: Annotated[
+        bool, option(_WHAT, "In place of Kaplan-Meier.", name="--nelson-aalen")
+    ] = False,
+    ties: Annotated[str | None, option(_WHAT, "efron corrects that for ties.", "NAME")] = None,
+    test: Annotated[str | None, option(_WHAT, "log-rank, wilcoxon or peto.", "NAME")] = None,
+    weights: Annotated[str | None, option(_WHAT, "Case weights.", "COLUMN")] = None,
+    cluster: Annotated[str | None, option(_WHAT, "Groups of dependent rows.", "COLUMN")] = None,
+    encoding: shared.Encoding = None,
+    separator: shared.Separator = None,
+    decimal: shared.Decimal = None,
+    day_first: shared.DayFirst = None,
+    keep_case: shared.KeepCase = None,
+    sheet: shared.Sheet = None,
+    level: shared.Level = 0.95,
+    out: shared.Out = None,
+    plot: shared.Plot = None,
+    plot_kind: PlotKind = None,
+    json: shared.JsonRows = False,
+) -> None:
+    """Survival curves by group, with no model. --out and --json give the curves in full."""
+    given = dict(locals())
+    from jaxsurv._cli import values
+    from jaxsurv._plots.canvas import save_picture
+
+    with plain_messages():
+        _check_options(given, [file])
+        if ties and not nelson_aalen:
+            raise DataError("--ties goes with --nelson-aalen.")
+        arguments = {
+            "formula": formula,
+            "data": _read(given),
+            "weights": weights,
+            "cluster": cluster,
+        }
+        own = {"ties": ties} if ties else {}
+        found = shared.call(
+            js.nelson_aalen if nelson_aalen else js.kaplan_meier, **arguments, **own, level=level
+        )
+        verdict = test and shared.call(js.log_rank_test, **arguments, weighting=test)
+        if plot:
+            save_picture(found.plot(plot_kind or "survival"), plot)
+        if times:
+            show_table(found.at(values.numbers(times)), out, json)
+        elif quantiles:
+            show_table(found.quantiles(values.numbers(quantiles)), out, json)
+        else:
+            show_table(found.table, out, json, found.summary())
+        if verdict:
+            show(f"\n{verdict!r}", to_error=json)
+
+
+def _check_options(given: dict[str, Any], inputs: list[Any]) -> None:
+    from jaxsurv._plots.canvas import check_picture
+
+    check_writable(given["out"], given["plot"], inputs=inputs)
+    check_picture(given["plot"])
+    if given["times"] and given["quantiles"]:
+        raise DataError("Give --times or --quantiles, not both.")
+    if given["plot_kind"] and not given["plot"]:
+        raise DataError("--plot-kind chooses what --plot FILE shows.")
+
+
+def _read(given: dict[str, Any]) -> Any:
+    names = (*shared.READING, "sheet")
+    return js.read(
+        given["file"], **{name: given[name] for name in names if given[name] is not None}
+    )

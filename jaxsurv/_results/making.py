@@ -1,0 +1,84 @@
+"""From an estimator's results to a `Fit`."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxsurv._fitting.settings import Settings
+from jaxsurv._input.messages import listing
+from jaxsurv._input.study import Study
+from jaxsurv._results.estimation import Estimation
+from jaxsurv._results.fit import Fit, Source
+from jaxsurv._results.prediction import Predictor
+from jaxsurv.core import Status
+
+
+def make_fit(
+    study: Study, estimation: Estimation, source: Source, naive: Callable[[], Fit] | None
+) -> Fit:
+    """Name the results, and make sure that a failed search cannot pass for an estimate."""
+    cov, settings = estimation.cov.copy(), source.settings
+    failure = _describe_failure(estimation, study.design.names, settings, naive is not None)
+    if estimation.status == Status.DIVERGING and estimation.diverging.any() and naive is None:
+        # Under separation the other coefficients have a proper limit.
+        lost = estimation.diverging | (np.diag(cov) < 0)
+        cov[lost], cov[:, lost] = np.nan, np.nan
+        cov[lost, lost] = np.inf
+    elif failure:
+        cov[:] = np.nan
+    predictor = Predictor(
+        study.design,
+        study.strata_labels,
+        estimation.coef,
+        settings.relative_risk,
+        estimation.baseline,
+    )
+    return (estimation.fit_type or Fit)(
+        study.formula.text,
+        estimation.method,
+        *study.outcome.counts(),
+        study.n_missing,
+        not failure,
+        estimation.loglik,
+        estimation.variance,
+        (*study.notes, *estimation.notes),
+        (*failure, *study.warnings, *estimation.warnings),
+        dataclasses.replace(estimation, cov=cov),
+        predictor,
+        naive,
+        source,
+    )
+
+
+def _describe_failure(
+    estimation: Estimation, names: list[str], settings: Settings, corrected: bool
+) -> tuple[str, ...]:
+    if estimation.status == Status.CONVERGED:
+        if (np.diag(estimation.cov) >= 0).all() and np.isfinite(estimation.cov).all():
+            return ()
+        return ("The fit did not converge to an estimate with a finite variance.",)
+    runaway = [name for name, flag in zip(names, estimation.diverging, strict=True) if flag]
+    if estimation.status == Status.DIVERGING and runaway:
+        reason = f"the coefficient of {listing(runaway, 10)} has no finite estimate. "
+        if corrected:
+            reason += (
+                "Either the data are separated, or the error is too large for the number of "
+                "events: check the error parameters, merge levels, or try another method"
+            )
+        else:
+            reason += (
+                "This is separation: for example, a group has no events, or has all the early "
+                "ones. Merge levels or remove the term"
+            )
+    else:
+        reason = {
+            Status.DIVERGING: "a parameter other than the coefficients has no finite estimate",
+            Status.STEP_LIMIT: "it reached the limit on steps",
+            Status.SINGULAR: "the information is singular, so the data cannot tell some "
+            "parameters apart",
+            Status.NOT_FINITE: "the objective is not finite at the starting values",
+        }[estimation.status]
+        if settings.relative_risk != "exp":
+            reason += ". The best value may lie on the boundary, where a relative risk is zero"
+    return (f"The fit did not converge: {reason}.",)

@@ -1,0 +1,134 @@
+"""Intervals, tests and residuals of corrected fits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsurv as js
+from jaxsurv import scenarios
+
+pytestmark = pytest.mark.filterwarnings("ignore:The method .* assumes that events are rare")
+
+NEW = pd.DataFrame({"x": [0, 1]})
+SLOW = pytest.mark.slow
+
+
+def cohort(size=300):
+    """Half are validated. `reading` is `x_true` with normal error."""
+    random = np.random.default_rng(0)
+    true = random.binomial(1, 0.4, size)
+    failure = random.exponential(np.exp(-0.7 * true))
+    return pd.DataFrame(
+        {
+            "time": np.minimum(failure, 1),
+            "event": failure < 1,
+            "x": np.where(random.random(size) < 0.9, true, 1 - true),
+            "truth": np.where(np.arange(size) % 2, true, np.nan),
+            "reading": true + random.normal(0, 0.3, size),
+            "site": np.arange(size) % 10,
+            "weight": 1.0,
+        }
+    )
+
+
+@pytest.mark.parametrize(
+    ("column", "describe", "options"),
+    [
+        ("x", lambda rate: js.Misclassified("x", sensitivity=rate, specificity=0.9), {}),
+        pytest.param("reading", lambda sd: js.Mismeasured("x", sd=sd), {}, marks=SLOW),
+        pytest.param(
+            "reading",
+            lambda sd: js.Mismeasured("x", sd=sd),
+            {"method": "corrected-score"},
+            marks=SLOW,
+        ),
+        pytest.param(
+            "reading",
+            lambda sd: js.Mismeasured("x", sd=sd),
+            {"method": "risk-set-calibration"},
+            marks=SLOW,
+        ),
+    ],
+)
+def test_intervals_and_dfbeta_are_derivatives_of_the_refitted_curve(column, describe, options):
+    data, size = cohort().eval(f"x = {column}"), 0.9 if column == "x" else 0.3
+
+    def fitted(error=size, site=-1):
+        own = data.assign(weight=1 + 1e-6 * (data.site == site))
+        return js.fit(
+            "Surv(time, event) ~ x",
+            own,
+            error=describe(error),
+            weights="weight",
+            cluster="site",
+            **options,
+        )
+
+    def values(fit):
+        return np.append(fit.coef, -np.log(fit.predict_survival(NEW, [0.2, 0.9])))
+
+    fit = fitted(js.Estimate(size, se=0.02))
+    moves = (np.array([values(fitted(site=own)) for own in range(10)]) - values(fit)) / 1e-6
+    by_error = 0.02 * (values(fitted(size + 1e-6)) - values(fit)) / 1e-6
+    expected = np.linalg.norm([*moves, by_error], axis=0)[1:]
+    assert_allclose(fit.predict(NEW, [0.2, 0.9])["cumulative_hazard_se"], expected, rtol=1e-3)
+    assert_allclose(fit.residuals("dfbeta")["x"].groupby(data.site).sum(), moves[:, 0], atol=1e-4)
+    assert fit.residuals().sum() == pytest.approx(0, abs=1e-8)
+    assert fit.residuals("schoenfeld")["x"].sum() == pytest.approx(0, abs=1e-7)
+    with pytest.raises(js.DataError, match="needs a likelihood"):
+        fit.test("likelihood-ratio")
+
+
+@SLOW
+def test_without_error_the_corrected_score_has_the_diagnostics_of_cox():
+    data, exact = cohort(), js.Misclassified("x", sensitivity=1, specificity=1)
+    fits = [
+        js.fit("Surv(time, event) ~ x + reading", data, error=own, variance="robust")
+        for own in (exact, None)
+    ]
+    for analyse in (
+        lambda fit: fit.test("score"),
+        lambda fit: fit.test_proportional_hazards(),
+        lambda fit: fit.residuals("score"),
+        lambda fit: fit.predict(data[:2], [0.5]),
+    ):
+        assert_allclose(*map(analyse, fits), rtol=1e-6, atol=1e-9)
+
+
+def test_a_weibull_interval_by_the_delta_method():
+    data = cohort()
+    fit = js.fit("Surv(time, event) ~ x", data, method="likelihood", baseline="weibull")
+    # The log cumulative hazard is linear in (effect, level, shape), whose information is simple.
+    hazards = -np.log(np.diag(fit.predict_survival(data, data.time)))
+    slopes, shape = (
+        np.column_stack([data.x, np.ones(300), np.log(data.time)]),
+        fit.details["shape"].item(),
+    )
+    information = slopes.T @ (hazards[:, None] * slopes) + np.diag(
+        [0, 0, data.event.sum() / shape**2]
+    )
+    at = np.array([1, 1, np.log(0.5)])
+    found = fit.predict(NEW[1:], 0.5).iloc[0]
+    expected = np.sqrt(at @ np.linalg.solve(information, at))
+    assert found["cumulative_hazard_se"] / found["cumulative_hazard"] == pytest.approx(expected)
+    assert_allclose(fit.residuals(), data.event - hazards, atol=1e-9)
+    limits = fit.predict_quantiles(NEW[1:], 0.4).iloc[0]
+    curves = fit.predict(NEW[1:], limits[["lower", "time", "upper"]].to_numpy(float))
+    assert_allclose(np.diag(curves[["survival_lower", "survival", "survival_upper"]]), 0.6)
+
+
+@SLOW
+def test_visits_have_the_same_intervals_either_way_and_a_likelihood_ratio():
+    scenario = scenarios.ImperfectTests(n=400)
+    data = js.simulate(scenario)
+    fit, null = (
+        js.fit(f"Visits(id, visit, result) ~ {own}", data, error=scenario.error) for own in "x1"
+    )
+    found = fit.predict(NEW, range(1, 6))[["survival", "survival_lower", "survival_upper"]]
+    assert_allclose(found, fit.survival_curve(NEW)[["survival", "lower", "upper"]], rtol=1e-6)
+    ratio = fit.test("likelihood-ratio").loc["x", "statistic"]
+    assert ratio == pytest.approx(2 * (fit.loglik - null.loglik))
+    assert fit.test("score").loc["x", "statistic"] == pytest.approx(ratio, rel=0.3)
+    assert fit.residuals().index.tolist() == list(range(400))
+    assert fit.residuals("score").sum().item() == pytest.approx(0, abs=1e-6)

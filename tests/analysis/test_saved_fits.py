@@ -1,0 +1,185 @@
+"""Saved fits: what they keep, what they leave out, and what they refuse."""
+
+import json
+import os
+import pickle
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import jaxsurv as js
+from jaxsurv._output import as_csv
+from tests.analysis import stored
+from tests.analysis.test_against_r import PATIENTS, VET, VETERAN, model
+
+STORED = Path(__file__).parent.parent / "reference" / "stored"
+CUTOFF = 60
+
+
+def round_trip(fit, folder, **options):
+    fit.save(folder / "fit.json")
+    return js.load(folder / "fit.json", **options)
+
+
+@pytest.mark.parametrize("name", stored.FITS)
+def test_files_of_format_version_1_still_open(name):
+    fit, expected = (
+        js.load(STORED / f"{name}.json"),
+        json.loads((STORED / "expected.json").read_text())[name],
+    )
+    assert_allclose(stored.results(name, fit), expected, rtol=1e-9)
+    assert fit.formula in fit.summary()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", stored.FITS)
+def test_a_round_trip_changes_nothing(name, tmp_path):
+    fit = stored.make(name)
+    loaded = round_trip(fit, tmp_path)
+    assert type(loaded) is type(fit)
+    assert loaded.summary() == fit.summary()
+    assert_allclose(stored.results(name, loaded), stored.results(name, fit), rtol=1e-12)
+    for key, value in fit.details.items():
+        if isinstance(value, pd.DataFrame) and key not in ("P", "C"):
+            assert_frame_equal(
+                loaded.details[key],
+                value,
+                check_dtype=False,
+                check_index_type=False,
+                check_column_type=False,
+            )
+    first = (tmp_path / "fit.json").read_bytes()
+    pickle.loads(pickle.dumps(loaded)).save(tmp_path / "fit.json")
+    assert (tmp_path / "fit.json").read_bytes() == first
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "bs(age, df=3) + strata(celltype, prior > 0)",
+        "poly(age, 2) + scale(np.log(karno)) + offset(age / 100)",
+        "celltype",
+        "C(celltype, contr.sum)",
+        "C(celltype, Treatment('large'))",
+        "I(age > CUTOFF) * center(`in.days`)",
+        "cr(age, df=2, constraints='center') + celltype.isin(['large', 'adeno'])",
+        "band + is_old",
+    ],
+)
+def test_transforms_survive(right, tmp_path):
+    data = VET.assign(band=pd.cut(VET.karno, [0, 40, 70, 100]), is_old=VET.age > 60)
+    data["in.days"] = data.diagtime * 30
+    fit = js.fit(f"Surv(time, status) ~ {right}", data)
+    loaded = round_trip(fit, tmp_path)
+    for rows in (data[::9], data[:1]):
+        assert_frame_equal(loaded.predict(rows, [30, 200]), fit.predict(rows, [30, 200]))
+
+
+def test_the_file_has_no_rows_and_no_row_labels(tmp_path):
+    data = VET.set_axis([f"patient's no. {own}" for own in range(137)]).astype({"age": float})
+    data.iloc[:7, data.columns.get_loc("age")] = np.nan
+    with pytest.warns(js.FitWarning, match="patient"):
+        loaded = round_trip(js.fit(VETERAN, data), tmp_path)
+    assert "patient" not in (tmp_path / "fit.json").read_text()
+    assert loaded.warnings == (
+        "Left out 7 rows with missing values (age: 7): rows not named here.",
+    )
+    assert_frame_equal(loaded.test(), js.fit(VETERAN, data[7:]).test())
+    with pytest.raises(js.DataError, match="holds no data"):
+        loaded.residuals()
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(open('{marker}', 'w').close() or age)",
+        "I(__import__('os').mkdir('{marker}'))",
+        "np.save('{marker}', age)",
+        "age.to_csv('{marker}')",
+        "strata(age.to_csv('{marker}'))",
+        "offset(np.ctypeslib.os.mkdir('{marker}'))",
+        "{{[open('{marker}', 'w') for age in [1]]}}",
+        "I((lambda: open('{marker}', 'w'))())",
+        "I(f'{{age.to_csv}}')",
+        "center(age, _state=np)",
+        "I(age.__class__)",
+        "I(age + 9**9**9)",
+        "C(age, levels=[1] * 99999999999)",
+        "bs(age, df=99999999999)",
+        "(trt + karno + age)**99999",
+    ],
+)
+def test_a_formula_outside_the_grammar_is_refused(term, tmp_path):
+    content = json.loads((STORED / "cox.json").read_text())
+    marker = tmp_path / "marker"
+    content["design"]["formula"] = f"Surv(time, event) ~ {term.format(marker=marker)}"
+    content["design"]["columns"] += ["age", "trt", "karno"]
+    (tmp_path / "fit.json").write_text(json.dumps(content))
+    with pytest.raises(js.DataError, match=r"cannot hold|unknown function|too large"):
+        js.load(tmp_path / "fit.json")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.json"]
+
+
+def test_a_function_in_the_formula_is_refused_when_saving(tmp_path):
+    def half(values):
+        return values / 2
+
+    with pytest.raises(js.DataError, match=r"cannot hold 'half\(age\)'"):
+        js.fit("Surv(time, status) ~ trt + karno + half(age)", VET).save(tmp_path / "fit.json")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_relative_risk_function_is_given_again(tmp_path):
+    def risk(x, b):
+        return 1 + jnp.tanh(x @ b)
+
+    fit = js.fit("Surv(time, status) ~ trt", VET, relative_risk=risk)
+    loaded = round_trip(fit, tmp_path, relative_risk=risk)
+    assert_frame_equal(loaded.predict(PATIENTS, 50), fit.predict(PATIENTS, 50))
+    for other, message in (
+        (None, "Give that function"),
+        (lambda x, b: jnp.exp(x @ b), "not the one"),
+    ):
+        with pytest.raises(js.DataError, match=message):
+            js.load(tmp_path / "fit.json", relative_risk=other)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:-99], "cut short"),
+        (lambda text: "[1]", "not a saved fit"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (lambda text: text.replace('"coef"', '"other"'), "damaged"),
+        (lambda text: text.replace('"float64"', '"object"'), "damaged"),
+    ],
+)
+def test_damaged_files(damage, message, tmp_path):
+    (tmp_path / "fit.json").write_text(damage((STORED / "cox.json").read_text()))
+    with pytest.raises(js.DataError, match=message):
+        js.load(tmp_path / "fit.json")
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "fit.json").write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(js.DataError, match="No space"):
+        model("plain").save(tmp_path / "fit.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_text_in_a_csv_cannot_become_a_formula():
+    table = pd.DataFrame(
+        {"=a": ["=1+1", " @x", "a;-2", "a-b"], "b": -1.5, "c": pd.Categorical(["+1"] * 4)}
+    )
+    lines = ["'=a,b,c", *(f"{own},-1.5,'+1" for own in ("'=1+1", "' @x", "a;'-2", "a-b"))]
+    assert as_csv(table).splitlines() == lines
