@@ -88,7 +88,8 @@ def _curves(fit: Fit, kind: str, new: Any, level: float, axes: Any) -> Any:
                 raise DataError("A row of the new data is in a stratum that has no events.")
             if not is_step:
                 first = max(np.quantile(times, 0.02), times[-1] / 1e4)
-                times = np.geomspace(first, times[-1], 200)
+                even = np.linspace(0, times[-1], 200 * (kind == "survival"))
+                times = np.union1d(np.geomspace(first, times[-1], 200), even)
             times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).astype(int))]
             table = own.predict(new.iloc[[index]], own._as_times(times), level)
             label = curves.name_row(differing, index) if own is fit else ""

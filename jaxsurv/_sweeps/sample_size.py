@@ -90,7 +90,7 @@ def sample_size(
         factor = factor if (factor > 1) == (trial["power"] < power) else 2.0 if factor < 1 else 0.5
         factor = 1.0 if trial["power"] == power else factor
         proposed = math.ceil(n * np.clip(factor, 1 / _LARGEST_JUMP, _LARGEST_JUMP))
-        if abs(trial["power"] - power) <= 2 * noise:
+        if abs(trial["power"] - power) <= 2 * noise and trial["failed"] < (1 - power) * replicates:
             if trial["failed"]:
                 message = f"At n = {n:,}, {trial['failed']:,} of {replicates:,} replicates failed."
                 warnings.warn(f"{message} They count against the power.", FitWarning, stacklevel=2)

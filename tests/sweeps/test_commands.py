@@ -38,6 +38,7 @@ def study(tmp_path, monkeypatch):
     shutil.copy(toy.__file__, tmp_path)
     (tmp_path / "study.toml").write_text(STUDY)
     (tmp_path / "marks").mkdir()
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # as here, for equal last digits
     monkeypatch.setenv("TOY_MARKS", str(tmp_path / "marks"))
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join(map(str, [ROOT, ROOT / "kernels"])))
     return tmp_path / "study.toml"
@@ -162,7 +163,7 @@ def test_reproduce(tmp_path):
     )
     table = pd.read_csv(tmp_path / "out.csv")
     assert list(table) == ["cell", "quantity", "published", "ours", "mc_se", "agrees"]
-    assert "9 of 9 figures agree" in result.stdout
+    assert "10 of 10 figures agree" in result.stdout
     right = table.set_index("cell").loc[
         ["specificity 0.9, assumed 0.9", "sensitivity 0.6, assumed 0.6"]
     ]

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxsurv as js
 from jaxsurv.scenarios import ImperfectTests, MeasurementError, Misclassification, TimeError
 
+pytestmark = pytest.mark.filterwarnings("ignore:The induced relative risk assumes")
+
 SLOW = pytest.mark.slow
 # P(true | recorded) at a prevalence of 0.25, with 10% misread.
 KNOWN = js.Misclassified("x", predictive=[[27 / 28, 1 / 28], [0.25, 0.75]])

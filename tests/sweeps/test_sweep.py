@@ -71,7 +71,7 @@ def test_failures_are_kept_counted_and_drawn():
     assert_allclose(summary["power"], rejected.groupby(table["cell"]).mean())
     figure = result.plot("coverage", x="sd")
     assert [axes.get_title() for axes in figure.axes] == ["mean 0.0", "mean 0.5"]
-    assert_allclose(figure.axes[1].containers[1].lines[0].get_ydata(), summary["coverage"][2:])
+    assert list(figure.axes[1].containers[1].lines[0].get_ydata()) == list(summary["coverage"][2:])
 
 
 def test_a_folder_resumes_grows_and_refuses_another_study(tmp_path):
