@@ -18,11 +18,25 @@ SOURCES = [
 ]
 
 
+QUICK = ("README", "fitting", "misclassified")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page):
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        text = (page.parent / (target or page.name)).read_text("utf-8")
+        headings = [own.lower() for own in re.findall(r"^#+ (.*)", text, re.MULTILINE)]
+        assert not anchor or anchor.replace("-", " ") in headings, (target, anchor)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(own, marks=[pytest.mark.slow] * (own.stem not in QUICK)) for own in PAGES],
+    ids=lambda page: page.name,
+)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {}
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
 

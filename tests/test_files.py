@@ -156,3 +156,9 @@ def test_a_stray_word_names_its_cell(clean, saved):
 def test_damaged_files(saved, content, name, message):
     with pytest.raises(js.DataError, match=message):
         js.read(saved(content, name))
+
+
+def test_dates_saved_as_serial_numbers_get_a_warning(tmp_path):
+    (tmp_path / "a.csv").write_text("seen,left,died\n43831,43900,1\n43850,44000,0\n43870,43999,1\n")
+    with pytest.warns(js.FitWarning, match=r"write Surv\(left - seen"):
+        js.kaplan_meier("Surv(seen, left, died) ~ 1", tmp_path / "a.csv")

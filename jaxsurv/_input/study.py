@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._exceptions import DataError
+from jaxsurv._input.cells import REMARKS
 from jaxsurv._input.design import Design, build_design, check_rank
 from jaxsurv._input.formula import Formula, columns_of
 from jaxsurv._input.messages import counted, refuse_rows, rows_named
 from jaxsurv._input.outcomes import Outcome, Survival
 from jaxsurv._input.tables import as_numbers, group_codes, reading_warnings, restore_types, select
+
+_SERIAL_DATES = (25_000, 60_000)  # 1968 to 2064
 
 
 @dataclass(frozen=True)
@@ -139,7 +142,20 @@ def build_study(
         None if cluster is None else _read_clusters(table[cluster]),
         n_missing,
         (*outcome.notes, *notes),
-        (*reading_warnings(data, whole.columns), *warnings),
+        (*reading_warnings(data, whole.columns), *warnings, *_serial_dates(formula, outcome, data)),
+    )
+
+
+def _serial_dates(formula: Formula, outcome: Outcome, data: pd.DataFrame) -> tuple[str, ...]:
+    """A spreadsheet can save dates as counts of days, which would pass for delayed entry."""
+    if REMARKS not in data.attrs or not isinstance(outcome, Survival) or outcome.start is None:
+        return ()
+    if not (_SERIAL_DATES[0] < outcome.times[0] and outcome.times[-1] < _SERIAL_DATES[1]):
+        return ()
+    start, stop = (part.text for part in formula.arguments[:2])
+    return (
+        f"{start!r} and {stop!r} look like a spreadsheet's numbers for dates, but are taken as "
+        f"times of entry and exit. If they are dates, write Surv({stop} - {start}, ...).",
     )
 
 
