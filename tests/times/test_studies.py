@@ -42,6 +42,7 @@ NORMAL = [
 ]
 # Normal error several times as wide as the true times hides the shape of their distribution.
 SWAMPED = [Scenario(2, 4, error="normal"), Scenario(2, 8, error="normal")]
+SPARSE = CENSORED[3]  # at n = 200, about 60 events under an error of that size
 
 
 class Result(NamedTuple):
@@ -113,7 +114,7 @@ def runs(rows, scenarios, replicates):
         *runs(2000, COMPLETE, [400, 400, 400, 400, 200, 200, 100, 100]),
         *runs(200, COMPLETE, 400),
         *runs(2000, CENSORED, 60),
-        *runs(200, CENSORED, 100),
+        *runs(200, [own for own in CENSORED if own != SPARSE], 100),
         *runs(2000, NORMAL, [100, 100, 60, 60]),
         *runs(200, NORMAL, 100),
         *runs(100, [COMPLETE[0], COMPLETE[2], COMPLETE[4], CENSORED[0]], 100),
@@ -127,13 +128,21 @@ def test_bias_and_coverage_of_the_likelihood(rows, scenario, replicates):
 
 
 @pytest.mark.parametrize(
-    ("rows", "scenario", "replicates"), [*runs(200, SWAMPED, 60), *runs(2000, SWAMPED, 30)]
+    ("rows", "scenario", "replicates"),
+    [*runs(200, SWAMPED, 60), *runs(2000, SWAMPED, 30), *runs(200, [SPARSE], 100)],
 )
-def test_normal_error_that_swamps_the_true_times(rows, scenario, replicates):
+def test_an_error_that_swamps_the_true_times(rows, scenario, replicates):
     """Here the limits on bias are out of reach: the table shows by how much."""
     result, weighted = study(scenario, rows, replicates)
     assert result.failed == 0
     assert result.bias > weighted.bias - 2 * result.noise
+
+
+def test_the_true_weibull_model_misses_the_limit_where_events_are_sparse():
+    scenario = js.scenarios.TimeError(shape=2, sd=8, censoring_rate=0.45)
+    found = js.sweep(scenario, None, ["likelihood"], replicates=320).summary().iloc[0]
+    print(f"\nWeibull: {100 * found.bias / EFFECT:.0f} ± {100 * found.bias_mc_se / EFFECT:.0f}")
+    assert found.bias - 3 * found.bias_mc_se > 0.06 * EFFECT
 
 
 def test_the_bootstrap_of_the_weighted_risk_sets_covers():
