@@ -70,6 +70,7 @@ def data(tmp_path, monkeypatch):
         ),
     ],
 )
+@pytest.mark.slow
 def test_misclassification_flags(data, flags, error, options):
     result = run(
         "fit", "data.csv", designs.FORMULA, "--json", "--misclassified", "x", *flags.split()
@@ -84,6 +85,7 @@ def test_misclassification_flags(data, flags, error, options):
     assert found["naive"]["coef"] == pytest.approx(expected.naive.coef.to_dict())
 
 
+@pytest.mark.slow
 def test_two_columns_with_independent_errors(data):
     formula, flags = "Surv(time, event) ~ x + second", "--misclassified x --misclassified second"
     expected = js.fit(formula, data, error=js.Misclassified(["x", "second"], **RATES))
@@ -230,6 +232,7 @@ def test_flags_of_the_other_errors(data, monkeypatch, left, flags, error, option
         ),
     ],
 )
+@pytest.mark.slow
 def test_json_for_the_other_errors(data, formula, flags, error):
     data = data.assign(id=data.index, visit=1, z=data.z + data.index % 7 / 7)
     data.to_csv("data.csv", index=False)

@@ -158,6 +158,7 @@ def test_a_users_relative_risk(data):
     assert_allclose(2 * fit.coef, js.fit(FORMULA, data).coef, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_is_seeded_and_resamples_subjects(data):
     def bootstrap(table, seed):
         return js.fit(FORMULA, table, cluster="id", variance=js.Bootstrap(400), seed=seed).se

@@ -106,7 +106,7 @@ def _by_one_sort(stop: jax.Array, failed: jax.Array, strata: Any, ties: str) -> 
     """Traced rows with no delayed entry. Each place in their order is a term and a slot."""
     place = jnp.arange(len(stop), dtype=jnp.int32)
     keys = (stop,) if strata is None else (jnp.asarray(strata), stop)
-    *ordered, order = lax.sort((*keys, place), num_keys=len(keys), is_stable=False)
+    *ordered, order = lax.sort((*keys, place), num_keys=len(keys))
     is_new = jnp.append(True, jnp.stack([key[1:] != key[:-1] for key in ordered]).any(axis=0))
     slot = lax.cummax(jnp.where(is_new, place, 0))
     is_event = failed[order]

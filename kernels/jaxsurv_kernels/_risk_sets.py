@@ -21,7 +21,7 @@ from jaxsurv_kernels._scans import EMPTY, along_rows, decayed_suffix_sums, linke
 class RiskSets:
     """Who is at risk at each event. Build one with `risk_sets`; it is a pytree.
 
-    Results have an entry per *term*. A term is one event, or padding.
+    Results have an entry per *term*. A term is one event, or padding, in no set order.
 
     Attributes:
         event_row: (terms,) the row that fails in each term.

@@ -1,5 +1,7 @@
 """Intervals, tests and residuals of corrected fits."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,3 +134,56 @@ def test_visits_have_the_same_intervals_either_way_and_a_likelihood_ratio():
     assert fit.test("score").loc["x", "statistic"] == pytest.approx(ratio, rel=0.3)
     assert fit.residuals().index.tolist() == list(range(400))
     assert fit.residuals("score").sum().item() == pytest.approx(0, abs=1e-6)
+
+
+RATES = js.Misclassified("x", sensitivity=0.9, specificity=0.9)
+NOISE = js.Mismeasured("reading", sd=js.Estimate(0.3, se=0.02))
+PLAIN, CURVED = "Surv(time, event) ~ x", "Surv(time, event) ~ np.tanh(reading)"
+
+
+@SLOW
+@pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
+@pytest.mark.parametrize(
+    ("formula", "options", "lacks"),
+    [
+        (f"{PLAIN} + strata(site == 0, quiet)", {"error": RATES}, ""),
+        (PLAIN, {"error": RATES, "method": "induced", "ties": "marginal", "baseline": "efron"}, ""),
+        (PLAIN, {"error": RATES, "method": "likelihood", "baseline": "weibull"}, "schoenfeld"),
+        (PLAIN, {"error": RATES, "method": "weighted-km-linear"}, "score dfbeta"),
+        (CURVED, {"error": NOISE, "method": "induced"}, ""),
+        (CURVED, {"error": NOISE, "method": js.Simex(4)}, "martingale score schoenfeld drift"),
+        ("Interval(time, right) ~ x", {"baseline": "piecewise"}, "schoenfeld"),
+        (
+            PLAIN,
+            {
+                "error": js.TimeWindow(js.Estimate(0.1, se=0.02)),
+                "method": "weighted-risk-sets",
+                "variance": js.Bootstrap(24),
+            },
+            "martingale score schoenfeld dfbeta drift",
+        ),
+    ],
+)
+def test_every_estimator_predicts_saves_and_offers_what_the_manual_says(
+    formula, options, lacks, tmp_path
+):
+    data = cohort().eval("quiet = not event and site == 1")
+    data["right"] = (data.time + 0.05).where(data.event)
+    fit, new = js.fit(formula, data, **options), data.query("not quiet")[:6]
+    curves = fit.predict(new, [0.3, 0.8])
+    assert (curves.survival_lower < curves.survival).all()
+    assert (curves.cumulative_hazard_se / curves.cumulative_hazard).between(0.05, 0.7).all()
+    fit.save(tmp_path / "fit.json")
+    loaded = js.load(tmp_path / "fit.json")
+    assert_allclose(loaded.predict(new, [0.3, 0.8]), curves)
+    assert_allclose(loaded.predict_quantiles(data[:20], 0.3), fit.predict_quantiles(data[:20], 0.3))
+    for kind in ("martingale", "score", "schoenfeld", "dfbeta", "drift"):
+        analyse = fit.test_proportional_hazards if kind == "drift" else partial(fit.residuals, kind)
+        if kind in lacks:
+            with pytest.raises(js.DataError, match="has no"):
+                analyse()
+        else:
+            assert np.isfinite(analyse()).all(axis=None)
+    if "dfbeta" not in lacks:
+        # An error that is estimated elsewhere adds a little.
+        assert np.linalg.norm(fit.residuals("dfbeta")) == pytest.approx(fit.se.item(), rel=0.15)

@@ -44,12 +44,15 @@ def test_layout_can_be_built_under_jit_and_vmap(delayed):
     batch = [random_times(rng, 60, delayed, distinct) for distinct in (3, 20, 1000)]
     values = rng.normal(size=(60, 2))
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *batch)
-    found = jax.jit(jax.vmap(lambda times: core.risk_sets(**times).sums(jnp.asarray(values))))(
-        stacked
-    )
-    for sums, times in zip(found, batch, strict=True):
+
+    def terms(times):
+        sets = core.risk_sets(**times)
+        return sets.sums(jnp.asarray(values)), sets.event_row, sets.is_event
+
+    found = jax.device_get(jax.jit(jax.vmap(terms))(stacked))
+    for sums, rows, is_event, times in zip(*found, batch, strict=True):
         expected = dense.membership(**times) @ values
-        assert_allclose(sums[: len(expected)], expected, atol=1e-12)
+        assert_allclose(sums[is_event][np.argsort(rows[is_event])], expected, atol=1e-12)
 
 
 def test_a_late_entrant_with_a_huge_risk_does_not_swamp_earlier_sums():
@@ -89,6 +92,7 @@ def test_split_derivatives_equal_plain_autodiff():
 
 
 @pytest.mark.parametrize("delayed", [False, True])
+@pytest.mark.slow
 def test_memory_is_linear_in_the_rows(delayed):
     def bytes_per_row(n):
         rng = np.random.default_rng(4)

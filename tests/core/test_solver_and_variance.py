@@ -134,6 +134,7 @@ def test_bootstrap_draws_whole_clusters_and_never_a_row_of_weight_zero():
     assert (draw(7) == draw(16)).all()
 
 
+@pytest.mark.slow
 def test_bootstrap_of_counts_resamples_the_people_behind_them():
     counts = jnp.array([30.0, 70, 0])
     drawn = core.bootstrap(

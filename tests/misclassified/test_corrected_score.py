@@ -75,6 +75,7 @@ def test_three_labelled_levels_in_an_interaction(rng, data):
     )
 
 
+@pytest.mark.slow
 def test_equal_rates_written_in_different_ways(data):
     uncertain = {"sensitivity": js.Estimate(0.8, se=0.04), "specificity": js.Estimate(0.9, se=0.02)}
     expected = fit(data, **uncertain)
@@ -141,6 +142,7 @@ def test_sampling_by_recorded_level_is_noticed(rng):
     assert_allclose(rates, joint.div(joint.sum(axis=1), axis=0).to_numpy().ravel())
 
 
+@pytest.mark.slow
 def test_sampling_by_a_covariate_is_not_mistaken_for_it(rng):
     data = designs.cohort(rng, 2000, discrete=True)
     data["z"] = rng.binomial(1, 0.15 + 0.5 * data.true)
@@ -200,6 +202,7 @@ def test_replicates_give_the_latent_class_maximum_and_the_mean_inverse_row(rng, 
     assert known.se["x"] != pytest.approx(found.se["x"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_independent_columns_equal_their_joint_matrix(data):
     other, formula = np.array([[0.85, 0.15], [0.1, 0.9]]), "Surv(time, event) ~ second + x"
     mixing = np.linalg.inv(np.kron(MATRIX, other))[2 * data.x + data.second]
@@ -220,6 +223,7 @@ def test_rates_by_outcome(data):
     assert_allclose(found.coef, transcribed(data, inverses[data.event, data.x]))
 
 
+@pytest.mark.slow
 def test_predictive_values_are_converted_within_each_configuration(rng):
     data = designs.cohort(rng, N, discrete=True)
     predictive, mixing = np.array([[0.88, 0.12], [0.17, 0.83]]), np.empty((N, 2))
@@ -238,6 +242,7 @@ def test_counts_equal_repeated_rows(rng, data):
     assert_allclose(counted.details["error_rates"].se, repeated.details["error_rates"].se)
 
 
+@pytest.mark.slow
 def test_splitting_follow_up_changes_nothing_and_asks_for_clusters(data):
     first = data.assign(start=0.0, time=data.time / 2, event=0)
     pieces = pd.concat([first, data.assign(start=data.time / 2)]).reset_index(names="id")
@@ -283,6 +288,7 @@ def test_no_root_is_never_an_ordinary_result(data):
     assert found.se.isna().all()
 
 
+@pytest.mark.slow
 def test_the_bootstrap_re_estimates_the_rates(rng):
     data = designs.validated(rng, designs.cohort(rng, 500, level=0.5), 0.5)
     error = {"truth": "true", "sampling": "random"}

@@ -177,6 +177,7 @@ def test_the_hybrid_pools_its_two_parts(rng, data, main):
     )
 
 
+@pytest.mark.slow
 def test_the_induced_risk_from_a_matrix_uses_each_configurations_prevalence(data):
     by_z = {}
     for z, own in data.groupby("z"):

@@ -70,6 +70,7 @@ def test_internal_validation_is_the_regression_of_truth_on_what_was_recorded(coh
     assert_allclose(fit.cov, dense.sandwich(estimate, len(cohort)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_external_validation_carries_over_the_line_and_the_error(cohort):
     outside = cohorts.classical(2, 60)[["x", "true"]]
     cohort, outside = (own.assign(x=3 + 2 * own["x"]) for own in (cohort, outside))

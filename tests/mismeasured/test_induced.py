@@ -62,6 +62,7 @@ def test_classical_error_uses_the_calibrated_mean_and_variance(cohort):
 
 
 @pytest.mark.filterwarnings(RARE)
+@pytest.mark.slow
 def test_quadratic_dose_matches_section_6_and_quadrature(monkeypatch):
     cohort = cohorts.doses(2, risk=lambda dose: np.exp(dose - 0.2 * dose**2))
     error = js.Mismeasured("x", sd=js.Estimate(0.3, se=0.1), berkson=True, relative=True)

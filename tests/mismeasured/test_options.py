@@ -24,7 +24,9 @@ def assert_same(fit, other, cohort, tolerance=1e-6):
 
 
 @pytest.mark.parametrize("sd", [0, 1e-7])
-@pytest.mark.parametrize("method", CLASSICAL)
+@pytest.mark.parametrize(
+    "method", [pytest.param(own, marks=[pytest.mark.slow] * (own[-1] == "2")) for own in CLASSICAL]
+)
 def test_every_method_is_cox_without_error(cohort, method, sd):
     cohort = cohort.assign(time=np.ceil(cohort["time"] / 2))
     options = {"weights": "weight", "cluster": "family"}
@@ -65,6 +67,7 @@ def test_mc_simex_is_cox_without_error(cohort):
 @pytest.mark.parametrize(
     "method", [pytest.param(own, marks=[slow] * (own != "induced")) for own in CLASSICAL]
 )
+@pytest.mark.slow
 def test_splitting_follow_up_changes_nothing(cohort, method):
     error = js.Mismeasured("x", sd="spread")
     formula, rows = FORMULA.replace("Surv(", "Surv(start, "), cohorts.split(cohort, 4)
@@ -85,6 +88,7 @@ def test_a_mean_and_a_variance_that_change_over_time(cohort):
     assert_allclose(fit.coef, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_two_columns_with_a_covariance(cohort):
     cohort = cohort.assign(site=0, v=0.25, c=0.1)
     cov = np.array([[0.25, 0.1], [0.1, 0.16]])

@@ -119,6 +119,7 @@ def test_too_little_evidence(cohort):
         (lambda own: own["true"].where(own["event"] == 1), "100% of the rows with an event"),
     ],
 )
+@pytest.mark.slow
 def test_doubtful_replicates(change, message):
     cohort = cohorts.classical(9, 300, effect=0.0).assign(x3=np.nan, x2=change)
     with pytest.warns(js.FitWarning) as caught:
@@ -133,6 +134,7 @@ def test_an_error_nearly_as_large_as_the_variance_gets_a_warning(cohort):
     assert any("hard to tell from zero" in str(own.message) for own in caught)
 
 
+@pytest.mark.slow
 def test_validation_by_recorded_value_suits_only_the_calibration():
     cohort = cohorts.classical(9, 300, effect=0.0)
     cohort = cohort.assign(truth=cohort["true"].where(cohort["x"] > 0), site=0)

@@ -72,6 +72,7 @@ def test_the_noise_is_not_what_a_user_simulates_from_the_same_seed():
     assert refits.noise_generator(0).random() != np.random.default_rng(0).random()
 
 
+@pytest.mark.slow
 def test_a_transform_is_evaluated_at_the_noisy_values(cohort):
     error = js.Mismeasured("x", sd=js.Estimate(0.5, se=0.3))
     formula = "Surv(time, event) ~ np.tanh(x) + z + strata(site)"
@@ -112,6 +113,7 @@ def test_the_rational_curve_is_least_squares_and_knows_its_slopes():
     assert curve(1 / (0.5 + LEVELS)).kind == "quadratic"
 
 
+@pytest.mark.slow
 def test_a_large_error_gets_a_warning_about_the_curve():
     cohort = cohorts.classical(6, 500, sd=1.0, effect=1.0, share=0.8)
     error = js.Mismeasured("x", sd=1.0)

@@ -73,6 +73,7 @@ def test_after_a_kill_on_three_devices_the_same_command_resumes(study):
     assert "different study" in run("sweep", study, "--seed", 1, code=2).stderr
 
 
+@pytest.mark.slow
 def test_every_device_gets_chunks():
     script = """
 import jaxsurv as js

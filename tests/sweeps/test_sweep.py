@@ -116,6 +116,7 @@ def test_a_folder_of_format_version_1_opens_and_resumes(tmp_path):
     assert len(stored) == 8
 
 
+@pytest.mark.slow
 def test_the_sample_size_is_that_of_the_formula():
     found = js.sample_size(Custom(normal, mean=0.1), known_sd, power=0.9, replicates=4000)
     exact = (stats.norm.ppf(0.975) + stats.norm.ppf(0.9)) ** 2 / 0.1**2

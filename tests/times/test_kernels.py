@@ -95,6 +95,7 @@ def test_windows_against_both_dense_versions():
     assert mended > 0
 
 
+@pytest.mark.slow
 def test_normal_times_with_exact_ones_mixed_in():
     for seed in range(6):
         windows, event, strata = draw(seed)
@@ -109,6 +110,7 @@ def test_normal_times_with_exact_ones_mixed_in():
     np.testing.assert_allclose(fast, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_any_other_distribution():
     windows, event, strata = draw(0)
     rate = 1 / windows.upper
@@ -136,6 +138,7 @@ def test_sorting_and_tiles_agree_when_widths_differ_a_millionfold():
     np.testing.assert_allclose(fast.chance, tiled.chance, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_band_that_is_never_stored_and_its_transpose(monkeypatch):
     monkeypatch.setattr(_binomial_band, "_MOST_STORED_BLOCKS", 0)
     random = np.random.default_rng(1)
@@ -157,6 +160,7 @@ def test_a_band_that_is_never_stored_and_its_transpose(monkeypatch):
     np.testing.assert_allclose(pulled, np.bincount(repeated, expected @ pull, 700), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_resample_with_no_room_is_not_a_number():
     times, event, _ = draw(2)
     grouping = dataclasses.replace(group_rows(times, event, None, "efron", 3 * ROWS), blocks=3)

@@ -120,6 +120,7 @@ def test_no_error_gives_the_fit_to_exact_times(cohort, width):
     np.testing.assert_allclose([fit.coef, fit.se], [exact.coef, exact.se], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_neither_the_unit_of_time_nor_the_order_of_rows_matters(cohort):
     fit = js.fit(FORMULA, cohort, error=WINDOWS)
     years = cohort.assign(time=cohort.time / 365, window=cohort.window / 365).iloc[::-1]
@@ -133,6 +134,7 @@ def test_counts_are_repeated_rows(cohort):
     np.testing.assert_allclose([fit.coef, fit.se], [other.coef, other.se], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_scale_of_sampling_weights_does_not_matter(cohort):
     fit = js.fit(FORMULA, cohort, error=WINDOWS, weights="share")
     other = js.fit(FORMULA, cohort.assign(share=77 * cohort.share), error=WINDOWS, weights="share")
@@ -157,6 +159,7 @@ def test_strata_have_their_own_baselines():
         assert fit.details["shape"][site] == pytest.approx(alone.details["shape"].item(), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_an_estimated_sd_adds_its_delta_method_variance():
     data = Scenario(1.5, 1.5, error="normal").draw(300, 0)
     low, known, high, fit = (
@@ -168,6 +171,7 @@ def test_an_estimated_sd_adds_its_delta_method_variance():
     np.testing.assert_allclose(fit.se, np.hypot(known.se, added), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_validated_rows_give_the_error_and_keep_their_true_times():
     data = Scenario(1.5, 1.5, error="normal").draw(300, 0)
     data["checked"] = data.true[:100]
@@ -215,6 +219,7 @@ def test_nodes_are_doubled_up_to_a_limit_that_is_reported(monkeypatch):
     assert doubled.coef.item() == pytest.approx(usual.coef.item(), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_an_error_larger_than_the_spread_of_the_times_is_reported():
     data = Scenario(1.5, 1.5, error="normal").draw(300, 0)
     with pytest.warns(js.FitWarning) as caught:
@@ -229,6 +234,7 @@ def test_a_fit_that_leans_on_its_penalty_is_reported(cohort, monkeypatch):
 
 
 @pytest.mark.parametrize("clock", ["true", "recorded"])
+@pytest.mark.slow
 def test_the_rule_for_narrow_windows_agrees_with_many_nodes(cohort, clock, monkeypatch):
     cohort["window"] = cohort.window / 10
     cohort["time"] = cohort.true + cohort.window * np.linspace(0, 1, len(cohort))
@@ -242,6 +248,7 @@ def test_the_rule_for_narrow_windows_agrees_with_many_nodes(cohort, clock, monke
     assert fits[0].loglik == pytest.approx(fits[1].loglik, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_curve_with_no_covariates(cohort):
     cohort["time"] = cohort.true + np.linspace(0, 60, len(cohort))
     fit = js.fit("Surv(time, event) ~ 1", cohort, error=js.TimeWindow(60), baseline="piecewise")

@@ -96,6 +96,7 @@ def test_no_error_gives_cox_and_pure_rounding_gives_efron(cohort, later, weights
     )
 
 
+@pytest.mark.slow
 def test_breslow_ties_and_linear_risk(cohort):
     options = {"ties": "breslow", "relative_risk": "linear", "formula": "Surv(time, event) ~ x"}
     fit, cox = weighted(cohort, js.TimeWindow(later=1), **options), js.fit(data=cohort, **options)
@@ -145,6 +146,7 @@ def test_the_baseline_and_median_of_section_5_5(cohort, formula):
     assert fit.predict_median(cohort[:1]).item() == pytest.approx(median)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_rebuilds_p_and_c(cohort, float64):
     fit = weighted(cohort, variance=js.Bootstrap(4), seed=3)
     weights = jnp.asarray(np.arange(512) < len(cohort), float)
@@ -156,6 +158,7 @@ def test_the_bootstrap_rebuilds_p_and_c(cohort, float64):
     np.testing.assert_allclose(fit.se, np.std(estimates, axis=0, ddof=1), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_counts_are_resampled_one_subject_at_a_time(cohort):
     cohort["time"] = cohort.true
     options = {"weights": "count", "variance": js.Bootstrap(4)}
@@ -202,6 +205,7 @@ def test_options_that_it_cannot_honour(cohort, options, message):
         weighted(cohort.assign(huge=10**6), **options)
 
 
+@pytest.mark.slow
 def test_a_warning_gives_the_fit_in_which_censored_rows_leave_when_expected():
     scenario = Scenario(1, 4, 0.3)
     with pytest.warns(js.FitWarning, match="Censored rows are kept at risk") as caught:

@@ -225,6 +225,7 @@ def test_the_sandwich_is_over_subjects_or_clusters(data, cluster):
     assert_allclose(fit.cov, (bread @ scores.T @ scores @ bread)[:2, :2], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_resamples_subjects_also_when_a_hazard_is_zero():
     data = simulate(9, hazards=(0.2, 0.2, 0.2, 0.0), stop=False)
     data.loc[(data["visit"] == 4) & (data["ill"] == 0), "result"] = 0

@@ -120,6 +120,7 @@ def test_a_fit_that_the_data_hardly_bind_is_doubtful():
 
 
 @pytest.mark.parametrize("test", [TEST, None])
+@pytest.mark.slow
 def test_the_bootstrap_survives_a_visit_that_one_subject_attends(test):
     data = simulate(3, missed=0)
     last = data[data["visit"] == 4]
