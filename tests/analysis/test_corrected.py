@@ -29,7 +29,7 @@ def cohort(size=300):
             "truth": np.where(np.arange(size) % 2, true, np.nan),
             "reading": true + random.normal(0, 0.3, size),
             "site": np.arange(size) % 10,
-            "weight": 1.0,
+            "weight": random.uniform(0.8, 1.2, size),  # no period of a calibration ends on a tie
         }
     )
 
@@ -57,7 +57,7 @@ def test_intervals_and_dfbeta_are_derivatives_of_the_refitted_curve(column, desc
     data, size = cohort().eval(f"x = {column}"), 0.9 if column == "x" else 0.3
 
     def fitted(error=size, site=-1):
-        own = data.assign(weight=1 + 1e-6 * (data.site == site))
+        own = data.assign(weight=data.weight * (1 + 1e-6 * (data.site == site)))
         return js.fit(
             "Surv(time, event) ~ x",
             own,
@@ -75,9 +75,13 @@ def test_intervals_and_dfbeta_are_derivatives_of_the_refitted_curve(column, desc
     by_error = 0.02 * (values(fitted(size + 1e-6)) - values(fit)) / 1e-6
     expected = np.linalg.norm([*moves, by_error], axis=0)[1:]
     assert_allclose(fit.predict(NEW, [0.2, 0.9])["cumulative_hazard_se"], expected, rtol=1e-3)
-    assert_allclose(fit.residuals("dfbeta")["x"].groupby(data.site).sum(), moves[:, 0], atol=1e-4)
-    assert fit.residuals().sum() == pytest.approx(0, abs=1e-8)
-    assert fit.residuals("schoenfeld")["x"].sum() == pytest.approx(0, abs=1e-7)
+    # A refit also moves each row's share in the periods of calibration, which dfbeta holds fixed.
+    if fit.method != "risk-set-calibration":
+        by_site = fit.residuals("dfbeta")["x"].groupby(data.site).sum()
+        assert_allclose(by_site, moves[:, 0], atol=1e-4)
+    assert fit.residuals() @ data.weight == pytest.approx(0, abs=1e-8)
+    by_event = fit.residuals("schoenfeld")["x"].droplevel("time")
+    assert by_event @ data.weight[data.event] == pytest.approx(0, abs=1e-7)
     with pytest.raises(js.DataError, match="needs a likelihood"):
         fit.test("likelihood-ratio")
 
