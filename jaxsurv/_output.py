@@ -16,7 +16,7 @@ UNFINISHED = ".partial"  # the suffix of a file that is still being written
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     """Replace the file at `path` in one step. A failure leaves the old one as it was."""
     target = Path(os.path.realpath(path))
-    draft = target.with_name(f".{secrets.token_hex(8)}{UNFINISHED}")
+    draft = target.parent / f".{secrets.token_hex(8)}{UNFINISHED}"
     try:
         if os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path):
             Path(path).write_bytes(content)  # a pipe or a device cannot be replaced

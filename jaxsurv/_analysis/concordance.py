@@ -23,7 +23,10 @@ def concordance(fit: Fit) -> pd.Series:
             f"Concordance needs times to put in order, which {study.formula.outcome}(...) lacks."
         )
     offset = np.zeros(len(weights)) if study.offset is None else study.offset
-    ranks = _ranks(fit._predictor.log_risk(study.matrix, offset))
+    risks = fit._predictor.log_risk(study.matrix, offset)
+    if not np.isfinite(risks).all():
+        raise DataError("The fitted relative risk is not positive at some recorded covariates.")
+    ranks = _ranks(risks)
     origin = 0 * ranks if study.strata is None else study.strata * (2 * len(outcome.times) + 2)
     # On this scale a row is compared with the events strictly between its two ends.
     leaves = origin + 2 * outcome.stop_rank + ~outcome.event

@@ -22,6 +22,8 @@ _AT_START = {
     "survival_upper": 1.0,
     "cumulative_hazard": 0.0,
     "cumulative_hazard_se": 0.0,
+    "cumulative_hazard_lower": 0.0,
+    "cumulative_hazard_upper": 0.0,
 }
 _OWN_COLUMNS = {*_AT_START, "time", "at_risk", "events", "censored", "probability"}
 _OWN_COLUMNS |= {"lower", "upper", "n", "median"}
@@ -91,7 +93,7 @@ class Curves:
         """A row for each `time` at which someone left, with `at_risk`, `events` and `censored`.
 
         Then come `survival` with its `_se`, `_lower` and `_upper`, and `cumulative_hazard`, which
-        is minus its logarithm, with its `_se`.
+        is minus its logarithm, with the same three.
         """
         return self._labelled(self._slots.part, self._values)
 
@@ -188,6 +190,7 @@ def _estimate(grouped: Grouped, method: str, level: float) -> Curves:
         else:
             steps = _corrected_for_ties(events, at_risk, tied if grouped.is_robust else events)
         has_ended = slots.accumulate(np.isinf(steps.size) * 1.0) > 0
+        slots.warn_of_early_end(np.isinf(steps.size), "The Kaplan-Meier curve", stacklevel=4)
         steps = _Steps(*(np.where(has_ended, 0.0, part) for part in steps))
         hazard = np.where(has_ended, np.inf, slots.accumulate(steps.size))
         variance = (
@@ -208,6 +211,8 @@ def _estimate(grouped: Grouped, method: str, level: float) -> Curves:
         "survival_upper": np.exp(-hazard / factor),
         "cumulative_hazard": hazard,
         "cumulative_hazard_se": se,
+        "cumulative_hazard_lower": hazard / factor,
+        "cumulative_hazard_upper": hazard * factor,
     }
     start = -np.inf if outcome.start is None else outcome.start
     rows = pd.DataFrame({"part": parts, "start": start, "stop": outcome.stop, "weight": weights})

@@ -103,6 +103,16 @@ class Slots:
 
         return np.where(totals((values != 0) * 1.0) > 0, totals(values), 0.0)
 
+    def warn_of_early_end(self, everyone_fails: np.ndarray, what: str, stacklevel: int) -> None:
+        """With delayed entry, a curve can reach zero before most of the cohort has entered."""
+        early = everyone_fails & np.append(np.diff(self.part) == 0, False)
+        if early.any():
+            message = (
+                f"{what} reaches zero at time {self.time[early][0]:g}, when all at risk fail, "
+                "so those who enter later count for nothing. Start follow-up at a later time."
+            )
+            warnings.warn(message, FitWarning, stacklevel=stacklevel)
+
     def accumulate(self, values: np.ndarray, *, backward: bool = False) -> np.ndarray:
         """Running totals within each part."""
         way = slice(None, None, -1 if backward else 1)

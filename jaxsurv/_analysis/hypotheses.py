@@ -73,9 +73,9 @@ def contrast(fit: Fit, contrasts: Any, level: float) -> pd.DataFrame:
     found |= {"lower": estimate - reach * se, "upper": estimate + reach * se}
     found["p_value"] = np.where(np.isfinite(se), special.chdtrc(1, (estimate / se) ** 2), np.nan)
     if fit._predictor.relative_risk == "exp":
-        names = {"hazard_ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
+        names = {"": "estimate", "_lower": "lower", "_upper": "upper"}
         with np.errstate(over="ignore"):
-            found |= {name: np.exp(found[own]) for name, own in names.items()}
+            found |= {f"hazard_ratio{end}": np.exp(found[own]) for end, own in names.items()}
     return pd.DataFrame(found, table.index)
 
 
@@ -203,6 +203,8 @@ def _read_contrasts(given: Any, names: list[str]) -> pd.DataFrame:
         f"zero. The coefficients are {listing(names, 12)}."
     )
     if isinstance(given, pd.DataFrame):
+        if not (given.index.is_unique and given.columns.is_unique):
+            raise DataError("A table of contrasts needs its own label for each row and column.")
         given = {label: row.to_dict() for label, row in given.fillna(0).iterrows()}
     given = given.to_dict() if isinstance(given, pd.Series) else given
     if isinstance(given, Mapping):

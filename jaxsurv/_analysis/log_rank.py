@@ -69,6 +69,8 @@ def log_rank_test(
     require_choice("weighting", weighting, ("log-rank", "wilcoxon", "peto"))
     grouped = read_groups(formula, data, weights, cluster)
     study, (group, labels) = grouped.study, grouped.split_by(grouped.groups)
+    if clashes := sorted({"n", "observed", "expected"} & set(labels)):
+        raise DataError(f"The table has its own column {clashes[0]!r}. Rename that group.")
     if len(labels) < 2:
         raise DataError("The test needs two groups or more, as in Surv(time, event) ~ arm.")
     if len(labels) > MAX_GROUPS or len(labels) * len(group) > MAX_CELLS:
@@ -83,6 +85,7 @@ def log_rank_test(
     shares, hazard = np.transpose(by_group) / at_risk[:, None], events / at_risk
     factor = at_risk if weighting == "wilcoxon" else np.ones(len(at_risk))
     if weighting == "peto":
+        slots.warn_of_early_end(hazard > 1 - 1e-12, "The pooled curve", stacklevel=3)
         log_steps = np.log(np.maximum(1 - hazard, 1e-300))
         factor = np.exp(slots.accumulate(log_steps) - log_steps)
 

@@ -84,6 +84,11 @@ def _scale_of_time(outcome: Survival, transform: str) -> np.ndarray:
         leaving = leaving - np.bincount(outcome.start_rank, minlength=size)
     at_risk = np.maximum(np.cumsum(leaving[::-1])[::-1], 1)
     survival = np.cumprod(1 - np.bincount(outcome.stop_rank, outcome.event, size) / at_risk)
+    if outcome.event[np.append(1.0, survival[:-1])[outcome.stop_rank] == 0].any():
+        raise DataError(
+            "The Kaplan-Meier curve reaches zero before some rows enter, so it cannot scale time. "
+            "Use transform='rank'."
+        )
     return 1 - np.append(1.0, survival[:-1])
 
 

@@ -1,5 +1,6 @@
 """`jaxsurv predict` and `jaxsurv curves`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -54,11 +55,14 @@ def predict(
         fit = js.load(model, relative_risk=relative_risk and values.function(relative_risk))
         if not isinstance(fit, js.Fit):
             raise DataError(f"{str(model)!r} is a sweep, not a saved fit.")
-        fit, new = fit.naive if naive else fit, _read(given)
+        fit = fit.naive if naive else fit
+        # An id such as 00123 must come back as it was written.
+        covariates = {name.casefold() for name in fit._predictor.design.formula.right_columns}
+        new = _read(given, [name for name in keep or [] if name.casefold() not in covariates])
         if times:
-            table = fit.predict(new, values.numbers(times), level)
+            table = fit.predict(new, values.numbers(times), level=level)
         else:
-            table = fit.predict_quantiles(new, values.numbers(quantiles or "0.5"), level)
+            table = fit.predict_quantiles(new, values.numbers(quantiles or "0.5"), level=level)
         for place, (name, column) in enumerate(select(new, keep or [], "the new data").items(), 1):
             if name in table:
                 raise DataError(f"The predictions have their own column {name!r}.")
@@ -137,8 +141,8 @@ def _check_options(given: dict[str, Any], inputs: list[Any]) -> None:
         raise DataError("--plot-kind chooses what --plot FILE shows.")
 
 
-def _read(given: dict[str, Any]) -> Any:
+def _read(given: dict[str, Any], text: Sequence[str] = ()) -> Any:
     names = (*shared.READING, "sheet")
     return js.read(
-        given["file"], **{name: given[name] for name in names if given[name] is not None}
+        given["file"], text=text, **{name: given[name] for name in names if given[name] is not None}
     )

@@ -182,7 +182,7 @@ def _tests(result: Any, kind: str | None, drift: bool | None) -> dict[str, Any]:
     """The tables that were asked for, by their names in the JSON."""
     tables = {}
     if kind and result.converged:
-        tables["tests"] = result.test(kind)
+        tables["tests"] = result.test(kind=kind)
     if drift and result.converged:
         tables["proportional_hazards"] = result.test_proportional_hazards()
     return {name: table.reset_index() for name, table in tables.items()}

@@ -12,6 +12,7 @@ import jax
 from jaxsurv._descriptions import ErrorDescription, Method
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._fitting import families
+from jaxsurv._fitting.engine import Units
 from jaxsurv._fitting.settings import STEP_BASELINES, Bootstrap, Settings, read_settings
 from jaxsurv._fitting.ties import prepare_ties
 from jaxsurv._input.formula import parse_formula
@@ -47,7 +48,8 @@ def fit(
         ties: how a partial likelihood treats tied events: "efron", "breslow", "efron-counts", or
             the exact "marginal" and "discrete".
         weights: a column of case weights. Whole numbers are counts, unless `cluster` or
-            `variance="robust"` is given; other numbers are sampling weights.
+            `variance="robust"` is given; other numbers are sampling weights. Under "efron" a
+            row is one tied event whatever its count, as in R; "efron-counts" repeats it.
         cluster: a column that groups dependent rows, such as the rows of one subject.
         relative_risk: "exp", "linear" (1 + x'b), or a JAX function `(x, b)` of one row.
         baseline: the form of the baseline hazard, for `method="likelihood"`; otherwise its
@@ -116,6 +118,11 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
             estimation = families.estimate_as_recorded(rows, own)
     if settings.ties == "efron-counts":
         estimation = estimation.adding(notes=["An event of weight w counts as w tied events."])
+    elif "Ties: Efron." in estimation.notes and _has_counted_events(study, settings):
+        note = (
+            "As in R, a row is one tied event whatever its count; ties='efron-counts' repeats it."
+        )
+        estimation = estimation.adding(notes=[note] * (estimation.method != "weighted-risk-sets"))
     naive_settings = dataclasses.replace(
         settings,
         method=None,
@@ -125,6 +132,12 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
     naive = partial(fit_study, study, (), naive_settings) if is_corrected else None
     source = Source(rows, own, partial(fit_study, study, errors, settings))
     return make_fit(study, estimation, source, naive)
+
+
+def _has_counted_events(study: Study, settings: Settings) -> bool:
+    if study.weights is None or not (study.weights[study.survival.event] > 1).any():
+        return False
+    return Units.of(study.weights, study.cluster, settings).counts
 
 
 def as_errors(error: Any) -> tuple[ErrorDescription, ...]:

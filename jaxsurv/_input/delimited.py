@@ -45,9 +45,9 @@ def decode(content: bytes, encoding: str | None, remarks: FileRemarks) -> str:
 
 
 def read_delimited(
-    text: str, separator: str | None, decimal: str | None, remarks: FileRemarks
+    text: str, separator: str | None, decimal: str | None, remarks: FileRemarks, as_text: bool
 ) -> tuple[pd.DataFrame, str]:
-    """The cells below the header, and the separator. Plain numbers are already converted."""
+    """The cells below the header, and the separator. Unless `as_text`, numbers are converted."""
     separator = {"\\t": "\t", "tab": "\t"}.get(separator or "", separator) or _find_separator(text)
     sample = list(itertools.islice(_rows(text[:4_000_000], separator), _SAMPLE_ROWS))
     header = find_header(sample)
@@ -73,7 +73,7 @@ def read_delimited(
             skipinitialspace=True,
             keep_default_na=False,
             na_values=["", "NA"],
-            dtype=object if in_doubt else None,
+            dtype=object if in_doubt or as_text else None,
             low_memory=False,
         )
     if {len(row) for row in body} == {len(names) + 1} and cells[width - 1].notna().any():

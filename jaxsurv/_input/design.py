@@ -41,7 +41,8 @@ class Design:
         if self.reads_other_rows:
             raise DataError(
                 "A term of the formula depends on other rows, as x - x.mean() does, so it means "
-                "something else in new data. Fit again with center(...) or scale(...)."
+                "something else in new data. Fit again with center(...) or scale(...); for "
+                "strata(...) and offset(...), compute the values as a column first."
             )
         conformed = table.copy(deep=False)
         for name, fitted in self.types.items():

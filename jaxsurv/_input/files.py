@@ -5,14 +5,14 @@ import io
 import os
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
 
 from jaxsurv._exceptions import DataError
-from jaxsurv._input.cells import FileRemarks, convert_cells
+from jaxsurv._input.cells import REMARKS, FileRemarks, convert_cells
 from jaxsurv._input.delimited import decode, find_header, read_delimited, under_header
 from jaxsurv._input.messages import FILE_ROW, listing
 
@@ -26,6 +26,7 @@ def read(
     day_first: bool | None = None,
     keep_case: bool = False,
     sheet: str | None = None,
+    text: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read CSV or TSV (plain or gzipped), Parquet, Excel, Stata, SAS or SPSS.
 
@@ -40,6 +41,7 @@ def read(
         day_first: whether 03/04/2020 is 3 April.
         keep_case: whether levels that differ only in letter case stay apart.
         sheet: of a workbook; by default the first.
+        text: columns to leave as they are written, such as ids with leading zeros.
 
     Returns:
         The table, indexed by row number. In a text file or workbook the header row counts too.
@@ -65,8 +67,8 @@ def read(
         elif suffix == ".xlsx":
             table = _read_workbook(content, sheet, remarks)
         else:
-            text = decode(content, encoding, remarks)
-            table, separator = read_delimited(text, separator, decimal, remarks)
+            decoded = decode(content, encoding, remarks)
+            table, separator = read_delimited(decoded, separator, decimal, remarks, bool(text))
     except ImportError as problem:
         raise DataError(
             f"Reading {name!r} needs another package: install jaxsurv[formats]. ({problem})"
@@ -74,7 +76,16 @@ def read(
     except Exception as problem:  # each library has its own errors for a damaged file
         raise DataError(f"Cannot read {name!r}: {problem}") from None
     # Point decimals are the rule, except where semicolons suggest a decimal comma.
-    return convert_cells(table, remarks, decimal, day_first, keep_case, separator != ";")
+    wanted = {name.casefold() for name in ([text] if isinstance(text, str) else text)}
+    written = {
+        at: own for at, (name, own) in enumerate(table.items()) if str(name).casefold() in wanted
+    }
+    table = convert_cells(table, remarks, decimal, day_first, keep_case, separator != ";")
+    for position, column in written.items():
+        table.isetitem(position, column)
+        remarks.doubts.pop(column.name, None)
+    table.attrs[REMARKS] = vars(remarks)
+    return table
 
 
 def _content(name: str) -> bytes:

@@ -103,7 +103,7 @@ def parse_formula(text: str, columns: Collection[Any], scope: Mapping[str, Any])
         raise DataError(f"Cannot read the formula {text!r}. Write one {example}.")
     parser = _Parser(columns, scope)
     try:
-        parsed = Terms(f"{sides[3]} + 1")
+        parsed = Terms(f"{_keywords_in_calls(sides[3])} + 1")
     except (FormulaicError, SyntaxError) as problem:
         reason = str(problem).partition("\n")[0]
         raise DataError(f"Cannot read the right side of the formula {text!r}: {reason}") from None
@@ -163,6 +163,23 @@ def _quote_odd_names(text: str, columns: Collection[Any]) -> str:
         return f"`{word}`" if odd and word in columns else word
 
     return re.sub(rf"{_QUOTED}|[^\W\d][\w.]*", quote, text)
+
+
+def _keywords_in_calls(text: str) -> str:
+    """Inside a function formulaic takes the backticks off `lambda`, so write Q('lambda') there."""
+    open_brackets: list[bool] = []  # whether each belongs to Python code
+
+    def rewrite(match: re.Match[str]) -> str:
+        token = match[0]
+        if token[-1] in "({":
+            open_brackets.append(token != "(")
+        elif token in ")}":
+            del open_brackets[-1:]
+        elif token[0] == "`" and keyword.iskeyword(token[1:-1]) and any(open_brackets):
+            return f"Q('{token[1:-1]}')"
+        return token
+
+    return re.sub(rf"{_QUOTED}|\w?\(|[){{}}]", rewrite, text)
 
 
 def _is_array(value: Any) -> bool:

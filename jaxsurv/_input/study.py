@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsurv._exceptions import DataError
 from jaxsurv._input.cells import REMARKS
 from jaxsurv._input.design import Design, build_design, check_rank
-from jaxsurv._input.formula import Formula, columns_of
+from jaxsurv._input.formula import Expression, Formula, columns_of
 from jaxsurv._input.messages import counted, refuse_rows, rows_named
 from jaxsurv._input.outcomes import Outcome, Survival
 from jaxsurv._input.tables import as_numbers, group_codes, reading_warnings, restore_types, select
@@ -127,6 +127,8 @@ def build_study(
     restore_types(table, data)
     design, matrix = build_design(formula, table)
     check_rank(matrix, design.names)
+    if any(_reads_other_rows(own, formula, table) for own in formula.strata + formula.offsets):
+        design = dataclasses.replace(design, reads_other_rows=True)
     strata, strata_labels = read_strata(formula, table)
     if strata is not None:
         notes.append(f"Strata: {len(strata_labels):,}.")
@@ -144,6 +146,26 @@ def build_study(
         (*outcome.notes, *notes),
         (*reading_warnings(data, whole.columns), *warnings, *_serial_dates(formula, outcome, data)),
     )
+
+
+def _reads_other_rows(part: Expression, formula: Formula, table: pd.DataFrame) -> bool:
+    """Whether a stratum or offset changes for a row that is evaluated alone."""
+    if part.code in part.variables:
+        return False
+    whole = part.evaluate(table, formula.context)
+    # A row alone is at its own mean and median, so the two extremes cannot both stay as they are.
+    codes = pd.factorize(whole, sort=True)[0]
+    for row in (codes.argmin(), codes.argmax()):
+        try:
+            alone, among = (
+                part.evaluate(table.iloc[[row]], formula.context).iloc[0],
+                whole.iloc[row],
+            )
+        except DataError:
+            return True
+        if alone != among and not (isinstance(among, float) and np.isclose(alone, among, 1e-9, 0)):
+            return True
+    return False
 
 
 def _serial_dates(formula: Formula, outcome: Outcome, data: pd.DataFrame) -> tuple[str, ...]:

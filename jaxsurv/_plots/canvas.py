@@ -32,6 +32,8 @@ def new_figure(width: float, height: float) -> Any:
 
 def axes_or_new(axes: Any, width: float = 6.4, height: float = 4.2) -> Any:
     """The user's axes, or those of a new figure."""
+    if axes is not None and not hasattr(axes, "errorbar"):
+        raise DataError(f"axes must be one of matplotlib's Axes, not {type(axes).__name__}.")
     return tidy(new_figure(width, height).subplots()) if axes is None else axes
 
 

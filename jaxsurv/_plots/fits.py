@@ -91,7 +91,7 @@ def _curves(fit: Fit, kind: str, new: Any, level: float, axes: Any) -> Any:
                 even = np.linspace(0, times[-1], 200 * (kind == "survival"))
                 times = np.union1d(np.geomspace(first, times[-1], 200), even)
             times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).astype(int))]
-            table = own.predict(new.iloc[[index]], own._as_times(times), level)
+            table = own.predict(new.iloc[[index]], own._as_times(times), level=level)
             label = curves.name_row(differing, index) if own is fit else ""
             curves.draw_curve(
                 axes, kind, table, index, label, is_step=is_step, is_naive=own is not fit

@@ -112,7 +112,7 @@ class Fit:
         self._warn_if_failed()
         return np.exp(-self._predictor.cumulative_hazards(new, *self._read_times(times)))
 
-    def predict(self, new: Any, times: Any, level: float = 0.95) -> pd.DataFrame:
+    def predict(self, new: Any, times: Any, *, level: float = 0.95) -> pd.DataFrame:
         """Curves with pointwise intervals: a row for each `row` of `new` at each `time`.
 
         The columns are `survival` and `cumulative_hazard`, each with `_lower` and `_upper`, and
@@ -122,7 +122,7 @@ class Fit:
         return self._bands(level).curves(new, *self._read_times(times))
 
     def predict_quantiles(
-        self, new: Any, probabilities: Any = 0.5, level: float = 0.95
+        self, new: Any, probabilities: Any = 0.5, *, level: float = 0.95
     ) -> pd.DataFrame:
         """The `time` by which each `row` has failed with each `probability`; by default the median.
 
@@ -152,20 +152,20 @@ class Fit:
         self._warn_if_failed()
         return self._predictor.baseline_table(times)
 
-    def test(self, kind: str = "wald", terms: Any = None, *, contrasts: Any = None) -> pd.DataFrame:
+    def test(self, terms: Any = None, *, kind: str = "wald", contrasts: Any = None) -> pd.DataFrame:
         """Chi-squared tests of no effect: `statistic`, `df` and `p_value`.
 
         There is a row for each of `terms`, given the rest of the model, and a row "(all)" for them
         together.
 
         Args:
-            kind: "wald", "score" or "likelihood-ratio".
             terms: names of the formula's terms or of coefficients; by default every term.
+            kind: "wald", "score" or "likelihood-ratio".
             contrasts: as for `contrast`, to test in place of terms. The test is Wald's.
         """
         return hypotheses.test(self, kind, terms, contrasts)
 
-    def contrast(self, contrasts: Any, level: float = 0.95) -> pd.DataFrame:
+    def contrast(self, contrasts: Any, *, level: float = 0.95) -> pd.DataFrame:
         """Linear combinations of the coefficients, with Wald intervals and p-values.
 
         Args:
@@ -212,11 +212,19 @@ class Fit:
 
         return plot_fit(self, kind, new, level, axes)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, without the data, to a JSON file that `load` reads."""
+    def save(self, path: str | os.PathLike[str], *, exact: bool = False) -> None:
+        """Write the fit, without the data, to a JSON file that `load` reads.
+
+        Args:
+            exact: whether to keep the intervals of a step baseline exact. Rows of the data can
+                then be worked out from the file, so keep it as private as they are.
+        """
         from jaxsurv._saving.fits import save_fit
 
-        save_fit(self, path)
+        save_fit(self, path, exact)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_working"}
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

@@ -5,16 +5,22 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from jaxsurv._input.study import Study
 from jaxsurv._results.hazards import Baseline, Hazard, SmoothHazard, Spread, StepHazard
 from jaxsurv._visits.hazards import VisitHazard
 from jaxsurv.core._baselines import Piecewise, Spline, SplineKnots, Weibull
 
+_POOLED_EVENTS = 10
 _STEPS = ("strata", "times", "log_values")
 _VISITS = (*_STEPS, "shown", "blind", "roots", "covariance", "slack", "days", "dates")
 
 
-def describe_baseline(baseline: Baseline, strata: int, has_spread: bool) -> dict[str, Any]:
+def describe_baseline(
+    baseline: Baseline, strata: int, has_spread: bool, study: Study | None
+) -> dict[str, Any]:
+    """Given the `study`, the slopes of a step function are pooled over its events."""
     hazard = baseline.hazard
     stored = {"centre": np.asarray(baseline.centre), "offset_centre": baseline.offset_centre}
     if isinstance(hazard, VisitHazard):
@@ -34,11 +40,38 @@ def describe_baseline(baseline: Baseline, strata: int, has_spread: bool) -> dict
         spread = Spread(
             *map(np.concatenate, zip(*map(baseline.spreads, range(strata)), strict=True))
         )
+        if study is not None:
+            spread = spread._replace(slopes=_pooled(spread.slopes, hazard, study))
     return stored | {
         "form": "steps",
         **{own: getattr(hazard, own) for own in _STEPS},
         **spread._asdict(),
     }
+
+
+def _pooled(slopes: np.ndarray, hazard: StepHazard, study: Study) -> np.ndarray:
+    """The slopes that follow if each block of ten events or more shares one risk-set mean.
+
+    Exact slopes give each risk set's mean covariates, and two of those the row that left between.
+    """
+    event = study.survival.event
+    times, strata = study.survival.stop[event], 0 if study.strata is None else study.strata[event]
+    result = slopes.copy()
+    for stratum, own in pd.Series(times).groupby(strata + np.zeros(len(times), int)):
+        rows = hazard.rows_of(stratum)
+        logs, exact = hazard.log_values[rows], slopes[rows]
+        passed, start = np.searchsorted(np.sort(own), hazard.times[rows], side="right"), 0
+        while start < len(logs):
+            end = np.searchsorted(passed, (passed[start - 1] if start else 0) + _POOLED_EVENTS)
+            if end >= len(logs) or passed[-1] - passed[end] < _POOLED_EVENTS:
+                end = len(logs) - 1
+            # A slope is a mean over the cumulative hazard so far, of which this much is older.
+            with np.errstate(all="ignore"):
+                older = np.exp((logs[start - 1] if start else -np.inf) - logs[start : end + 1])
+                share = np.nan_to_num((older - older[-1]) / (1 - older[-1]))[:, None]
+            result[rows][start : end + 1] = exact[end] + share * (exact[start - 1] - exact[end])
+            start = end + 1
+    return result
 
 
 def restore_baseline(stored: Mapping[str, Any], strata: int, width: int) -> Baseline:

@@ -18,11 +18,10 @@ _TYPES = {"b": "bool", "i": "int64", "u": "int64", "f": "float64", "m": "m8[ns]"
 
 
 def describe_design(design: Design) -> dict[str, Any]:
-    """It is read back at once, so that no file is written that cannot be loaded."""
     formula, spec = design.formula, design.spec
     constants = {name: own for name, own in formula.context.items() if _is_constant(name, own)}
     check_formula(formula, constants)
-    stored = {
+    return {
         "formula": formula.text,
         "columns": list(dict.fromkeys([*formula.outcome_columns, *formula.right_columns])),
         "constants": constants,
@@ -41,8 +40,6 @@ def describe_design(design: Design) -> dict[str, Any]:
             if "categories" in state
         },
     }
-    restore_design(stored)
-    return stored
 
 
 def restore_design(stored: Mapping[str, Any]) -> Design:

@@ -28,7 +28,7 @@ _PLAIN = ("method", "n", "n_events", "n_missing", "converged", "loglik", "varian
 _OF_PATIENTS = ("P", "C")  # details with a row for each subject
 
 
-def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save_fit(fit: Fit, path: str | os.PathLike[str], exact: bool) -> None:
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"save needs the path of a file, not {type(path).__name__}.")
     design = describe_design(fit._predictor.design)
@@ -37,10 +37,16 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
         "version": VERSION,
         "jaxsurv": jaxsurv.__version__,
         "design": _encode_each(design),
-        "fit": _describe(fit._working),
-        "naive": None if fit.naive is fit else _describe(fit.naive._working),
+        "fit": _describe(fit._working, exact),
+        "naive": None if fit.naive is fit else _describe(fit.naive._working, exact),
     }
-    write_atomically(path, json.dumps(stored, allow_nan=False).encode() + b"\n")
+    text, risk = json.dumps(stored, allow_nan=False), fit._predictor.relative_risk
+    try:
+        # No file is written that could not be loaded.
+        _restore_both(json.loads(text), risk if callable(risk) else None)
+    except (LookupError, TypeError, ValueError) as problem:
+        raise DataError(f"This fit cannot be saved: {problem}") from None
+    write_atomically(path, text.encode() + b"\n")
 
 
 def load(path: str | os.PathLike[str], *, relative_risk: Any = None) -> Any:
@@ -73,9 +79,7 @@ def load(path: str | os.PathLike[str], *, relative_risk: Any = None) -> Any:
             f"{VERSION}. Upgrade jaxsurv to open it."
         )
     try:
-        design = restore_design(_decode_each(stored["design"]))
-        naive = stored["naive"] and _restore(stored["naive"], design, relative_risk, None)
-        return _restore(stored["fit"], design, relative_risk, naive)
+        return _restore_both(stored, relative_risk)
     except DataError as problem:
         raise DataError(f"Cannot load {name}. {problem}") from None
     except (
@@ -89,7 +93,7 @@ def load(path: str | os.PathLike[str], *, relative_risk: Any = None) -> Any:
         raise DataError(f"The saved fit {name} is damaged: {problem!r}.") from None
 
 
-def _describe(fit: Fit) -> dict[str, Any]:
+def _describe(fit: Fit, exact: bool) -> dict[str, Any]:
     estimation, predictor = fit._estimation, fit._predictor
     risk, has_spread = predictor.relative_risk, bool(np.isfinite(estimation.cov).all())
     parts = {
@@ -103,8 +107,16 @@ def _describe(fit: Fit) -> dict[str, Any]:
         "tables": estimation.tables,
         "details": {name: fit.details[name] for name in fit.details if name not in _OF_PATIENTS},
     }
-    baseline = describe_baseline(predictor.baseline, len(predictor.strata_labels), has_spread)
+    study = None if exact or fit._source is None else fit._source.study
+    strata = len(predictor.strata_labels)
+    baseline = describe_baseline(predictor.baseline, strata, has_spread, study)
     return _encode_each(parts) | {"baseline": _encode_each(baseline)}
+
+
+def _restore_both(stored: Mapping[str, Any], function: Any) -> Fit:
+    design = restore_design(_decode_each(stored["design"]))
+    naive = stored["naive"] and _restore(stored["naive"], design, function, None)
+    return _restore(stored["fit"], design, function, naive)
 
 
 def _restore(encoded: Mapping[str, Any], design: Any, function: Any, naive: Fit | None) -> Fit:

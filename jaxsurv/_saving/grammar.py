@@ -123,8 +123,12 @@ class _Checker:
     def _parts(self, node: ast.expr) -> list[ast.expr] | None:
         """What is left to check of a node that is allowed."""
         match node:
-            case ast.Constant(value=int() | float() | str() | None):
+            case ast.Constant(value=str(text)):
+                return None if set(text) & set("'\"\\`") else []
+            case ast.Constant(value=int() | float() | None):
                 return []
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)], keywords=[]):
+                return [*node.args] if name in self._columns else None
             case ast.Name(id=name) if name in self._columns or name in self._constants:
                 return []
             case ast.Name() | ast.Attribute() if self._is_known(node):
@@ -181,5 +185,7 @@ class _Checker:
         return isinstance(value, int | float) and abs(value) <= limit
 
     def _is_sequence(self, node: ast.expr) -> bool:
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("I", "C"):
+            return any(map(self._is_sequence, node.args[:1]))
         is_named = isinstance(self._value(node), str | list | tuple)
         return is_named or isinstance(node, ast.List | ast.Tuple)

@@ -115,6 +115,8 @@ def run_plan(
         left = _chunks_left(blocks, len(plan.cells), replicates, chunk_size)
         if folder is not None and (left or not plan.is_built_in):
             _check_same_results(folder, blocks, workers)
+        if folder is not None:
+            folder.grow_to(replicates)
         done = total - sum(chunk.stop - chunk.start for chunk in left)
         with (
             progress_of(total, done, progress) as advance,

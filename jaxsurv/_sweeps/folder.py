@@ -41,12 +41,19 @@ class Folder:
                 raise DataError(
                     f"The folder {str(self.path)!r} holds files, but no sweep. Name a new one."
                 )
-            if stored is None or stored["replicates"] < replicates:
+            if stored is None:
                 text = json.dumps(manifest | {"replicates": replicates}, indent=1)
                 write_atomically(self._manifest, text.encode())
             self._chunks.mkdir(exist_ok=True)
         except OSError as problem:
             raise DataError(f"Cannot use the folder {str(self.path)!r}: {problem}.") from None
+
+    def grow_to(self, replicates: int) -> None:
+        """Record that this many replicates are wanted, unless more already were."""
+        stored = self.manifest()
+        if stored["replicates"] < replicates:
+            text = json.dumps(stored | {"replicates": replicates}, indent=1)
+            write_atomically(self._manifest, text.encode())
 
     def refusal(self, reason: str) -> DataError:
         return DataError(

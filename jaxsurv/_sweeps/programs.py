@@ -25,8 +25,9 @@ from jaxsurv._sweeps.results import NO_ESTIMATE, Block
 from jaxsurv._sweeps.through_fit import ThroughFit
 from jaxsurv.core._objective import PyTree
 
-# A CPU is fastest when a batch stays in its cache. A fit takes some hundred times its data.
-_CPU_BATCH_BYTES = 2**19
+# The data of one batch: enough on a CPU to hide the cost of a call, and on a GPU a share of its
+# memory that leaves room for the fits.
+_CPU_BATCH_BYTES = 2**21
 _WORKING_MEMORY = 1000
 _LARGEST_BATCH = {"cpu": 32}
 _TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -223,6 +224,10 @@ def _estimate(
     if isinstance(estimator, ThroughFit):
         return jnp.zeros(len(terms)), jnp.zeros(len(terms)), jnp.int8(0)
     options = {"key": key} if "key" in inspect.signature(estimator).parameters else {}
+    try:
+        inspect.signature(estimator).bind(data, scenario, **options)
+    except TypeError:
+        raise DataError(f"The estimator {label!r} must take (data, scenario).") from None
     try:
         result = estimator(data, scenario, **options)
     except _TRACING_ERRORS as problem:

@@ -126,6 +126,7 @@ class Sweep:
         measure: str = "bias",
         x: str | None = None,
         term: str | None = None,
+        *,
         level: float = 0.95,
     ) -> Any:
         """A matplotlib figure of one measure of `summary` against the grid's value `x`.

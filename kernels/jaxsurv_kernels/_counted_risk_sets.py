@@ -30,9 +30,9 @@ def order_subjects(
 ) -> OrderedSubjects:
     """The first `room` subjects, then one entry for the rest of each of the `patterns`.
 
-    The rest must all be censored at one time; if not, the counts are NaN. Times must be float64
-    and not negative. They lose their last few bits to the event and the pattern, because a sort of
-    bare integers is five times as fast as one that carries other columns along.
+    The rest must all be censored at one time, no time negative and each pattern in range; if not,
+    the weights are NaN. The float64 times lose their last few bits to the event and the pattern,
+    because a sort of bare integers is five times as fast as one that carries other columns along.
     """
     bits = (patterns - 1).bit_length()
     keys = lax.bitcast_convert_type(time, jnp.int64) >> (bits + 1) << (bits + 1)
@@ -42,11 +42,14 @@ def order_subjects(
     left = jnp.sum(rest[:, None] == last << bits | codes, axis=0)
     keys = jnp.concatenate([first, last << bits | codes])
     count = jnp.concatenate([jnp.ones(len(first)), left])
+    is_valid = (left.sum() == len(rest)) & (
+        (time >= 0) & (pattern >= 0) & (pattern < patterns)
+    ).all()
     return OrderedSubjects(
         lax.bitcast_convert_type(keys >> (bits + 1) << (bits + 1), jnp.float64),
         (keys >> bits & 1) == 0,
         keys & (1 << bits) - 1,
-        jnp.where(left.sum() == len(rest), count, jnp.nan),
+        jnp.where(is_valid, count, jnp.nan),
     )
 
 

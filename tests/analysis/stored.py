@@ -41,7 +41,10 @@ def make(name):
         return js.fit(formula, data, **options)
 
 
+def time_for(name):
+    return ORIGIN + pd.Timedelta(days=2) if name == "visits" else 2
+
+
 def results(name, fit):
-    time = ORIGIN + pd.Timedelta(days=2) if name == "visits" else 2
-    curves = fit.predict(NEW, time)[["survival", "survival_lower", "survival_upper"]]
+    curves = fit.predict(NEW, time_for(name))[["survival", "survival_lower", "survival_upper"]]
     return [*fit.coef, *fit.se, *fit.naive.coef, *curves.to_numpy().ravel().tolist()]

@@ -107,7 +107,7 @@ def test_the_three_tests(name):
     kinds = ("wald", "score", "likelihood-ratio")[: len(R[f"{name} tests"])]
     formula, data, options = MODELS[name]
     fit = js.fit(formula.removesuffix(" + offset(id / 100)"), data, **options)
-    tables = [fit.test(kind) for kind in kinds]
+    tables = [fit.test(kind=kind) for kind in kinds]
     equals([table.loc["(all)", "statistic"] for table in tables], f"{name} tests")
     if name == "plain":
         equals([table.loc["trt", "statistic"] for table in tables[1:]], "one term")

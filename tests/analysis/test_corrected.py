@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxsurv as js
 from jaxsurv import scenarios
+from tests.analysis.test_saved_fits import assert_same_curves
 
 pytestmark = pytest.mark.filterwarnings("ignore:The method .* assumes that events are rare")
 
@@ -83,7 +84,7 @@ def test_intervals_and_dfbeta_are_derivatives_of_the_refitted_curve(column, desc
     by_event = fit.residuals("schoenfeld")["x"].droplevel("time")
     assert by_event @ data.weight[data.event] == pytest.approx(0, abs=1e-7)
     with pytest.raises(js.DataError, match="needs a likelihood"):
-        fit.test("likelihood-ratio")
+        fit.test(kind="likelihood-ratio")
 
 
 @SLOW
@@ -94,7 +95,7 @@ def test_without_error_the_corrected_score_has_the_diagnostics_of_cox():
         for own in (exact, None)
     ]
     for analyse in (
-        lambda fit: fit.test("score"),
+        lambda fit: fit.test(kind="score"),
         lambda fit: fit.test_proportional_hazards(),
         lambda fit: fit.residuals("score"),
         lambda fit: fit.predict(data[:2], [0.5]),
@@ -133,9 +134,9 @@ def test_visits_have_the_same_intervals_either_way_and_a_likelihood_ratio():
     )
     found = fit.predict(NEW, range(1, 6))[["survival", "survival_lower", "survival_upper"]]
     assert_allclose(found, fit.survival_curve(NEW)[["survival", "lower", "upper"]], rtol=1e-6)
-    ratio = fit.test("likelihood-ratio").loc["x", "statistic"]
+    ratio = fit.test(kind="likelihood-ratio").loc["x", "statistic"]
     assert ratio == pytest.approx(2 * (fit.loglik - null.loglik))
-    assert fit.test("score").loc["x", "statistic"] == pytest.approx(ratio, rel=0.3)
+    assert fit.test(kind="score").loc["x", "statistic"] == pytest.approx(ratio, rel=0.3)
     assert fit.residuals().index.tolist() == list(range(400))
     assert fit.residuals("score").sum().item() == pytest.approx(0, abs=1e-6)
 
@@ -179,8 +180,8 @@ def test_every_estimator_predicts_saves_and_offers_what_the_manual_says(
     assert (curves.cumulative_hazard_se / curves.cumulative_hazard).between(0.05, 0.7).all()
     fit.save(tmp_path / "fit.json")
     loaded = js.load(tmp_path / "fit.json")
-    assert_allclose(loaded.predict(new, [0.3, 0.8]), curves)
-    assert_allclose(loaded.predict_quantiles(data[:20], 0.3), fit.predict_quantiles(data[:20], 0.3))
+    assert_same_curves(loaded, fit, new, [0.3, 0.8])
+    assert_allclose(*(own.predict_quantiles(data[:20], 0.3)["time"] for own in (loaded, fit)))
     for kind in ("martingale", "score", "schoenfeld", "dfbeta", "drift"):
         analyse = fit.test_proportional_hazards if kind == "drift" else partial(fit.residuals, kind)
         if kind in lacks:

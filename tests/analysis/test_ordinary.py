@@ -122,6 +122,24 @@ def test_curves_between_and_beyond_the_times():
     assert_allclose(curves.quantiles([0.25, 0.5, 0.6])["time"], [1.5, 3, np.nan])
 
 
+def test_a_curve_that_ends_before_others_enter_gets_a_warning():
+    data = pd.DataFrame(
+        {"start": [0, 2, 2, 2], "stop": [1.0, 3, 4, 5], "arm": list("aabb"), "died": 1}
+    )
+    data.loc[4] = [0, 1, "b", 1]
+    data.loc[5] = [0, 0.5, "b", 1]
+    with pytest.warns(js.FitWarning, match="reaches zero at time 1"):
+        js.kaplan_meier("Surv(start, stop, died) ~ 1", data)
+    with pytest.warns(js.FitWarning, match="reaches zero at time 1"):
+        js.log_rank_test("Surv(start, stop, died) ~ arm", data, weighting="peto")
+
+
+@pytest.mark.parametrize("term", ["strata(age > age.median())", "offset(center(diagtime) / 50)"])
+def test_no_prediction_from_strata_or_offsets_that_read_other_rows(term):
+    with pytest.raises(js.DataError, match="depends on other rows"):
+        js.fit(f"{VETERAN} + {term}", VET).predict_survival(VET[:1], 100)
+
+
 def test_contrasts():
     fit = js.fit("Surv(time, status) ~ C(celltype)", VET)
     names = list(fit.coef.index)
@@ -156,6 +174,7 @@ def test_robust_intervals_are_the_jackknife_of_the_curve(monkeypatch):
     fit = fitted(data.share)
     moves = [hazards(fitted(data.share * (1 + 1e-6 * (data.site == own)))) for own in range(12)]
     expected = np.linalg.norm(np.array(moves) - hazards(fit), axis=0) / 1e-6
+    fit.residuals()  # a fit that has been used must pickle too
     for own in (fit, fitted(1000 * data.share), pickle.loads(pickle.dumps(fit))):
         assert_allclose(
             own.predict(PATIENTS, [8, 100, 400])["cumulative_hazard_se"], expected, rtol=1e-4
@@ -168,7 +187,7 @@ def test_robust_intervals_are_the_jackknife_of_the_curve(monkeypatch):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: model("everything").test("likelihood-ratio"), "needs a likelihood of indep"),
+        (lambda: model("everything").test(kind="likelihood-ratio"), "needs a likelihood of indep"),
         (lambda: model("plain").test(terms="karnofsky"), "Did you mean 'karno'"),
         (lambda: model("plain").contrast({"trt": 0}), "not all zero"),
         (lambda: model("plain").contrast([1, 2]), "row of 3 finite"),

@@ -59,7 +59,9 @@ def test_users_text_is_shown_as_it_is():
 
 def test_fit_save_and_predict(tmp_path):
     VET.to_csv(tmp_path / "vet.csv", index=False)
-    PATIENTS.assign(name=["=cmd()", "[red]b[/red]"]).to_csv(tmp_path / "new.csv", index=False)
+    PATIENTS.assign(name=["=cmd()", "[red]b[/red]"], id=["007", "010"]).to_csv(
+        tmp_path / "new.csv", index=False
+    )
     saved, picture, table = (tmp_path / name for name in ("fit.json", "plot.svg", "out.csv"))
     flags = ["--test", "wald", "--test-proportional", "--concordance", "--json"]
     found = run(
@@ -89,8 +91,13 @@ def test_fit_save_and_predict(tmp_path):
     assert "[red]b[/red]" in found.stdout
     written = pd.read_csv(table)
     assert written["name"][0] == "'=cmd()"
-    assert_allclose(written["survival_upper"], fit.predict(PATIENTS, [30, 90])["survival_upper"])
-    medians = json.loads(run("predict", saved, tmp_path / "new.csv", "--json").stdout)
+    assert_allclose(
+        written["survival_upper"], js.load(saved).predict(PATIENTS, [30, 90])["survival_upper"]
+    )
+    medians = json.loads(
+        run("predict", saved, tmp_path / "new.csv", "--json", "--keep", "id").stdout
+    )
+    assert [row["id"] for row in medians] == ["007", "010"]
     assert [row["time"] for row in medians] == fit.predict_median(PATIENTS).tolist()
 
     assert "already used" in run("fit", table, VETERAN, "--out", table, code=2).stderr

@@ -21,9 +21,16 @@ STORED = Path(__file__).parent.parent / "reference" / "stored"
 CUTOFF = 60
 
 
-def round_trip(fit, folder, **options):
-    fit.save(folder / "fit.json")
+def round_trip(fit, folder, exact=False, **options):
+    fit.save(folder / "fit.json", exact=exact)
     return js.load(folder / "fit.json", **options)
+
+
+def assert_same_curves(loaded, fit, new, times):
+    """A file holds the slopes of a step baseline only as averages."""
+    ours, theirs = (own.predict(new, times) for own in (loaded, fit))
+    assert_frame_equal(ours[["row", "time", "survival"]], theirs[["row", "time", "survival"]])
+    assert_allclose(ours["cumulative_hazard_se"], theirs["cumulative_hazard_se"], rtol=0.05)
 
 
 @pytest.mark.parametrize("name", stored.FITS)
@@ -43,7 +50,7 @@ def test_a_round_trip_changes_nothing(name, tmp_path):
     loaded = round_trip(fit, tmp_path)
     assert type(loaded) is type(fit)
     assert loaded.summary() == fit.summary()
-    assert_allclose(stored.results(name, loaded), stored.results(name, fit), rtol=1e-12)
+    assert_same_curves(loaded, fit, stored.NEW, stored.time_for(name))
     for key, value in fit.details.items():
         if isinstance(value, pd.DataFrame) and key not in ("P", "C"):
             assert_frame_equal(
@@ -69,15 +76,32 @@ def test_a_round_trip_changes_nothing(name, tmp_path):
         "I(age > CUTOFF) * center(`in.days`)",
         "cr(age, df=2, constraints='center') + celltype.isin(['large', 'adeno'])",
         "band + is_old",
+        "log(lambda) + C(class) + lambda",
     ],
 )
 def test_transforms_survive(right, tmp_path):
     data = VET.assign(band=pd.cut(VET.karno, [0, 40, 70, 100]), is_old=VET.age > 60)
-    data["in.days"] = data.diagtime * 30
+    data["in.days"], data["lambda"], data["class"] = data.diagtime * 30, data.age, data.trt
     fit = js.fit(f"Surv(time, status) ~ {right}", data)
-    loaded = round_trip(fit, tmp_path)
+    loaded = round_trip(fit, tmp_path, exact=True)
     for rows in (data[::9], data[:1]):
         assert_frame_equal(loaded.predict(rows, [30, 200]), fit.predict(rows, [30, 200]))
+
+
+def test_no_row_can_be_worked_out_from_the_baseline(tmp_path):
+    def rows_found(hazard, slopes):
+        """Two successive risk sets differ by whoever left between them."""
+        cumulative = np.exp(hazard.log_values)
+        totals = 1 / np.diff(cumulative, prepend=0)
+        sums = -np.diff(cumulative[:, None] * slopes, axis=0, prepend=0) * totals[:, None] ** 2
+        rows = np.diff(sums, axis=0) / np.diff(totals)[:, None] + VET[fit.coef.index].mean().values
+        return (np.abs(rows - rows.round()) < 1e-6).all(axis=1).sum()
+
+    fit = model("plain")
+    exact, saved = (own._predictor.baseline for own in (fit, round_trip(fit, tmp_path)))
+    assert rows_found(exact.hazard, exact.spreads(0).slopes) > 40
+    assert rows_found(saved.hazard, saved.spreads(0).slopes) == 0
+    assert_same_curves(js.load(tmp_path / "fit.json"), fit, VET, [5, 30, 100, 300])
 
 
 def test_the_file_has_no_rows_and_no_row_labels(tmp_path):
@@ -109,6 +133,7 @@ def test_the_file_has_no_rows_and_no_row_labels(tmp_path):
         "center(age, _state=np)",
         "I(age.__class__)",
         "I(age + 9**9**9)",
+        "I(I([0]) * 99999999999)",
         "C(age, levels=[1] * 99999999999)",
         "bs(age, df=99999999999)",
         "(trt + karno + age)**99999",
@@ -141,7 +166,7 @@ def test_a_relative_risk_function_is_given_again(tmp_path):
 
     fit = js.fit("Surv(time, status) ~ trt", VET, relative_risk=risk)
     loaded = round_trip(fit, tmp_path, relative_risk=risk)
-    assert_frame_equal(loaded.predict(PATIENTS, 50), fit.predict(PATIENTS, 50))
+    assert_same_curves(loaded, fit, PATIENTS, 50)
     for other, message in (
         (None, "Give that function"),
         (lambda x, b: jnp.exp(x @ b), "not the one"),

@@ -94,10 +94,11 @@ def test_a_folder_resumes_grows_and_refuses_another_study(tmp_path):
         ({"seed": 1}, "its 'seed' is 0, not 1"),
         ({"grid": {"mean": [0, 0.5]}}, "its 'values'"),
         ({"estimators": [fussy]}, "its 'estimators'"),
-        ({"estimators": [edited]}, "the code now gives other results"),
+        ({"estimators": [edited], "replicates": 99}, "the code now gives other results"),
     ):
         with pytest.raises(js.DataError, match=f"holds a different study: {reason}"):
             run(folder=folder, **options)
+    assert json.loads((folder / "study.json").read_text())["replicates"] == 50
     with pytest.raises(js.DataError, match="holds files, but no sweep"):
         run(folder=tmp_path)
     (folder / "chunks" / "0-0-8.npz").write_bytes(b"PK")
