@@ -70,7 +70,7 @@ def _pooled(slopes: np.ndarray, hazard: StepHazard, study: Study) -> np.ndarray:
                 older = np.exp((logs[start - 1] if start else -np.inf) - logs[start : end + 1])
                 share = np.nan_to_num((older - older[-1]) / (1 - older[-1]))[:, None]
             result[rows][start : end + 1] = exact[end] + share * (exact[start - 1] - exact[end])
-            start = end + 1
+            start = int(end) + 1
     return result
 
 
