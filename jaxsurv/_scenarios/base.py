@@ -196,6 +196,11 @@ def as_scenario(given: Any) -> Scenario:
     )
 
 
+def is_built_in(code: Any) -> bool:
+    """Whether a class or function is the library's own. One made by `exec` has no module."""
+    return (getattr(code, "__module__", None) or "").startswith("jaxsurv.")
+
+
 def name_of(function: Any) -> str:
     """A function's name, through any `functools.partial`."""
     while isinstance(function, functools.partial):

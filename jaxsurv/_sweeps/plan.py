@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxsurv._exceptions import DataError
 from jaxsurv._input.messages import listing, nearest
-from jaxsurv._scenarios.base import Scenario, name_of
+from jaxsurv._scenarios.base import Scenario, is_built_in, name_of
 from jaxsurv._sweeps.results import RESERVED
 from jaxsurv._sweeps.through_fit import ThroughFit
 
@@ -41,8 +41,7 @@ class Plan:
         """Whether none of the user's code is involved, which might change unseen."""
         code = [self.cells[0].scenario._code, *self.estimators.values()]
         return all(
-            getattr(own, "__module__", "").startswith("jaxsurv.")
-            and not (isinstance(own, ThroughFit) and not own.is_plain)
+            is_built_in(own) and not (isinstance(own, ThroughFit) and not own.is_plain)
             for own in code
         )
 

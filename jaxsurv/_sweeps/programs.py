@@ -19,7 +19,7 @@ from jaxsurv import core
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.compilation import compiled
 from jaxsurv._input.messages import listing
-from jaxsurv._scenarios.base import Scenario
+from jaxsurv._scenarios.base import Scenario, is_built_in
 from jaxsurv._sweeps.plan import Plan
 from jaxsurv._sweeps.results import NO_ESTIMATE, Block
 from jaxsurv._sweeps.through_fit import ThroughFit
@@ -154,7 +154,7 @@ def draw_table(scenario: Scenario, seed: int, replicate: int) -> pd.DataFrame:
     """The data of one replicate of a sweep."""
     with jax.enable_x64(True):
         key = _keys(seed, scenario._stream(), replicate)[0]
-        if getattr(scenario._code, "__module__", "").startswith("jaxsurv."):
+        if is_built_in(scenario._code):
             blank = scenario._unchecked(dict.fromkeys(_floats(scenario), 0.0))
             columns = _draw_built_in(blank, _floats(scenario), key)
         else:

@@ -47,10 +47,10 @@ def test_files_of_format_version_1_still_open(name):
 @pytest.mark.parametrize("name", stored.FITS)
 def test_a_round_trip_changes_nothing(name, tmp_path):
     fit = stored.make(name)
-    loaded = round_trip(fit, tmp_path)
+    loaded = round_trip(fit, tmp_path, exact=True)
     assert type(loaded) is type(fit)
     assert loaded.summary() == fit.summary()
-    assert_same_curves(loaded, fit, stored.NEW, stored.time_for(name))
+    assert_allclose(stored.results(name, loaded), stored.results(name, fit), rtol=1e-12)
     for key, value in fit.details.items():
         if isinstance(value, pd.DataFrame) and key not in ("P", "C"):
             assert_frame_equal(
