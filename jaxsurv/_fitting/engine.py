@@ -134,6 +134,10 @@ class Moves(NamedTuple):
     by_weight: PyTree
     by_input: PyTree
 
+    def from_inputs(self, variances: PyTree) -> PyTree:
+        """(m, m) the covariance that is due to independent inputs with these variances."""
+        return self.by_input.T @ (variances[:, None] * self.by_input)
+
 
 def solve(problem: Problem, units: Units, settings: Settings) -> Solved:
     """Find the estimate and its covariance."""
@@ -244,8 +248,7 @@ def carry_back(model: ErrorModel, units: Units, by_error: PyTree) -> tuple[Array
         The (n, m) derivative by the case weights, and the (m, m) covariance due to the inputs.
     """
     by_weight, by_input = _sources(units.weights, *model[:2], by_error)
-    by_input = np.asarray(by_input)
-    return by_weight, by_input.T @ (model.variances[:, None] * by_input)
+    return by_weight, Moves(by_weight, np.asarray(by_input)).from_inputs(model.variances)
 
 
 def sandwich(by_weight: Any, units: Units, *, as_counts: bool = False) -> np.ndarray:
@@ -354,8 +357,8 @@ def _spread(
 def _to_sources(
     weights: Array, parameters: Any, inputs: Array, variances: Array, by_error: PyTree
 ) -> tuple[Array, Array]:
-    by_weight, by_input = _pulled_back(weights, parameters, inputs, by_error)
-    return by_weight, by_input.T @ (variances[:, None] * by_input)
+    moves = Moves(*_pulled_back(weights, parameters, inputs, by_error))
+    return moves.by_weight, moves.from_inputs(variances)
 
 
 def _pulled_back(weights: Array, parameters: Any, inputs: Array, by_error: PyTree) -> PyTree:

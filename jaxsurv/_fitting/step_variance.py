@@ -118,5 +118,5 @@ def _joint(
     by_weight, by_input = (
         jnp.hstack([own, found.T]) for own, found in zip(moves, lax.map(of_end, ends), strict=True)
     )
-    outside = by_input.T @ (variances[:, None] * by_input)
+    outside = engine.Moves(by_weight, by_input).from_inputs(variances)
     return core.sandwich(by_weight, point[1], clusters, counts=counts) + outside

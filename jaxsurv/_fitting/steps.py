@@ -24,7 +24,7 @@ def step_hazard(view: View, settings: Settings) -> StepHazard:
     view = _for_baseline(view, settings)
     events = view.events()
     with jax.enable_x64(True):
-        log_steps = np.asarray(_log_steps(view.objective, *view.point))[events.term]
+        log_steps = np.asarray(log_hazard_steps(view.objective, *view.point))[events.term]
         if settings.baseline == "kalbfleisch-prentice":
             log_steps = log_steps + _log_product_limit_factors(view, log_steps)
     return StepHazard.of_steps(events.stratum, events.time, log_steps)
@@ -85,7 +85,8 @@ class _Steps:
 
 
 @compiled(0)
-def _log_steps(objective: OverPieces, *arguments: PyTree) -> Array:
+def log_hazard_steps(objective: Any, *arguments: PyTree) -> Array:
+    """A partial likelihood's method of that name, compiled."""
     return objective.log_hazard_steps(*arguments)
 
 

@@ -80,8 +80,7 @@ def simulate_and_extrapolate(
         curves = [fit_curve(method.extrapolation, levels, own, grid) for own in points.T]
         coef = np.array([curve.values[0] for curve in curves])
         moves = _moves(curves, at_zero, refits, model, units)
-        outside = moves.by_input.T @ (model.variances[:, None] * moves.by_input)
-        cov = engine.sandwich(moves.by_weight, units) + outside
+        cov = engine.sandwich(moves.by_weight, units) + moves.from_inputs(model.variances)
         for position, curve in enumerate(curves):
             se = float(np.sqrt(cov[position, position]))
             remarks = _check_curve(curve, method, levels, points[:, position], se, names[position])

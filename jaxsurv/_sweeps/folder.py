@@ -30,8 +30,8 @@ class Folder:
         """Start the folder, or make sure that it holds this very study."""
         manifest = {"format": FORMAT, "version": VERSION, **study, "terms": list(terms)}
         stored = self.manifest() if os.path.exists(self._manifest) else None
-        for name in _STUDY if stored else ():
-            if stored and stored[name] != manifest[name]:
+        for name in _STUDY:
+            if stored is not None and stored[name] != manifest[name]:
                 raise self.refusal(
                     f"its {name!r} is {_brief(stored[name])}, not {_brief(manifest[name])}"
                 )
@@ -42,8 +42,7 @@ class Folder:
                     f"The folder {str(self.path)!r} holds files, but no sweep. Name a new one."
                 )
             if stored is None:
-                text = json.dumps(manifest | {"replicates": replicates}, indent=1)
-                write_atomically(self._manifest, text.encode())
+                self._write_manifest(manifest, replicates)
             self._chunks.mkdir(exist_ok=True)
         except OSError as problem:
             raise DataError(f"Cannot use the folder {str(self.path)!r}: {problem}.") from None
@@ -52,8 +51,7 @@ class Folder:
         """Record that this many replicates are wanted, unless more already were."""
         stored = self.manifest()
         if stored["replicates"] < replicates:
-            text = json.dumps(stored | {"replicates": replicates}, indent=1)
-            write_atomically(self._manifest, text.encode())
+            self._write_manifest(stored, replicates)
 
     def refusal(self, reason: str) -> DataError:
         return DataError(
@@ -87,6 +85,10 @@ class Folder:
         manifest = self.manifest()
         found = [self._read(path, manifest) for path in self._chunks.glob("[0-9]*.npz")]
         return sorted(found, key=lambda block: block[:2])
+
+    def _write_manifest(self, manifest: dict[str, Any], replicates: int) -> None:
+        text = json.dumps(manifest | {"replicates": replicates}, indent=1)
+        write_atomically(self._manifest, text.encode())
 
     def _read(self, path: Path, manifest: Mapping[str, Any]) -> Block:
         try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,6 +150,13 @@ class Sweep:
     def _estimators(self) -> list[str]:
         return [label for label, _ in self._study["estimators"]]
 
+    @cached_property
+    def _blocks_by_cell(self) -> list[list[Block]]:
+        groups: list[list[Block]] = [[] for _ in self._study["cells"]]
+        for block in self._blocks:
+            groups[block.cell].append(block)
+        return groups
+
     def _of_cell(self, cell: int) -> tuple[np.ndarray, ...]:
         """The replicates' numbers, then their `Block` arrays, with NaN for the failures."""
         shape = (0, len(self._estimators), len(self._terms))
@@ -156,8 +164,7 @@ class Sweep:
         parts = [(np.empty(0, int), *empty)]
         parts += [
             (np.arange(block.start, block.stop), *block[2:6])
-            for block in self._blocks
-            if block.cell == cell
+            for block in self._blocks_by_cell[cell]
         ]
         columns = [np.concatenate(part) for part in zip(*parts, strict=True)]
         first = np.unique(columns[0], return_index=True)[1]

@@ -12,14 +12,13 @@ from jax.ops import segment_sum
 
 from jaxsurv import core
 from jaxsurv._fitting import engine
-from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.padding import bucket, pad_with_first
 from jaxsurv._fitting.settings import Bootstrap, Settings
 from jaxsurv._fitting.step_variance import between_knots, choose_knots
+from jaxsurv._fitting.steps import log_hazard_steps
 from jaxsurv._input.outcomes import merge_near_ties
 from jaxsurv._input.study import Study
 from jaxsurv._results.hazards import Spread, Spreads, StepHazard
-from jaxsurv.core._objective import PyTree
 
 _KNOTS, _FEWEST_KNOTS = 256, 8
 
@@ -37,7 +36,7 @@ class WeightedFit:
         solved, sets = self.solved, self.solved.data.risk_sets
         point = solved.params, solved.problem.data.per_copy, None, solved.data
         with jax.enable_x64(True):
-            log_steps = np.asarray(_log_steps(solved.problem.objective, *point))
+            log_steps = np.asarray(log_hazard_steps(solved.problem.objective, *point))
         is_event = np.asarray(sets.is_event)
         strata, times = (own[np.asarray(sets.event_row)[is_event]] for own in self._places())
         return StepHazard.of_steps(strata, times, log_steps[is_event])
@@ -105,8 +104,3 @@ class _Refit:
         logs = self.objective.log_hazard_steps(solution.params, data.each(weights), None, cohort)
         rises = segment_sum(jnp.exp(logs), cell[cohort.risk_sets.event_row], self.size)
         return jnp.append(solution.params, rises), solution.status == core.Status.CONVERGED
-
-
-@compiled(0)
-def _log_steps(objective: core.PartialLikelihood, *arguments: PyTree) -> Array:
-    return objective.log_hazard_steps(*arguments)
