@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from jaxsurv._analysis.curves import nelson_aalen as nelson_aalen
     from jaxsurv._analysis.log_rank import LogRankTest as LogRankTest
     from jaxsurv._analysis.log_rank import log_rank_test as log_rank_test
+    from jaxsurv._bias.results import BiasDraws as BiasDraws
+    from jaxsurv._bias.results import BiasGrid as BiasGrid
     from jaxsurv._descriptions import Estimate as Estimate
     from jaxsurv._exceptions import DataError as DataError
     from jaxsurv._exceptions import FitWarning as FitWarning
@@ -38,6 +40,8 @@ if TYPE_CHECKING:
 
 # JAX and pandas take a second to import, so each name is loaded when it is first used.
 _HOMES = {
+    "BiasDraws": "_bias.results",
+    "BiasGrid": "_bias.results",
     "Bootstrap": "_fitting.settings",
     "Curves": "_analysis.curves",
     "DataError": "_exceptions",

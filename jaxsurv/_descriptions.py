@@ -12,6 +12,7 @@ import numpy as np
 from jaxsurv._exceptions import DataError
 
 if TYPE_CHECKING:
+    from jaxsurv._fitting.covariates import ReadCovariates
     from jaxsurv._fitting.settings import Settings
     from jaxsurv._input.outcomes import Outcome
     from jaxsurv._input.study import Study
@@ -117,3 +118,14 @@ class ErrorDescription(abc.ABC):
     @abc.abstractmethod
     def _estimate(cls, errors: Sequence[Any], study: Study, settings: Settings) -> Estimation:
         """Correct for `errors`, which are all of this class."""
+
+
+class OutcomeDescription(ErrorDescription):
+    """An error in the outcome. Its likelihood can sum over error-prone covariates too."""
+
+    @classmethod
+    @abc.abstractmethod
+    def _estimate(
+        cls, errors: Sequence[Any], study: Study, settings: Settings, read: ReadCovariates = ...
+    ) -> Estimation:
+        """Correct for `errors`, with the covariates that `read` gives."""

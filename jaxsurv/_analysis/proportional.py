@@ -127,7 +127,8 @@ def _weighted(data: PyTree, power: Any) -> Any:
 def _in_full_likelihood(solved: engine.Solved, width: int) -> Score:
     """The baseline's cumulative hazard is raised to the power `exp(x' drift)`."""
     parts: dict[str, Any] = dict(vars(solved.problem.objective))
-    parts["outcome"] = _BentOutcome(parts["outcome"])
+    kind = _BentSpread if hasattr(parts["outcome"], "spread") else _BentOutcome
+    parts["outcome"] = kind(parts["outcome"])
     objective = _Bending(**parts)
     problem = dataclasses.replace(solved.problem, objective=objective, data=solved.data)
     params = np.append(np.zeros(width), solved.params)
@@ -158,6 +159,12 @@ class _BentOutcome:
         else:
             curve = _BentCurve(curve, both[1])
         return self.outcome(curve, both[0], error, observed)
+
+
+class _BentSpread(_BentOutcome):
+    def spread(self, error: PyTree, observed: PyTree) -> Any:
+        exact, *rest = self.outcome.spread(error, observed)  # type: ignore[attr-defined]
+        return _BentOutcome(exact), *rest
 
 
 class _BentCurve(NamedTuple):

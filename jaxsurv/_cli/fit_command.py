@@ -28,6 +28,7 @@ _which = partial(option, "What is wrong with the data")
 _stated = partial(option, "Stated error (write 0.72+-0.05 for an estimate and its se)")
 _study = partial(option, "Estimated error")
 _method = partial(option, "Settings of one method")
+_bias = partial(option, "Bias analysis")
 _output = partial(option, shared.OUTPUT)
 _OUTPUTS = (
     *("level", "test", "test_proportional", "concordance", "residuals"),
@@ -37,6 +38,10 @@ _TITLES = {
     "tests": "Tests of no effect ({})",
     "proportional_hazards": "Tests of proportional hazards",
     "concordance": "Concordance",
+    "error_gradient": "Derivatives by the error parameters",
+    "tipping_points": "Tipping points",
+    "bias": "Bias analysis",
+    "bias_counts": "Of the values tried",
 }
 
 
@@ -77,11 +82,14 @@ def fit(
     relative: Annotated[
         Flag, _stated("Error is proportional to the value.", name="--relative")
     ] = None,
+    time_berkson: Annotated[
+        Flag, _stated("--berkson for the time, beside --mismeasured.", name="--time-berkson")
+    ] = None,
     sensitivity_by_lag: Annotated[Text, _stated("By visits since the true failure.", "X,Y")] = None,
     negative_predictive: Annotated[Text, _stated("P(event-free at entry).", "X")] = None,
     truth: Annotated[Texts, _study("True values, empty where not validated.", "COLUMN")] = None,
     replicates: Annotated[Texts, _study("Further readings.", "COLUMN,COLUMN")] = None,
-    validation: Annotated[Text, _study("A separate study with those columns.", "FILE")] = None,
+    validation: Annotated[Texts, _study("A separate study with those columns.", "FILE")] = None,
     sampling: Annotated[Text, _study("Who was read again: random or observed.", "NAME")] = None,
     independent: Annotated[Flag, _study("A matrix for each column.", name="--independent")] = None,
     delay: Annotated[Text, _study("Delays of diagnosis, which set the window.", "COLUMN")] = None,
@@ -96,6 +104,17 @@ def fit(
     draws: Annotated[int | None, _method("simex: refits at each level.", "N")] = None,
     levels: Annotated[Text, _method("simex: the multiples of error to add.", "X,Y")] = None,
     extrapolation: Annotated[Text, _method("simex: quadratic, linear or rational.", "NAME")] = None,
+    error_gradient: Annotated[
+        Flag, _bias("Derivatives by the error parameters.", name="--error-gradient")
+    ] = None,
+    grid: Annotated[Texts, _bias("Refit at sd=0:1:21, or at sd=0.4,0.6.", "NAME=VALUES")] = None,
+    draw: Annotated[Texts, _bias("Refit at draws, as sensitivity=beta(72,28).", "NAME=LAW")] = None,
+    bias_draws: Annotated[int | None, _bias("How many draws; 1,000 by default.", "N")] = None,
+    plot_term: Annotated[Text, _bias("The coefficient that --plot shows.", "TERM")] = None,
+    tipping_point: Annotated[Text, _bias("Find where its conclusion changes.", "TERM")] = None,
+    vary: Annotated[Text, _bias("The parameter to search, as sd or sd=0:2.", "NAME")] = None,
+    null: Annotated[float | None, _bias("The coefficient at stake; 0 by default.", "X")] = None,
+    conclusion: Annotated[Text, _bias("interval (default) or estimate.", "NAME")] = None,
     encoding: shared.Encoding = None,
     separator: shared.Separator = None,
     decimal: shared.Decimal = None,
@@ -121,6 +140,7 @@ def fit(
     """Fit a model to a file. Exits with 2 for bad input, and 3 if the fit did not converge."""
     given = dict(locals())
     from jaxsurv._cli import translate, values
+    from jaxsurv._cli.bias import BiasRequest
     from jaxsurv._output import write_csv
     from jaxsurv._plots.canvas import check_picture, save_picture
     from jaxsurv._results.inference import normal_quantile
@@ -128,7 +148,8 @@ def fit(
 
     with plain_messages():
         normal_quantile(level)
-        check_writable(out, save, plot, inputs=[own for own in (file, validation, new) if own])
+        studies = [translate.without_kind(own) for own in validation or ()]
+        check_writable(out, save, plot, inputs=[own for own in (file, *studies, new) if own])
         check_picture(plot)
         if (residuals and not out) or ((plot_kind or new) and not plot):
             raise DataError("--residuals needs --out FILE; --plot-kind and --new need --plot FILE.")
@@ -147,6 +168,12 @@ def fit(
         arguments["error"] = translate.read_errors(options, formula, read_table)
         arguments["method"] = translate.read_method(options)
         arguments["variance"] = translate.read_variance(options)
+        bias = BiasRequest.of(options)
+        if (bias.has_points and (residuals or plot_kind or new)) or (bias.plot_term and not plot):
+            raise DataError(
+                "With --grid or --draw, --out and --plot are theirs: leave out --residuals, "
+                "--plot-kind and --new. --plot-term needs --plot FILE."
+            )
         for name in ("file", "sheet", *_OUTPUTS):
             options.take(name)
         options.finish()
@@ -154,6 +181,8 @@ def fit(
         tables = _tests(result, test, test_proportional)
         if concordance and result.converged:
             tables["concordance"] = result.concordance().to_frame().T
+        found, points = bias.run(result, level, seed or 0) if result.converged else ({}, None)
+        tables |= found
         if json:
             show(as_json(result, level, tables))
         else:
@@ -162,11 +191,15 @@ def fit(
                 show(f"\n{_TITLES[name].format(test)}\n{as_text(table, None)}")
         if save:
             result.save(save)
-        if out and result.converged:
+        if points and out:
+            write_csv(out, points.table)
+        elif out and result.converged:
             write_csv(
                 out, _residuals(result, residuals) if residuals else coefficients(result, level)
             )
-        if plot and result.converged:
+        if points and plot:
+            save_picture(points.plot(bias.plot_term), plot)
+        elif plot and result.converged:
             kind = plot_kind or ("survival" if new or result.coef.empty else "forest")
             save_picture(result.plot(kind, new and read_table(new), level=level), plot)
     if not result.converged:

@@ -1,11 +1,25 @@
 """From command-line options to descriptions of error and method objects."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
 import jaxsurv as js
 from jaxsurv._cli import values
 from jaxsurv._exceptions import DataError
+
+#: The options that several kinds of error have, and those kinds.
+_SHARED = {
+    "sensitivity": ("misclassified", "test"),
+    "specificity": ("misclassified", "test"),
+    "by": ("misclassified", "time", "test"),
+    "sd": ("mismeasured", "time"),
+    "truth": ("misclassified", "mismeasured", "time", "test"),
+    "replicates": ("misclassified", "mismeasured"),
+    "validation": ("misclassified", "mismeasured", "time"),
+}
+_OF_TIME = {"by": "delay", "validation": "delay", "sd": "time_noise", "truth": "time_noise"}
+_KIND = re.compile(r"^(misclassified|mismeasured|time|test):")
 
 
 class Options:
@@ -25,12 +39,13 @@ class Options:
         """Keyword arguments for those of the named options that were given."""
         return {name: self.take(name, read) for name, read in readers.items() if name in self}
 
+    def add(self, name: str, text: str) -> None:
+        """Put back one value of a repeatable option."""
+        self._left.setdefault(name, []).append(text)
+
     def finish(self) -> None:
         for name in self._left:
-            raise DataError(
-                f"--{name.replace('_', '-')} does not apply here. Check that the error or method "
-                "that it belongs to is named, as with --misclassified COLUMN."
-            )
+            raise _out_of_place(name)
 
 
 def _same(value: Any) -> Any:
@@ -42,32 +57,75 @@ def _each(read: Callable[[str], Any] = _same) -> Callable[[list[str]], Any]:
     return lambda texts: read(texts[0]) if len(texts) == 1 else [read(text) for text in texts]
 
 
+def _once(read: Callable[[str], Any]) -> Callable[[list[str]], Any]:
+    def only(texts: list[str]) -> Any:
+        if len(texts) > 1:
+            raise DataError(f"One error can have only one of {', '.join(texts)}.")
+        return read(texts[0])
+
+    return only
+
+
 def _names(texts: list[str]) -> list[str]:
     return [name.strip() for text in texts for name in text.split(",")]
 
 
 def read_errors(options: Options, formula: str, read_table: Callable[[str], Any]) -> list[Any]:
     """Every description that the options spell out."""
-    errors = []
+    readers: dict[str, Callable[..., list[Any]]] = {}
     if "misclassified" in options:
-        errors += _misclassified(options, read_table)
+        readers["misclassified"] = _misclassified
     if "mismeasured" in options:
-        errors.append(_mismeasured(options, read_table))
-    if any(name in options for name in ("earlier", "later", "delay")):
-        errors.append(_time_window(options, read_table))
-    if options.take("time_noise"):
-        errors.append(_time_noise(options))
+        readers["mismeasured"] = _mismeasured
+    if any(name in options for name in ("earlier", "later", "delay")) or "time_noise" in options:
+        readers["time"] = _time_error
     if formula.lstrip().startswith("Visits"):
-        rates = options.arguments(
-            sensitivity=_each(values.by_group),
-            specificity=_each(values.by_group),
-            sensitivity_by_lag=values.numbers,
-            negative_predictive=values.number,
-            truth=_each(),
-            by=_names,
-        )
-        errors += [js.ImperfectTest(**rates)] if rates else []
+        readers["test"] = _imperfect_test
+    shared = {name: options.take(name) for name in _SHARED if name in options}
+    takers = {
+        name: [
+            kind
+            for kind in _SHARED[name]
+            if kind in readers and (kind != "time" or _OF_TIME[name] in options)
+        ]
+        for name in shared
+    }
+    owned = [
+        (name, _owner(name, text, takers[name]), text) for name in shared for text in shared[name]
+    ]
+    errors = []
+    for kind, read in readers.items():
+        for name, owner, text in owned:
+            if owner == kind:
+                options.add(name, without_kind(text))
+        errors += read(options, read_table)
+        for name in _SHARED:
+            if name in options:
+                raise _out_of_place(name)
     return errors
+
+
+def without_kind(text: str) -> str:
+    """The value of an option, less a prefix that says which error it describes."""
+    return _KIND.sub("", text)
+
+
+def _owner(name: str, text: str, takers: list[str]) -> str:
+    """The kind of error that a value belongs to, among those that take the option."""
+    kinds = [prefix[1]] if (prefix := _KIND.match(text)) else takers
+    if len(kinds) > 1:
+        choices = " or ".join(f"--{name} {kind}:{text}" for kind in kinds)
+        raise DataError(f"--{name} could describe several errors here. Write {choices}.")
+    if not kinds or kinds[0] not in takers:
+        raise _out_of_place(name)
+    return kinds[0]
+
+
+def _out_of_place(name: str) -> DataError:
+    return DataError(
+        f"--{name.replace('_', '-')} does not apply here. Check that the error or method that it "
+        "belongs to is named, as with --misclassified COLUMN."
+    )
 
 
 def read_method(options: Options) -> Any:
@@ -95,7 +153,7 @@ def read_variance(options: Options) -> Any:
 def _misclassified(options: Options, read_table: Callable[[str], Any]) -> list[Any]:
     columns = _names(options.take("misclassified"))
     shared = options.arguments(
-        parameters=values.numbers, validation=read_table, by=_names, sampling=_same
+        parameters=values.numbers, validation=_once(read_table), by=_names, sampling=_same
     )
     own = options.arguments(
         sensitivity=_each(values.by_group),
@@ -128,7 +186,7 @@ def _misclassified(options: Options, read_table: Callable[[str], Any]) -> list[A
     ]
 
 
-def _mismeasured(options: Options, read_table: Callable[[str], Any]) -> Any:
+def _mismeasured(options: Options, read_table: Callable[[str], Any]) -> list[Any]:
     columns = _names(options.take("mismeasured"))
     one_column = len(columns) == 1
     arguments = options.arguments(
@@ -136,11 +194,11 @@ def _mismeasured(options: Options, read_table: Callable[[str], Any]) -> Any:
         cov=values.matrix,
         replicates=_names if one_column else lambda texts: [_names([text]) for text in texts],
         truth=lambda texts: _each()(_names(texts)),
-        validation=read_table,
+        validation=_once(read_table),
         berkson=_same,
         relative=_same,
     )
-    return js.Mismeasured(columns[0] if one_column else columns, **arguments)
+    return [js.Mismeasured(columns[0] if one_column else columns, **arguments)]
 
 
 def _time_window(options: Options, read_table: Callable[[str], Any]) -> Any:
@@ -148,7 +206,7 @@ def _time_window(options: Options, read_table: Callable[[str], Any]) -> Any:
         earlier=values.number,
         later=values.number,
         delay=_same,
-        validation=read_table,
+        validation=_once(read_table),
         by=_each(),
         percentile=_same,
         censoring=_same,
@@ -157,12 +215,26 @@ def _time_window(options: Options, read_table: Callable[[str], Any]) -> Any:
 
 
 def _time_noise(options: Options) -> Any:
-    return js.TimeNoise(
-        **options.arguments(
-            sd=_each(values.number),
-            mean=values.number,
-            berkson=_same,
-            truth=_each(),
-            censoring=_same,
-        )
+    arguments = options.arguments(
+        sd=_each(values.number), mean=values.number, truth=_each(), censoring=_same
     )
+    berkson = [options.take(name) for name in ("berkson", "time_berkson")]
+    return js.TimeNoise(**arguments, berkson=any(berkson))
+
+
+def _time_error(options: Options, read_table: Callable[[str], Any]) -> list[Any]:
+    is_window = any(name in options for name in ("earlier", "later", "delay"))
+    window = [_time_window(options, read_table)] if is_window else []
+    return window + ([_time_noise(options)] if options.take("time_noise") else [])
+
+
+def _imperfect_test(options: Options, read_table: Callable[[str], Any]) -> list[Any]:
+    rates = options.arguments(
+        sensitivity=_each(values.by_group),
+        specificity=_each(values.by_group),
+        sensitivity_by_lag=values.numbers,
+        negative_predictive=values.number,
+        truth=_each(),
+        by=_names,
+    )
+    return [js.ImperfectTest(**rates)] if rates else []

@@ -9,12 +9,36 @@ import jax
 import numpy as np
 
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.error_models import ErrorModel
 from jaxsurv._fitting.padding import aligned_empty, bucket, pad_with_first
+from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.formula import columns_of
 from jaxsurv._input.study import Study
+from jaxsurv._results.estimation import Estimation
 from jaxsurv.core import Rows
-from jaxsurv.core._objective import ROW_BLOCK
+from jaxsurv.core._full_likelihood import CovariateModel
+from jaxsurv.core._objective import ROW_BLOCK, PyTree
 from jaxsurv.core._relative_risk import RelativeRisk
+
+_MOST_STRATA = 50
+
+
+@dataclass(frozen=True)
+class LatentCovariate:
+    """Covariates that a full likelihood sums over.
+
+    Attributes:
+        start: for the `model`'s own parameters.
+        features: what it reads of each padded row; `shared` is the rest of its data.
+        report: adds what there is to say about them to a solved estimation.
+    """
+
+    model: CovariateModel
+    start: np.ndarray
+    features: PyTree
+    shared: PyTree
+    error_model: ErrorModel | None
+    report: Callable[[Estimation], Estimation]
 
 
 @dataclass(frozen=True)
@@ -31,6 +55,16 @@ class Covariates:
     order: tuple[int, ...] | None
     centre: np.ndarray
     offset_centre: float
+    latent: LatentCovariate | None = None
+
+
+#: How a full likelihood gets the covariates of a study that has a row for each subject.
+ReadCovariates = Callable[[Study, Settings], Covariates]
+
+
+def as_recorded(study: Study, settings: Settings) -> Covariates:
+    """The `ReadCovariates` of covariates without error."""
+    return prepare_covariates(study, settings.relative_risk)
 
 
 def prepare_covariates(
@@ -68,6 +102,32 @@ def prepare_covariates(
     ]
     order = (*known, *uncertain) if uncertain else None
     return Covariates(jax.device_put(Rows(*prepared)), order, centre, offset_centre)
+
+
+def uncorrelated(columns: np.ndarray) -> np.ndarray:
+    """Features of mean zero and unit variance that, with a constant, span the finite `columns`."""
+    columns = columns[:, np.isfinite(columns).all(axis=0)]
+    columns = columns[:, np.ptp(columns, axis=0) > 1e-13 * np.abs(columns).max(axis=0)]
+    standard = (columns - columns.mean(axis=0)) / columns.std(axis=0)
+    variances, axes = np.linalg.eigh(standard.T @ standard / len(columns))
+    kept = variances > 1e-11
+    return standard @ (axes[:, kept] / np.sqrt(variances[kept]))
+
+
+def dummies(codes: np.ndarray) -> np.ndarray:
+    """(n, levels - 1) the indicators of every level but the first."""
+    return codes[:, None] == np.arange(1, codes.max() + 1)
+
+
+def strata_features(study: Study, what: str) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The strata as features in a model of `what`; or none, and a warning, if they are many."""
+    if len(study.strata_labels) <= _MOST_STRATA:
+        return dummies(
+            np.zeros(len(study.table), int) if study.strata is None else study.strata
+        ), ()
+    return np.empty((len(study.table), 0)), (
+        f"With more than {_MOST_STRATA} strata, {what} is taken not to differ between them.",
+    )
 
 
 def check_error_prone(study: Study, name: str) -> None:

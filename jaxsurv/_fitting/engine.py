@@ -13,6 +13,7 @@ from jax import Array
 from jaxsurv import core
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.error_models import ErrorModel as ErrorModel
 from jaxsurv._fitting.padding import bucket, pad_with_zeros
 from jaxsurv._fitting.settings import Bootstrap, Settings, Variance
 from jaxsurv._input.messages import counted
@@ -22,35 +23,6 @@ _BOOTSTRAP_BATCH_CELLS = 2**22  # rows times parameters held by one batch
 
 #: `solve(objective, start, weights, error, data)` gives a solution and the data that it solves.
 Solver = Callable[[Any, Array, Array, PyTree, PyTree], tuple[core.Solution, PyTree]]
-
-
-class ErrorModel(NamedTuple):
-    """How an objective's error parameters follow from the cohort and from outside information.
-
-    Autodiff through `parameters` carries the uncertainty of both into the standard errors, which
-    is the same as stacking the estimating equations.
-
-    Attributes:
-        parameters: `(case weights, inputs) -> error`. It is a pytree, such as a
-            `jax.tree_util.Partial` of a module-level function, so that compiled code is reused.
-        inputs: (s,) independent quantities from outside the cohort: stated rates, or the counts
-            of an external study.
-        variances: (s,) zero for an input that is known.
-        reads_cohort: whether `parameters` depends on the case weights.
-    """
-
-    parameters: Callable[[Array, Array], PyTree]
-    inputs: np.ndarray
-    variances: np.ndarray
-    reads_cohort: bool
-
-    @property
-    def is_estimated(self) -> bool:
-        return self.reads_cohort or bool(self.variances.any())
-
-    def evaluate(self, weights: Array) -> PyTree:
-        """The error parameters at these case weights."""
-        return _evaluate(self.parameters, weights, self.inputs)
 
 
 @dataclass(frozen=True)
@@ -139,8 +111,10 @@ class Moves(NamedTuple):
         return self.by_input.T @ (variances[:, None] * self.by_input)
 
 
-def solve(problem: Problem, units: Units, settings: Settings) -> Solved:
-    """Find the estimate and its covariance."""
+def solve(
+    problem: Problem, units: Units, settings: Settings, near: np.ndarray | None = None
+) -> Solved:
+    """Find the estimate and its covariance. If a search from `near` fails, one starts afresh."""
     model = problem.error_model
     # Only the sandwich allows for a score that is correlated with the estimated error.
     plain = problem.is_likelihood and not (model is not None and model.reads_cohort)
@@ -151,12 +125,18 @@ def solve(problem: Problem, units: Units, settings: Settings) -> Solved:
             "This method has no likelihood, so its information gives standard errors that are "
             "too small. Leave out variance, which gives a sandwich, or use 'bootstrap'."
         )
+    if variance == "model" and model is not None:
+        model = model.beside_information()
+        problem = dataclasses.replace(problem, error_model=model)
     error = None if model is None else model.evaluate(units.weights)
     data = jax.device_put(problem.data)
-    solution, solved_data = _solve(
-        problem.solve, problem.objective, problem.start, units.weights, error, data
-    )
-    solution = jax.device_get(solution)
+    for start in (problem.start,) if near is None else (near, problem.start):
+        solution, solved_data = _solve(
+            problem.solve, problem.objective, start, units.weights, error, data
+        )
+        solution = jax.device_get(solution)
+        if solution.status == core.Status.CONVERGED:
+            break
     solved_data = data if solved_data is None else solved_data
 
     warnings: tuple[str, ...] = ()
@@ -172,10 +152,10 @@ def solve(problem: Problem, units: Units, settings: Settings) -> Solved:
             None if model is None else (model.parameters, model.inputs),
             data,
         )
-        spread, warnings = bootstrap_covariance(
+        resampled, warnings = bootstrap_covariance(
             estimator, len(problem.start), units, variance, settings.seed
         )
-        covariance = covariance + spread
+        covariance = covariance + resampled
     label = describe_variance(variance, units, estimated=estimated)
     warnings += few_clusters(variance, units, len(problem.start))
     covariance = (covariance + covariance.T) / 2
@@ -326,11 +306,6 @@ class _Refit:
         return solution.params, solution.status == core.Status.CONVERGED
 
 
-@compiled()
-def _evaluate(parameters: Any, weights: Array, inputs: Array) -> PyTree:
-    return parameters(weights, inputs)
-
-
 @compiled(0, 1)
 def _solve(solver: Solver, objective: Objective, *arguments: Any) -> tuple[core.Solution, PyTree]:
     return solver(objective, *arguments)
@@ -343,8 +318,7 @@ def _influence(objective: Objective, *arguments: Any) -> tuple[Array, PyTree]:
     return moves.weights.T, moves.error
 
 
-@compiled(4)
-def _spread(
+def spread(
     direct: Array | None, estimated: PyTree, weights: Array, clusters: Array | None, counts: bool
 ) -> tuple[Array, Array]:
     """The covariance due to the cohort, directly and through the error, and due to the inputs."""
@@ -393,5 +367,6 @@ def _bootstrap(
 
 
 derivatives = compiled(0)(core.derivatives)
+_spread = compiled(4)(spread)
 _sources = compiled()(_pulled_back)
 _model_covariance = compiled()(core.model_covariance)

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxsurv._descriptions import ErrorDescription, Method
+from jaxsurv._descriptions import ErrorDescription, Method, OutcomeDescription
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._fitting import families
 from jaxsurv._fitting.engine import Units
@@ -18,6 +18,7 @@ from jaxsurv._fitting.ties import prepare_ties
 from jaxsurv._input.formula import parse_formula
 from jaxsurv._input.study import Study, build_study
 from jaxsurv._input.tables import Columns, as_table
+from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.fit import Fit, Source
 from jaxsurv._results.making import make_fit
 from jaxsurv.core._relative_risk import RelativeRisk
@@ -43,7 +44,8 @@ def fit(
         formula: such as `"Surv(time, event) ~ age + C(stage) + strata(site)"`. It is evaluated
             as Python, so never pass text from a source that you do not trust.
         data: a pandas, polars or Arrow table, or the path of a file.
-        error: what is wrong with the data, such as `Misclassified(...)`; or a list.
+        error: what is wrong with the data, such as `Misclassified(...)`; or a list, whose
+            errors are corrected together.
         method: the estimator. The default suits the error.
         ties: how a partial likelihood treats tied events: "efron", "breslow", "efron-counts", or
             the exact "marginal" and "discrete".
@@ -113,7 +115,7 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
     rows, own = prepare_ties(study, settings)
     with jax.enable_x64(True):
         if is_corrected:
-            estimation = type(errors[0])._estimate(errors, rows, own)
+            estimation = _correct(errors, rows, own)
         else:
             estimation = families.estimate_as_recorded(rows, own)
     if settings.ties == "efron-counts":
@@ -130,8 +132,20 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
         variance=settings.variance if isinstance(settings.variance, str) else None,
     )
     naive = partial(fit_study, study, (), naive_settings) if is_corrected else None
-    source = Source(rows, own, partial(fit_study, study, errors, settings))
+    source = Source(rows, own, tuple(errors), partial(fit_study, study, settings=settings))
     return make_fit(study, estimation, source, naive)
+
+
+def _correct(errors: Sequence[ErrorDescription], study: Study, settings: Settings) -> Estimation:
+    """Each kind of error has its own estimators, and shares the likelihood with the others."""
+    kind = type(errors[0])
+    is_likelihood = settings.method == "likelihood" or study.formula.outcome != "Surv"
+    is_alone = all(type(error) is kind for error in errors)
+    if is_alone and (issubclass(kind, OutcomeDescription) or not is_likelihood):
+        return kind._estimate(errors, study, settings)
+    from jaxsurv._latent.entry import estimate  # it builds on every kind of error
+
+    return estimate(errors, study, settings)
 
 
 def _has_counted_events(study: Study, settings: Settings) -> bool:
@@ -147,9 +161,10 @@ def as_errors(error: Any) -> tuple[ErrorDescription, ...]:
             raise DataError(
                 f"error must be a description such as Misclassified(...), not {item!r}."
             )
-    kinds = sorted({type(item).__name__ for item in errors})
+    kinds = sorted({type(item).__name__ for item in errors if isinstance(item, OutcomeDescription)})
     if len(kinds) > 1:
         raise DataError(
-            f"{' and '.join(kinds)} cannot be corrected together. Correct one kind at a time."
+            f"{' and '.join(kinds)} cannot be corrected together: the outcome can have one kind "
+            "of error. Describe the larger, or a window that covers both."
         )
     return errors

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 from jaxsurv._descriptions import ErrorDescription
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.covariates import ReadCovariates, as_recorded
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.formula import Formula
 from jaxsurv._input.outcomes import Outcome
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
 
-# Each module defines `OUTCOME` and `estimate_as_recorded(study, settings)`.
+# Each module defines `OUTCOME` and `estimate_as_recorded(study, settings, read)`.
 _FAMILIES = {
     "Surv": "jaxsurv._fitting.ordinary",
     "Interval": "jaxsurv._times.intervals",
@@ -35,7 +36,9 @@ def outcome_type(formula: Formula, errors: Sequence[ErrorDescription]) -> type[O
     return found
 
 
-def estimate_as_recorded(study: Study, settings: Settings) -> Estimation:
-    """Take the data at face value."""
+def estimate_as_recorded(
+    study: Study, settings: Settings, read: ReadCovariates = as_recorded
+) -> Estimation:
+    """Take the outcome at face value."""
     family = importlib.import_module(_FAMILIES[study.formula.outcome])
-    return family.estimate_as_recorded(study, settings)
+    return family.estimate_as_recorded(study, settings, read)

@@ -1,7 +1,6 @@
 """Fit the full likelihood. Times that are known exactly are the plainest case."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,8 +16,10 @@ from jaxsurv._fitting.baselines import (
     choose_baseline,
     rough_exact_times,
 )
-from jaxsurv._fitting.covariates import Covariates, prepare_covariates
+from jaxsurv._fitting.covariates import Covariates, ReadCovariates, as_recorded
+from jaxsurv._fitting.error_models import side_by_side
 from jaxsurv._fitting.padding import bucket, pad_with_first
+from jaxsurv._fitting.rehearsal import Rehearsal, weight_of_one
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import refuse_rows
 from jaxsurv._input.study import Study
@@ -27,10 +28,9 @@ from jaxsurv._results.hazards import Baseline, SmoothHazard
 from jaxsurv.core import Status
 from jaxsurv.core._baselines import Smoothing
 from jaxsurv.core._full_likelihood import (
-    CovariateModel,
+    ErrorParameters,
     ExactTimes,
     FullLikelihood,
-    OutcomeModel,
     Sample,
     Subjects,
     exact_times,
@@ -40,34 +40,16 @@ from jaxsurv.core._objective import PyTree
 _LEANING = 0.5  # how far the penalty may move a coefficient, in standard errors, without a warning
 
 
-@dataclass(frozen=True)
-class LatentCovariate:
-    """A covariate to be summed over: its model, that model's start and its padded features."""
-
-    model: CovariateModel
-    start: np.ndarray
-    features: PyTree
-    error_model: engine.ErrorModel
-
-
-def fit_parametric(study: Study, settings: Settings) -> Estimation:
-    """The full likelihood of data without error."""
-    return fit_full(study, settings, prepare_covariates(study, settings.relative_risk))
-
-
-def fit_full(
-    study: Study, settings: Settings, covariates: Covariates, latent: LatentCovariate | None = None
-) -> Estimation:
-    """The full likelihood of a `Surv` outcome, summed over `latent` if there is one."""
-    outcome = study.survival
+def fit_full(study: Study, settings: Settings, read: ReadCovariates = as_recorded) -> Estimation:
+    """The full likelihood of a `Surv` outcome whose times are exact."""
+    covariates, outcome = read(study, settings), study.survival
     start, stop, event = outcome.start, outcome.stop, outcome.event
-    units = engine.Units.of(study.case_weights, study.cluster, settings)
     rough = rough_exact_times(start, stop, event, study.case_weights)
     baseline = baseline_for(study, settings, rough, event, event & (stop == 0))
     observed = ExactTimes(start, stop, event)  # type: ignore[arg-type]
-    problem = full_problem(study, settings, covariates, baseline, exact_times, observed, latent)
-    solved = engine.solve(problem, units, settings)
-    return full_estimation(study, covariates, baseline, problem, solved, np.unique(stop[event]))
+    problem = full_problem(study, settings, covariates, baseline, exact_times, observed)
+    solved = Rehearsal.of(study, settings, event).solve_in_full(problem)
+    return full_estimation(study, covariates, baseline, solved, np.unique(stop[event]))
 
 
 def baseline_for(
@@ -93,23 +75,17 @@ def baseline_for(
     return choose_baseline(name, rough, events.mean())
 
 
-def weight_of_one(study: Study, settings: Settings) -> float:
-    """The weight that stands for one subject, so that a penalty ignores the weights' scale."""
-    if study.weights is None or engine.Units.of(study.weights, study.cluster, settings).counts:
-        return 1.0
-    return float(study.weights.mean())
-
-
 def full_problem(
     study: Study,
     settings: Settings,
     covariates: Covariates,
     baseline: ChosenBaseline,
-    outcome: OutcomeModel,
+    outcome: PyTree,
     observed: PyTree,
-    latent: LatentCovariate | None = None,
+    outcome_error: engine.ErrorModel | None = None,
 ) -> engine.Problem:
     """The likelihood of `observed`, a pytree with a row for each of the study's."""
+    latent = covariates.latent
     pad: Callable[[Any], Any] = partial(pad_with_first, length=bucket(len(study.table)))
     subjects = Subjects(
         covariates.rows,
@@ -133,22 +109,25 @@ def full_problem(
         ]
     )
     precision = weight_of_one(study, settings) * baseline.precision
-    sample = Sample(subjects, baseline.knots, Smoothing(baseline.centre, precision))  # type: ignore[arg-type]
-    return engine.Problem(objective, start, sample, latent.error_model if latent else None)
+    smoothing = Smoothing(baseline.centre, precision)  # type: ignore[arg-type]
+    sample = Sample(subjects, baseline.knots, smoothing, latent and latent.shared)
+    errors = side_by_side(ErrorParameters(latent and latent.error_model, outcome_error))
+    return engine.Problem(objective, start, sample, errors)
 
 
 def full_estimation(
     study: Study,
     covariates: Covariates,
     baseline: ChosenBaseline,
-    problem: engine.Problem,
     solved: engine.Solved,
     times: np.ndarray,
 ) -> Estimation:
     """Report a solved `full_problem`. The event's `baseline` leads each stratum's parameters."""
+    problem = solved.problem
     objective: Any = problem.objective
+    smoothing = jax.device_get(problem.data.smoothing)
     fitted = objective.split(solved.params)[1]
-    loglik = float(solved.solution.value + problem.data.smoothing.cost(fitted))
+    loglik = float(solved.solution.value + smoothing.cost(fitted))
     fitted = fitted[:, : baseline.form.size]
     if len(baseline.times):
         details = {"knots": baseline.times}
@@ -159,7 +138,7 @@ def full_estimation(
     own = np.hstack([np.tile(places[0], (len(fitted), 1)), places[1][:, : baseline.form.size]])
     covariance = solved.covariance[own[:, :, None], own[:, None, :]]
     hazard = partial(SmoothHazard, baseline.form, fitted, baseline.knots, times, covariance)
-    return Estimation.of(
+    estimation = Estimation.of(
         "likelihood",
         solved,
         study.matrix.shape[1],
@@ -167,15 +146,16 @@ def full_estimation(
         baseline=Baseline(hazard, covariates.centre, covariates.offset_centre),
         notes=(f"Baseline: {baseline.description}.",),
         details=details,
-    ).adding(warnings=_leaning_on_penalty(study, problem, solved))
+    ).adding(warnings=_leaning_on_penalty(study, smoothing, solved))
+    return covariates.latent.report(estimation) if covariates.latent else estimation
 
 
-def _leaning_on_penalty(study: Study, problem: engine.Problem, solved: engine.Solved) -> list[str]:
+def _leaning_on_penalty(study: Study, smoothing: Smoothing, solved: engine.Solved) -> list[str]:
     """A warning if one Newton step without the penalty would move a coefficient far."""
-    width, smoothing = study.matrix.shape[1], problem.data.smoothing
+    width = study.matrix.shape[1]
     if solved.status != Status.CONVERGED or width == 0:
         return []
-    objective: Any = problem.objective
+    objective: Any = solved.problem.objective
     slopes = (objective.split(solved.params)[1] - smoothing.centre) @ smoothing.precision
     pull = np.zeros(len(solved.params))
     pull[width : width + slopes.size] = slopes.ravel()

@@ -100,9 +100,13 @@ def read_settings(
     if not isinstance(variance, Bootstrap | None):
         require_choice("variance", variance, tuple(_VARIANCES))
         variance = _VARIANCES[variance]
+    return Settings(method, ties, relative_risk, baseline, variance, read_seed(seed))
+
+
+def read_seed(seed: Any) -> int:
     if not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
         raise DataError(f"seed must be a whole number that is not negative, not {seed!r}.")
-    return Settings(method, ties, relative_risk, baseline, variance, int(seed))
+    return int(seed)
 
 
 def require_choice(argument: str, given: Any, choices: Sequence[str]) -> None:

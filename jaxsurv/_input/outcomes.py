@@ -92,6 +92,11 @@ class Survival(Outcome):
         return cls(times, start_rank, stop_rank, event, tuple(notes))
 
     @classmethod
+    def timeless(cls, event: np.ndarray) -> Self:
+        """A stand-in for another kind of outcome, for checks that only ask who had an event."""
+        return cls(np.zeros(1), None, np.zeros(len(event), int), event, ())
+
+    @classmethod
     def _follow_up(cls, dates: list[pd.Series], kept: np.ndarray, event: np.ndarray) -> pd.Series:
         """The time between two dates, unless the rows are pieces of longer follow-up."""
         first, last = dates

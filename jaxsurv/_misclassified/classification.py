@@ -160,7 +160,7 @@ def _solve_rates(
     counts = np.bincount(pattern, study.case_weights, patterns)
     source = component.source
     if isinstance(source, StatedRates):
-        errors = np.sqrt((source.slopes**2).sum(axis=-1))
+        errors = np.sqrt(source.slopes**2 @ component.variances)
         return check_rates(component, source.matrices, errors, part.patterns, counts)
 
     (by_count, by_input), (matrices, _) = jax.device_get(

@@ -113,15 +113,15 @@ def read_component(error: Misclassified, study: Study) -> Component:
     if is_inside and has_study:
         by_observed, rows, warnings = read_sampling(error, levels, rows, study)
     if is_stated:
-        stated, size = stated_rates(error, levels, groups)
+        stated, variances = stated_rates(error, levels, groups)
         return Component(
             error,
             levels,
             groups,
             rows,
             stated,
-            np.zeros(size),
-            np.ones(size),
+            np.zeros(len(variances)),
+            variances,
             "stated",
             by_observed,
             warnings + check_positive(error, levels),

@@ -115,6 +115,10 @@ class Misclassified(ErrorDescription):
                 parts.append(f"{name}=<table>" if is_table else f"{name}={value!r}")
         return f"Misclassified({', '.join(parts)})"
 
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return as_names(self.column)
+
     def _is_given(self, argument: str) -> bool:
         return getattr(self, argument) is not None
 

@@ -13,8 +13,8 @@ from jaxsurv._input.study import Study
 from jaxsurv._misclassified.classification import Classification, classify
 from jaxsurv._misclassified.description import Misclassified
 from jaxsurv._misclassified.hybrid import fit_hybrid
-from jaxsurv._misclassified.likelihood import fit_likelihood
 from jaxsurv._misclassified.partial import fit_corrected_score, fit_induced
+from jaxsurv._misclassified.report import RateReport
 from jaxsurv._misclassified.weighted_km import fit_weighted_km
 from jaxsurv._results.estimation import Estimation
 
@@ -32,46 +32,59 @@ _ESTIMATORS: dict[str, Callable[[Classification, Study, Settings], Estimation]] 
     "hybrid": fit_hybrid,
     "induced": fit_induced,
     "simex": _fit_simex,
-    "likelihood": fit_likelihood,
 }
-_ONE_ROW_PER_SUBJECT = ("weighted-km", "weighted-km-linear", "hybrid", "likelihood")
+_ONE_ROW_PER_SUBJECT = ("weighted-km", "weighted-km-linear", "hybrid")
 
 
 def estimate(errors: Sequence[Misclassified], study: Study, settings: Settings) -> Estimation:
     """Fit, and add the rates to what is reported."""
-    method = settings.choose_method(tuple(_ESTIMATORS), "for a misclassified covariate")
-    if method != "likelihood":
-        settings.refuse_baseline(method)
+    method = settings.choose_method((*_ESTIMATORS, "likelihood"), "for a misclassified covariate")
+    settings.refuse_baseline(method)
     is_split = study.survival.has_split_rows(study.cluster)
     if is_split and method in _ONE_ROW_PER_SUBJECT:
-        raise DataError(
-            f"The method {method!r} needs one row for each subject, but some rows take up where "
-            "others stop. For time-dependent covariates use 'corrected-score' or 'induced'. If "
-            "each row is a subject, say so by naming the subjects' column in cluster."
-        )
+        raise split_rows_error(method, "'corrected-score' or 'induced'")
     classification = classify(errors, study, settings)
-    if method != "corrected-score" and varies_by_outcome(classification, study):
-        raise DataError(
-            f"The method {method!r} assumes that the error does not depend on the outcome. For "
-            "rates that do, the method that works is 'corrected-score'."
-        )
+    if method != "corrected-score":
+        refuse_varying_by_outcome(method, classification, study)
     if settings.variance == "model" and classification.is_estimated_in_cohort:
         raise DataError(
             "The same people inform the rates and the hazards, which model-based standard errors "
             "would ignore. Leave out variance, or use 'bootstrap'."
         )
-    reports = classification.reports
-    warnings = [message for report in reports for message in report.warnings()]
+    warnings = []
     if is_split and study.cluster is None:
         warnings.append(
             "Some rows seem to continue others. If one reading serves several rows of a subject, "
             "name the subject's column in cluster, or the standard errors will be too small."
         )
-    return _ESTIMATORS[method](classification, study, settings).adding(
-        warnings=warnings,
+    estimation = _ESTIMATORS[method](classification, study, settings)
+    return with_rates(estimation, classification.reports).adding(warnings=warnings)
+
+
+def with_rates(estimation: Estimation, reports: Sequence[RateReport]) -> Estimation:
+    """Add the rates to what is reported."""
+    return estimation.adding(
+        warnings=[message for report in reports for message in report.warnings()],
         tables={report.title: report.table() for report in reports},
         details={"error_rates": pd.concat([own.entries() for own in reports], ignore_index=True)},
+        checks=[check for report in reports for check in report.checks()],
     )
+
+
+def split_rows_error(method: str, others: str) -> DataError:
+    return DataError(
+        f"The method {method!r} needs one row for each subject, but some rows take up where "
+        f"others stop. For time-dependent covariates use {others}. If each row is a subject, say "
+        "so by naming the subjects' column in cluster."
+    )
+
+
+def refuse_varying_by_outcome(method: str, classification: Classification, study: Study) -> None:
+    if varies_by_outcome(classification, study):
+        raise DataError(
+            f"The method {method!r} assumes that the error does not depend on the outcome. For "
+            "rates that do, the method that works is 'corrected-score'."
+        )
 
 
 def varies_by_outcome(classification: Classification, study: Study) -> bool:

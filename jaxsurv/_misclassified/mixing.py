@@ -77,16 +77,17 @@ class Mixing:
 
     def matrices(self, weights: Array, inputs: Array) -> Array:
         counts = self.counts(weights)
-        return _product([part.matrices(counts, inputs) for part in self.parts])
+        return joint_levels([part.matrices(counts, inputs) for part in self.parts])
 
     def evidence(self, weights: Array, inputs: Array) -> Array:
         counts = self.counts(weights)
-        return _product([part.evidence(counts, inputs) for part in self.parts])
+        return joint_levels([part.evidence(counts, inputs) for part in self.parts])
 
     def indicators(self, weights: Array, inputs: Array) -> Array:
         counts = self.counts(weights)
-        return _product([part.indicators(counts, inputs) for part in self.parts])
+        return joint_levels([part.indicators(counts, inputs) for part in self.parts])
 
 
-def _product(factors: list[Array]) -> Array:
+def joint_levels(factors: list[Array]) -> Array:
+    """From each independent component's (P, K) or (P, K, K) table to that of them all."""
     return reduce(jax.vmap(jnp.kron), factors)

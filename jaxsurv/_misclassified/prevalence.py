@@ -5,7 +5,6 @@ differs with the other covariates. Estimating it adds to the variance, so it is 
 model.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -15,15 +14,13 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.covariates import dummies, strata_features, uncorrelated
 from jaxsurv._fitting.engine import ErrorModel
 from jaxsurv._fitting.padding import bucket, pad_with_first
 from jaxsurv._input.study import Study
 from jaxsurv._misclassified.classification import Classification
 from jaxsurv._misclassified.mixing import Mixing
-from jaxsurv.core._full_likelihood import Subjects
 from jaxsurv.core._objective import PyTree
-
-_MOST_STRATA = 50
 
 
 class Context(NamedTuple):
@@ -34,24 +31,22 @@ class Context(NamedTuple):
     start: PyTree
 
 
-def read_context(classification: Classification, study: Study) -> tuple[Context, tuple[str, ...]]:
-    """The features are what the formula, the strata and the `by` groups say of a row."""
-    known = np.delete(study.matrix, classification.uncertain, axis=1)
-    # A covariate that appears only in an interaction shows in the candidates.
-    blocks = [known, classification.candidates[:, -1]]
-    factors = [component.rows.group for component in classification.components]
-    warnings: tuple[str, ...] = ()
-    if study.offset is not None:
-        blocks.append(study.offset[:, None])
-    if study.strata is not None and len(study.strata_labels) <= _MOST_STRATA:
-        factors.append(study.strata)
-    elif study.strata is not None:
-        warnings = (
-            f"With more than {_MOST_STRATA} strata, the prevalence of "
-            f"{classification.levels.name} is taken not to differ between them.",
-        )
-    blocks += [codes[:, None] == np.arange(1, codes.max() + 1) for codes in factors]
-    features = _orthonormal(np.column_stack(blocks))
+def read_context(
+    classification: Classification, study: Study, known: np.ndarray | None = None
+) -> tuple[Context, tuple[str, ...]]:
+    """The features are the `known` columns, the strata and the `by` groups.
+
+    By default those columns are what the formula says of a row.
+    """
+    if known is None:
+        # A covariate that appears only in an interaction shows in the candidates.
+        exact = np.delete(study.matrix, classification.uncertain, axis=1)
+        offset = [] if study.offset is None else [study.offset]
+        known = np.column_stack([exact, classification.candidates[:, -1], *offset])
+    strata, warnings = strata_features(study, f"the prevalence of {classification.levels.name}")
+    groups = [dummies(component.rows.group) for component in classification.components]
+    features = uncorrelated(np.column_stack([known, *groups, strata]))
+    features = np.column_stack([np.ones(len(features)), features])
 
     size = classification.levels.size
     shares = np.bincount(classification.recorded, study.case_weights, size) + 0.5
@@ -60,17 +55,6 @@ def read_context(classification: Classification, study: Study) -> tuple[Context,
     length = bucket(len(features))
     padded = (pad_with_first(values, length) for values in (features, classification.recorded))
     return Context(*padded, start.ravel()), warnings  # type: ignore[call-arg]
-
-
-def _orthonormal(columns: np.ndarray) -> np.ndarray:
-    """An intercept, then uncorrelated features of unit variance that span the same space."""
-    columns = columns[:, np.ptp(columns, axis=0) > 0]
-    standard = (columns - columns.mean(axis=0)) / columns.std(axis=0)
-    variances, axes = np.linalg.eigh(standard.T @ standard / len(columns))
-    kept = variances > 1e-9
-    return np.column_stack(
-        [np.ones(len(columns)), standard @ (axes[:, kept] / np.sqrt(variances[kept]))]
-    )
 
 
 def prevalence(params: Array, features: Array) -> Array:
@@ -106,24 +90,6 @@ def refuse_unfitted(table: PyTree, classification: Classification) -> None:
             "converted. Merge sparse groups, or state the rates in the form that the method uses: "
             "matrix for 'corrected-score', predictive for 'induced'."
         )
-
-
-@dataclass(frozen=True)
-class TrueLevels:
-    """The full likelihood's `CovariateModel`, whose error table has a row for each pattern.
-
-    With no parameters that row is P(true | recorded). Otherwise it is the probability of the
-    readings given each true level, and the prevalence is fitted along with the hazards.
-    """
-
-    size: int = 0
-
-    def __call__(self, params: Array, error: Array, subject: Subjects) -> tuple[Array, Array]:
-        row = error[subject.covariates.pattern]
-        if self.size == 0:
-            return row, row
-        prior = prevalence(params, subject.features)
-        return prior * row, prior
 
 
 def _log_likelihood(params: Array, weights: Array, evidence: Array, features: Array) -> Array:

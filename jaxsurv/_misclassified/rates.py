@@ -38,7 +38,7 @@ class Patterns(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class StatedRates:
-    """`matrices + slopes @ inputs`, where each input is the error of an `Estimate` in its se."""
+    """`matrices + slopes @ inputs`, where each input is the error of an `Estimate`."""
 
     matrices: PyTree
     slopes: PyTree
@@ -50,7 +50,7 @@ class StatedRates:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FunctionRates:
-    """`function(parameters + root @ inputs)`, where `root` is a square root of their covariance."""
+    """`function(parameters + root @ inputs)`, for independent inputs."""
 
     parameters: PyTree
     root: PyTree

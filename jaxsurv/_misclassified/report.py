@@ -1,27 +1,48 @@
 """Check a component's rates against the cohort, and put them in words and tables."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.error_models import Check
 from jaxsurv._input.labels import positions
 from jaxsurv._input.messages import plain
 from jaxsurv._misclassified.components import Component
 from jaxsurv._misclassified.rates import FittedRates, Patterns
-from jaxsurv._misclassified.stated import check_matrix, in_group
+from jaxsurv._misclassified.stated import are_usable, check_matrix, in_group
 
 _CHANCE = 4.0  # standard errors by which one group's implied prevalence may stray outside (0, 1)
 
 
 @dataclass(frozen=True)
 class RateReport:
-    """A component's (groups, K, K) matrices and their standard errors."""
+    """A component's (groups, K, K) matrices, their standard errors, and the recorded totals."""
 
     component: Component
     matrices: np.ndarray
     errors: np.ndarray
+    recorded: np.ndarray
+
+    def checks(self) -> list[Check]:
+        """For stated rates, what `check_rates` would say of others."""
+        component = self.component
+        if component.is_estimated:
+            return []
+        return [Check(component.inputs, component.variances, self._allows)]
+
+    def _allows(self, inputs: np.ndarray) -> np.ndarray:
+        source: Any = self.component.source
+        with jax.enable_x64(True):
+            matrices = np.asarray(jax.vmap(lambda own: source(None, own, None)[0])(inputs))
+        allowed = are_usable(matrices).all(axis=1)
+        if self.component.error.predictive is None:
+            impossible = _implied_totals(self.component, matrices[allowed], self.recorded)[2]
+            allowed[allowed] = ~impossible.any(axis=(1, 2))
+        return allowed
 
     @property
     def title(self) -> str:
@@ -118,35 +139,43 @@ def check_rates(
                     "latent classes do not each match one recorded level. Add readings, merge "
                     "levels, or state the rates."
                 )
-    if component.error.predictive is None:
-        _check_prevalence(component, matrices, patterns, counts)
-        _check_possible(component, matrices, patterns)
-    return RateReport(component, matrices, errors)
-
-
-def _check_prevalence(
-    component: Component, matrices: np.ndarray, patterns: Patterns, counts: np.ndarray
-) -> None:
     recorded = np.zeros(matrices.shape[:2])
     np.add.at(recorded, (patterns.group, patterns.readings[:, 0]), counts)
+    if component.error.predictive is None:
+        _check_prevalence(component, matrices, recorded)
+        _check_possible(component, matrices, patterns)
+    return RateReport(component, matrices, errors, recorded)
+
+
+def _implied_totals(
+    component: Component, matrices: np.ndarray, recorded: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(..., 1 + groups, K) the recorded totals, the true ones, and which of those cannot be.
+
+    The whole cohort comes first. A small group may stray by chance, as that does no harm.
+    """
     inverse = np.linalg.inv(matrices)
-    true = np.einsum("gl,glk->gk", recorded, inverse)
-    # A small group can stray by chance, and does no harm if the whole cohort does not.
-    mean_weight = counts.sum() / len(component.rows.group)
-    noise = np.sqrt(np.einsum("gl,glk->gk", recorded * mean_weight, inverse**2))
-    checks = [("", recorded.sum(axis=0), true.sum(axis=0), 0.0)]
-    checks += zip(map(in_group, component.groups), recorded, true, _CHANCE * noise, strict=True)
-    for where, seen, implied, allowance in checks:
-        impossible = implied + allowance <= 1e-12 * seen.sum()
-        if impossible.any():
-            level = impossible.argmax()
-            raise DataError(
-                f"The rates of {component.levels.name} imply a true prevalence of "
-                f"{implied[level] / seen.sum():.3g} for the level "
-                f"{component.levels.labels[level]!r}{where}, outside (0, 1). It is recorded in "
-                f"{seen[level] / seen.sum():.2%} of rows, no more than errors alone would give. "
-                "Check the rates and which level is positive."
-            )
+    true = np.einsum("gl,...glk->...gk", recorded, inverse)
+    mean_weight = recorded.sum() / len(component.rows.group)
+    noise = np.sqrt(np.einsum("gl,...glk->...gk", recorded * mean_weight, inverse**2))
+    whole = true.sum(axis=-2, keepdims=True)
+    seen = np.vstack([recorded.sum(axis=0), recorded])
+    most = np.concatenate([whole, true + _CHANCE * noise], axis=-2)
+    impossible = most <= 1e-12 * seen.sum(axis=-1, keepdims=True)
+    return seen, np.concatenate([whole, true], axis=-2), impossible
+
+
+def _check_prevalence(component: Component, matrices: np.ndarray, recorded: np.ndarray) -> None:
+    seen, implied, impossible = _implied_totals(component, matrices, recorded)
+    for place, level in np.argwhere(impossible)[:1]:
+        total, where = seen[place].sum(), in_group(component.groups[place - 1]) if place else ""
+        raise DataError(
+            f"The rates of {component.levels.name} imply a true prevalence of "
+            f"{implied[place, level] / total:.3g} for the level "
+            f"{component.levels.labels[level]!r}{where}, outside (0, 1). It is recorded in "
+            f"{seen[place, level] / total:.2%} of rows, no more than errors alone would give. "
+            "Check the rates and which level is positive."
+        )
 
 
 def _check_possible(component: Component, matrices: np.ndarray, patterns: Patterns) -> None:

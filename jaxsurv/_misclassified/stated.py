@@ -1,5 +1,6 @@
 """Read rates that the user states, and check any misclassification matrix."""
 
+import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ from scipy.linalg import block_diag
 from jaxsurv._descriptions import Estimate, rate_and_se, value_and_se
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.covariates import try_function
+from jaxsurv._fitting.error_models import in_natural_units
 from jaxsurv._input.labels import positions
 from jaxsurv._input.messages import listing, plain
 from jaxsurv._misclassified.description import Misclassified
@@ -18,6 +20,7 @@ from jaxsurv._misclassified.levels import Levels
 from jaxsurv._misclassified.rates import FunctionRates, StatedRates
 
 _ROW_SUM_TOLERANCE = 1e-6
+_SINGULAR = 1e8  # a condition number
 _NEGATIVE = re.compile(
     r"un(exposed|treated|vaccinated|infected|affected)|no(\b|n|rmal)|neg|never|healthy|control",
     re.IGNORECASE,
@@ -26,13 +29,14 @@ _NEGATIVE = re.compile(
 
 def stated_rates(
     error: Misclassified, levels: Levels, groups: Sequence[Any]
-) -> tuple[StatedRates | FunctionRates, int]:
-    """The source of rates, and the number of its uncertain inputs."""
+) -> tuple[StatedRates | FunctionRates, np.ndarray]:
+    """The source of rates, and the variances of its inputs."""
     argument = "matrix" if error.predictive is None else "predictive"
     given = getattr(error, argument)
     if callable(given):
         source = function_rates(error, levels, groups)
-        return source, source.root.shape[1]
+        root, variances = in_natural_units(source.root)
+        return dataclasses.replace(source, root=root), variances
     if given is None:
         pairs = zip(
             _for_each_group(error.sensitivity, "sensitivity", error, groups),
@@ -60,7 +64,8 @@ def stated_rates(
             slope[group, row] = _row_slope(values[row], errors[row], column)
     matrices /= matrices.sum(axis=-1, keepdims=True)
     stacked = np.stack(list(slopes.values()), -1) if slopes else np.zeros((*matrices.shape, 0))
-    return StatedRates(matrices, stacked), len(slopes)
+    stacked, variances = in_natural_units(stacked)
+    return StatedRates(matrices, stacked), variances
 
 
 def function_rates(error: Misclassified, levels: Levels, groups: Sequence[Any]) -> FunctionRates:
@@ -106,6 +111,13 @@ def in_group(label: Any) -> str:
     return "" if label == () else f" in group {plain(label)!r}"
 
 
+def are_usable(matrices: np.ndarray) -> np.ndarray:
+    """Which of (..., K, K) matrices, whose rows sum to one, `check_matrix` would pass."""
+    usable = ((matrices >= -1e-14) & (matrices <= 1 + _ROW_SUM_TOLERANCE)).all(axis=(-2, -1))
+    usable[usable] = np.linalg.cond(matrices[usable]) <= _SINGULAR
+    return usable & ((matrices.shape[-1] > 2) | (np.trace(matrices, axis1=-2, axis2=-1) >= 1))
+
+
 def check_matrix(matrix: np.ndarray, argument: str, levels: Levels, where: str) -> None:
     """Refuse anything but an invertible matrix of probabilities that is better than chance."""
     what = f"The {argument} of {levels.name}{where}"
@@ -121,7 +133,7 @@ def check_matrix(matrix: np.ndarray, argument: str, levels: Levels, where: str) 
             f"{levels.labels[off.argmax()]!r} sums to {matrix[off.argmax()].sum():.7g}. {remedy} "
             f"needs a row of probabilities for each {rows} level."
         )
-    if np.linalg.cond(matrix) > 1e8:
+    if np.linalg.cond(matrix) > _SINGULAR:
         detail = " (sensitivity + specificity = 1)" if levels.size == 2 else ""
         raise DataError(
             f"{what} is singular{detail}: the readings cannot tell some true levels apart, so no "

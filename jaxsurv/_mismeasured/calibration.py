@@ -133,7 +133,7 @@ def prepare_calibration(
         np.arange(periods),
         bucket(len(labels), smallest=32),
     )
-    moments = _moments(calibration, measurements.normals, measurements.units.weights)
+    moments = moments_of(calibration, measurements.normals, measurements.units.weights)
     return calibration, jax.device_get(moments), effective
 
 
@@ -168,5 +168,5 @@ def smallest_share(matrices: np.ndarray, moments: Moments) -> np.ndarray:
 
 
 @compiled()
-def _moments(calibration: Calibration, normals: Normals, weights: Array) -> Moments:
+def moments_of(calibration: Calibration, normals: Normals, weights: Array) -> Moments:
     return calibration.moments(normals, weights)[0]

@@ -18,7 +18,7 @@ from jaxsurv._mismeasured.description import Mismeasured
 from jaxsurv._mismeasured.induced import Conditional, fit_conditional
 from jaxsurv._mismeasured.measurements import Measurements, read_measurements
 from jaxsurv._mismeasured.periods import cut_at_events, whole_rows
-from jaxsurv._mismeasured.report import check_variance, error_table
+from jaxsurv._mismeasured.report import check_variance, error_table, variance_check
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._simex.mismeasured import fit_simex
 
@@ -30,6 +30,7 @@ _CLASSICAL = (
     "corrected-score",
     "corrected-score-2",
     "simex",
+    "likelihood",
 )
 _VALIDATED_PER_STRATUM = 10
 
@@ -37,7 +38,9 @@ _VALIDATED_PER_STRATUM = 10
 def estimate(errors: Sequence[Mismeasured], study: Study, settings: Settings) -> Estimation:
     """Fit, and add the error to what is reported."""
     if all(error.berkson for error in errors):
-        method = settings.choose_method(_BERKSON, "for Berkson error in a continuous covariate")
+        method = settings.choose_method(
+            (*_BERKSON, "likelihood"), "for Berkson error in a continuous covariate"
+        )
     else:
         method = settings.choose_method(_CLASSICAL, "for classical error in a continuous covariate")
     settings.refuse_baseline(method)
@@ -51,11 +54,12 @@ def estimate(errors: Sequence[Mismeasured], study: Study, settings: Settings) ->
         estimation = fit_simex(measurements, study, settings)
     else:
         estimation = fit_corrected_score(method, measurements, study, settings)
-    table = error_table(measurements, moments)
+    table, calibration = error_table(measurements, moments), conditional.calibration
     return estimation.adding(
         warnings=warnings,
         tables={"Measurement error": table},
         details={"measurement_error": table.set_index("column")},
+        checks=[variance_check(measurements, calibration)] if calibration else [],
     )
 
 
@@ -63,7 +67,9 @@ def condition(
     measurements: Measurements, study: Study, prefer_validated: bool
 ) -> tuple[Conditional, Moments | None, list[str]]:
     """The calibration for all of follow-up, its moments, and every warning about the error."""
-    warnings = [message for reading in measurements.readings for message in reading.warnings]
+    warnings = [
+        message for own in measurements.readings for message in own.warnings + own.chosen_by_outcome
+    ]
     sample = measurements.subjects > 0
     if measurements.is_berkson:
         return Conditional(measurements, whole_rows(study, sample), None), None, warnings

@@ -86,7 +86,7 @@ class TrueDesign:
 
 
 def other_covariates(study: Study, names: Sequence[str]) -> np.ndarray:
-    """(n, r) uncorrelated features of unit variance that span the model's exact covariates."""
+    """(n, r) columns that span what the model knows of a row, apart from `names`."""
     blocks = [np.delete(study.matrix, study.design.columns_reading(names), axis=1)]
     if study.offset is not None:
         blocks.append(study.offset[:, None])
@@ -95,13 +95,7 @@ def other_covariates(study: Study, names: Sequence[str]) -> np.ndarray:
         for choose in (np.min, np.max):
             fixed = {name: choose(study.table[name].to_numpy()) for name in names}
             blocks.append(study.design.evaluate_with(study.table, fixed, check=False))
-    columns = np.hstack(blocks)
-    columns = columns[:, np.isfinite(columns).all(axis=0)]
-    columns = columns[:, np.ptp(columns, axis=0) > 1e-13 * np.abs(columns).max(axis=0)]
-    standard = (columns - columns.mean(axis=0)) / columns.std(axis=0)
-    variances, axes = np.linalg.eigh(standard.T @ standard / len(columns))
-    kept = variances > 1e-11
-    return standard @ (axes[:, kept] / np.sqrt(variances[kept]))
+    return np.hstack(blocks)
 
 
 def _plain_polynomial(design: TrueDesign) -> np.ndarray | None:

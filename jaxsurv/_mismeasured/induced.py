@@ -24,13 +24,11 @@ from jaxsurv._mismeasured import depletion
 from jaxsurv._mismeasured.calibration import Calibration, true_given_recorded
 from jaxsurv._mismeasured.measurements import Measurements
 from jaxsurv._mismeasured.periods import Pieces
-from jaxsurv._mismeasured.quadrature import Grid, lay_grid, probabilities
+from jaxsurv._mismeasured.quadrature import Grid, check_quadrature, lay_grid, probabilities
 from jaxsurv._mismeasured.shared import prepare_rows, solve_checked
 from jaxsurv._results.estimation import Estimation
 from jaxsurv.core._normal_risks import AveragedRisk, NormalRisk, Normals, monomials
 from jaxsurv.core._objective import PyTree
-
-_QUADRATURE_TOLERANCE = 0.25  # standard errors
 
 
 @dataclass(frozen=True)
@@ -85,8 +83,9 @@ def fit_conditional(
             assert rows.candidates is not None
             notes.append(f"Gauss-Hermite quadrature: {rows.candidates.shape[1]} nodes.")
             coarse = _problem(method, conditional, normals, settings, True, coarse=True)[0]
-            warnings += _check_quadrature(coarse, solved, measurements.units)
-    return dataclasses.replace(estimation, baseline=baseline).adding(notes=notes, warnings=warnings)
+            warnings += check_quadrature(coarse, solved, measurements.units)
+    estimation = dataclasses.replace(estimation, baseline=baseline)
+    return estimation.adding(notes=notes, warnings=warnings, is_tailored=uses_nodes)
 
 
 def expected_design(conditional: Conditional) -> np.ndarray:
@@ -156,18 +155,3 @@ def _at_nodes(grid: Grid, normals: Normals) -> Array:
 
 def _moments(like: Array, normals: Normals) -> Array:
     return jax.vmap(lambda own: monomials(own.mean, len(like), own.covariance))(normals)
-
-
-def _check_quadrature(
-    coarse: engine.Problem, solved: engine.Solved, units: engine.Units
-) -> list[str]:
-    """A warning if a coarser and narrower grid gives another estimate."""
-    other = engine.solve(dataclasses.replace(coarse, start=solved.params), units, Settings())
-    moved = np.abs((other.params - solved.params) / np.sqrt(np.diag(solved.covariance))).max()
-    if other.status == core.Status.CONVERGED and not moved > _QUADRATURE_TOLERANCE:
-        return []
-    return [
-        f"The quadrature is inaccurate: a coarser grid moves an estimate by {moved:.3g} standard "
-        "errors. A term may jump, or grow so fast that the expected relative risk is infinite. "
-        "Use a smoother or bounded transform, or another method."
-    ]

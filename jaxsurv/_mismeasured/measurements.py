@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv._exceptions import DataError
-from jaxsurv._fitting.covariates import check_error_prone
+from jaxsurv._fitting.covariates import check_error_prone, uncorrelated
 from jaxsurv._fitting.engine import ErrorModel, Units
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import listing
@@ -95,7 +95,7 @@ def read_measurements(
     subjects = (first_row == np.arange(len(first_row))) * (
         study.case_weights if units.counts else 1.0
     )
-    others = other_covariates(study, names)
+    others = uncorrelated(other_covariates(study, names))
     readings = tuple(read_description(error, study, others, subjects) for error in errors)
     recorded = np.hstack([reading.recorded for reading in readings])
     logged = np.array([is_logged(error) for error in errors for _ in error._names])

@@ -4,6 +4,7 @@ formulaic evaluates the design, and JAX cannot differentiate that. So the nodes 
 fitted distribution puts them, and a change in the distribution acts through their probabilities.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,9 +15,12 @@ import numpy as np
 from jax import Array
 from scipy.special import roots_hermitenorm
 
+from jaxsurv import core
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting import engine
 from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.padding import pad_with_first
+from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import listing, refuse_rows
 from jaxsurv._mismeasured.expansion import TrueDesign
 from jaxsurv.core._normal_risks import Normals
@@ -26,9 +30,10 @@ from jaxsurv.core._small_matrices import eliminate, lower_root
 # Points for each column, by the number of columns: the first that fits in memory is used. So many
 # are needed for a step or a kink; most lie beyond the reach and cost nothing.
 _POINTS = {1: (200, 60, 20), 2: (24, 12, 7), 3: (9, 6), 4: (6, 4)}
-_REACH = 8.0  # standard deviations
+REACH = 8.0  # standard deviations
 _COMFORTABLE_CELLS = 2e7
 _MOST_CELLS = 2e8
+_QUADRATURE_TOLERANCE = 0.25  # standard errors
 _NEGLIGIBLE = 1e-3  # a row's probability of values at which the formula is undefined
 
 
@@ -48,14 +53,16 @@ class Grid(NamedTuple):
 
 def probabilities(normals: Normals, grid: Grid) -> Array:
     """(N, K) the rule's weights, times the ratio of the density to the fitted one."""
+    return jax.vmap(probabilities_of_piece, (0, Grid(None, 0, 0, 0)))(normals, grid)  # type: ignore[arg-type]
 
-    def of_piece(own: Normals, fitted: Normals, inverse: Array, log_weights: Array) -> Array:
-        distances = (grid.nodes - inverse @ (own.mean - fitted.mean)).T
-        spread = jnp.eye(len(inverse)) + inverse @ (own.covariance - fitted.covariance) @ inverse.T
-        squares = jnp.sum(distances * eliminate(spread, distances)[0], axis=0)
-        return jax.nn.softmax(log_weights + (jnp.sum(grid.nodes**2, axis=1) - squares) / 2)
 
-    return jax.vmap(of_piece)(normals, grid.fitted, grid.inverse_root, grid.log_weights)
+def probabilities_of_piece(own: Normals, grid: Grid) -> Array:
+    """(K,) one row of `probabilities`."""
+    nodes, log_weights, fitted, inverse = grid
+    distances = (nodes - inverse @ (own.mean - fitted.mean)).T
+    spread = jnp.eye(len(inverse)) + inverse @ (own.covariance - fitted.covariance) @ inverse.T
+    squares = jnp.sum(distances * eliminate(spread, distances)[0], axis=0)
+    return jax.nn.softmax(log_weights + (jnp.sum(nodes**2, axis=1) - squares) / 2)
 
 
 def lay_grid(
@@ -67,9 +74,9 @@ def lay_grid(
     """
     count, (length, size) = len(owner), fitted.mean.shape
     points = _choose_points(design.scale.names, count, len(design.uncertain))
-    nodes, weights = _rule(points, size, _REACH)
+    nodes, weights = product_rule(points, size, REACH)
     if coarse:
-        fewer, their_weights = _rule(2 * points // 3, size, _REACH - 2)
+        fewer, their_weights = product_rule(2 * points // 3, size, REACH - 2)
         nodes, weights = np.zeros_like(nodes), np.zeros_like(weights)
         nodes[: len(fewer)], weights[: len(fewer)] = fewer, their_weights
     root = np.asarray(_roots(fitted.covariance))
@@ -97,6 +104,22 @@ def lay_grid(
     return Grid(nodes, pad_with_first(log_weights, length), fitted, inverse), columns
 
 
+def check_quadrature(
+    coarse: engine.Problem, solved: engine.Solved, units: engine.Units, width: int | None = None
+) -> list[str]:
+    """A warning if a coarser and narrower grid moves the first `width` parameters."""
+    other = engine.solve(dataclasses.replace(coarse, start=solved.params), units, Settings())
+    moved = np.abs((other.params - solved.params) / np.sqrt(np.diag(solved.covariance)))
+    moved = moved[:width].max()
+    if other.status == core.Status.CONVERGED and not moved > _QUADRATURE_TOLERANCE:
+        return []
+    return [
+        f"The quadrature is inaccurate: a coarser grid moves an estimate by {moved:.3g} standard "
+        "errors. A term may jump, or grow so fast that the expected relative risk is infinite. "
+        "Use a smoother or bounded transform, or another method."
+    ]
+
+
 def _choose_points(names: Sequence[str], pieces: int, width: int) -> int:
     size = len(names)
     if size not in _POINTS:
@@ -105,7 +128,7 @@ def _choose_points(names: Sequence[str], pieces: int, width: int) -> int:
             "linear and quadratic terms, or use method='simex'."
         )
     for points in _POINTS[size]:
-        cells = pieces * width * len(_rule(points, size, _REACH)[1])
+        cells = pieces * width * len(product_rule(points, size, REACH)[1])
         if cells <= _COMFORTABLE_CELLS:
             break
     if cells > _MOST_CELLS:
@@ -116,7 +139,7 @@ def _choose_points(names: Sequence[str], pieces: int, width: int) -> int:
     return points
 
 
-def _rule(points: int, size: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
+def product_rule(points: int, size: int, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """The product rule for `size` standard normal variables, within `reach` of the centre."""
     nodes, weights = roots_hermitenorm(points)
     index = np.array(list(itertools.product(range(points), repeat=size)))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsurv._descriptions import as_names
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.error_models import in_natural_units
 from jaxsurv._fitting.padding import bucket, pad_with_first, pad_with_zeros
 from jaxsurv._input.messages import counted, listing, refuse_rows
 from jaxsurv._input.study import Study, complete_rows
@@ -30,6 +31,7 @@ class Reading:
         validated: (n,) which rows have their true values, if any do.
         origin: where the error comes from, for the summary.
         chosen_by_value: a warning that applies unless the truth is regressed on what was recorded.
+        chosen_by_outcome: a warning that applies to every method but the likelihood.
     """
 
     source: Unbiased | Validated
@@ -41,6 +43,7 @@ class Reading:
     validated: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
     chosen_by_value: tuple[str, ...] = ()
+    chosen_by_outcome: tuple[str, ...] = ()
 
 
 def is_logged(error: Mismeasured) -> bool:
@@ -86,10 +89,10 @@ def read_description(
         entries = stated.by_row(study.table)
         if is_logged(error) and (entries <= -1).any():
             raise DataError("Relative errors are positive factors, so no cov can be -1 or less.")
-        size = Stated(padded(entries), stated.slopes, stated.is_sd)
-        inputs = np.zeros(stated.slopes.shape[-1])
+        slopes, variances = in_natural_units(stated.slopes)
+        size = Stated(padded(entries), slopes, stated.is_sd)
         fixed = Unbiased(padded(recorded), padded(scale), size, is_logged(error))
-        return Reading(fixed, inputs, inputs + 1, False, recorded, "stated")
+        return Reading(fixed, 0 * variances, variances, False, recorded, "stated")
 
     is_outside = error.validation is not None
     others = others[:, :0] if is_outside else others
@@ -123,9 +126,10 @@ def read_description(
     by_value = (
         () if is_outside or error.berkson else _check_chosen_by_value(evidence, subjects, error)
     )
-    return Reading(
-        source, inputs, inputs, not is_outside, recorded, origin, validated, warnings, by_value
-    )
+    event = study.survival.event
+    by_outcome = () if is_outside else _check_selection(evidence.informs, subjects, event, error)
+    remarks = warnings, by_value, by_outcome
+    return Reading(source, inputs, inputs, not is_outside, recorded, origin, validated, *remarks)
 
 
 def _occasions(error: Mismeasured) -> list[tuple[str, ...]]:
@@ -150,17 +154,18 @@ def _read_evidence(
 
     size, count = len(error._names), evidence.subjects.sum()
     fitted = 1 + size + others if error.truth and not error.berkson else 0
-    what = f"{'the true value' if error.truth else 'replicates'} of {listing(error._names)}"
-    found = f"{counted(count, 'row')}{where} {'has' if count == 1 else 'have'} {what}"
+    found = f"{counted(count, 'row')}{where} {'has' if count == 1 else 'have'} {_further(error)}"
     if evidence.used.sum() <= fitted + size:
         raise DataError(
             f"Only {found}: too few to estimate the error. Add such rows, or state sd or cov."
         )
     if count < fitted + _FEW_FREEDOM:
         warnings += (f"Only {found}, so the intervals may be too short.",)
-    if error.validation is None:
-        warnings += _check_selection(informs, subjects, study.survival.event, what)
     return evidence, warnings
+
+
+def _further(error: Mismeasured) -> str:
+    return f"{'the true value' if error.truth else 'replicates'} of {listing(error._names)}"
 
 
 def _pool(evidence: _Evidence, error: Mismeasured) -> tuple[Sample, tuple[str, ...]]:
@@ -277,7 +282,7 @@ def _check_chosen_by_value(
 
 
 def _check_selection(
-    informs: np.ndarray, subjects: np.ndarray, event: np.ndarray, what: str
+    informs: np.ndarray, subjects: np.ndarray, event: np.ndarray, error: Mismeasured
 ) -> tuple[str, ...]:
     """A warning if the rows with further measurements were chosen by their outcome."""
     # A subject's event is on its last row, which continues the first.
@@ -290,9 +295,9 @@ def _check_selection(
     if abs(shares[0] - shares[1]) <= _CHANCE * np.sqrt(overall * (1 - overall) * (1 / sizes).sum()):
         return ()
     return (
-        f"{shares[0]:.0%} of the rows with an event have {what}, but {shares[1]:.0%} of the "
-        "others. The correction assumes that those rows were chosen without regard to the "
-        "outcome, and may be biased.",
+        f"{shares[0]:.0%} of the rows with an event have {_further(error)}, but {shares[1]:.0%} of "
+        "the others. The correction assumes that those rows were chosen without regard to the "
+        "outcome, and may be biased. The method 'likelihood' allows for that.",
     )
 
 

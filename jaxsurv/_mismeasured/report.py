@@ -1,11 +1,13 @@
 """Check the error against the spread of the values, and put it in a table."""
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.error_models import Check
 from jaxsurv._input.messages import listing
-from jaxsurv._mismeasured.calibration import Moments, smallest_share
+from jaxsurv._mismeasured.calibration import Calibration, Moments, moments_of, smallest_share
 from jaxsurv._mismeasured.measurements import Measurements
 from jaxsurv._mismeasured.sources import Unbiased
 
@@ -58,6 +60,24 @@ def check_variance(measurements: Measurements, moments: Moments, size: float) ->
             "What is left is hard to tell from zero, so the correction is unstable."
         ]
     return []
+
+
+def variance_check(measurements: Measurements, calibration: Calibration) -> Check:
+    """What `check_variance` would say of other stated errors."""
+    model, weights = measurements.model, measurements.units.weights
+
+    def allows(inputs: np.ndarray) -> np.ndarray:
+        def at(own: np.ndarray) -> bool:
+            normals = model._replace(inputs=own).evaluate(weights)
+            moments = jax.device_get(moments_of(calibration, normals, weights))
+            return smallest_share(moments.residual - moments.error, moments)[0] > 1e-10
+
+        # In a joint fit, many points differ only in the other errors.
+        distinct, place = np.unique(inputs, axis=0, return_inverse=True)
+        with jax.enable_x64(True):
+            return np.array([at(own) for own in distinct], bool)[place]
+
+    return Check(model.inputs, model.variances, allows)
 
 
 def error_table(measurements: Measurements, moments: Moments | None) -> pd.DataFrame:

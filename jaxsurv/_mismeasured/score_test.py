@@ -92,6 +92,8 @@ def score_test(
     errors = as_errors(error)
     if not all(isinstance(own, Misclassified | Mismeasured) for own in errors):
         raise DataError("The score test is for Misclassified(...) or Mismeasured(...) covariates.")
+    if len({type(own) for own in errors}) > 1:
+        raise DataError("The score test takes one kind of error. For both, use fit(...).test().")
     scope = {**caller.f_globals, **caller.f_locals}
     study = read_study(formula, data, errors, weights, cluster, scope)
     names = study.design.names

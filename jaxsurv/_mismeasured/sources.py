@@ -81,12 +81,18 @@ class Unbiased:
     is_logged: bool = static()
 
     def __call__(self, weights: Array, inputs: Array) -> Normals:
-        values, covariance = self.values, self.size.covariance(weights, inputs)
-        if self.is_logged:
-            # A stated error is that of the factor; replicates show that of its logarithm.
-            covariance = jnp.log1p(covariance) if isinstance(self.size, Stated) else covariance
-            values = values + jnp.diagonal(covariance, axis1=-2, axis2=-1) / 2
-        return Normals(values, self.scale[:, :, None] * covariance * self.scale[:, None, :])
+        covariance = self.size.covariance(weights, inputs)
+        # A stated error is that of the factor; replicates show that of its logarithm.
+        if self.is_logged and isinstance(self.size, Stated):
+            covariance = jnp.log1p(covariance)
+        return unbiased(self.values, self.scale, covariance, self.is_logged)
+
+
+def unbiased(values: Array, scale: Array, covariance: Array, is_logged: bool) -> Normals:
+    """What `Unbiased` gives for one reading's `covariance`, in one row or in all."""
+    if is_logged:
+        values = values + jnp.diagonal(covariance, axis1=-2, axis2=-1) / 2
+    return Normals(values, scale[..., :, None] * covariance * scale[..., None, :])
 
 
 @jax.tree_util.register_dataclass

@@ -15,6 +15,7 @@ from jaxsurv.core import Status
 
 if TYPE_CHECKING:
     from jaxsurv._fitting.engine import Moves, Solved
+    from jaxsurv._fitting.error_models import Check
     from jaxsurv._fitting.views import View
     from jaxsurv._results.fit import Fit
 
@@ -34,6 +35,8 @@ class Estimation:
         view: makes the partial likelihood on which residuals and their tests are based.
         moves: the coefficients' derivatives, for an estimate that is not `solved`.
         subjects: the labels of the independent rows of `solved`, if not the table's.
+        checks: of other values for the stated error parameters.
+        is_tailored: whether knots or nodes were chosen to suit the stated ones.
     """
 
     method: str
@@ -53,6 +56,8 @@ class Estimation:
     view: Callable[[], View] | None = None
     moves: Moves | None = None
     subjects: pd.Index | None = None
+    checks: tuple[Check, ...] = ()
+    is_tailored: bool = False
 
     @classmethod
     def of(cls, method: str, solved: Solved, width: int, **rest: Any) -> Estimation:
@@ -71,7 +76,7 @@ class Estimation:
 
     def __getstate__(self) -> dict[str, Any]:
         """JAX arrays would come back from a pickle in float32, so a fit makes these again."""
-        return vars(self) | {"solved": None, "view": None}
+        return vars(self) | {"solved": None, "view": None, "checks": ()}
 
     def adding(
         self,
@@ -80,6 +85,8 @@ class Estimation:
         warnings: Iterable[str] = (),
         tables: Mapping[str, pd.DataFrame] | None = None,
         details: Mapping[str, Any] | None = None,
+        checks: Iterable[Check] = (),
+        is_tailored: bool = False,
     ) -> Estimation:
         """A copy with more to report."""
         return dataclasses.replace(
@@ -88,4 +95,6 @@ class Estimation:
             warnings=(*self.warnings, *warnings),
             tables={**self.tables, **(tables or {})},
             details={**self.details, **(details or {})},
+            checks=(*self.checks, *checks),
+            is_tailored=self.is_tailored or is_tailored,
         )

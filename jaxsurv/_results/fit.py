@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,6 +13,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._analysis import concordance, hypotheses, proportional, residuals
+from jaxsurv._bias import analyses, gradient, tipping
+from jaxsurv._bias.results import BiasDraws, BiasGrid
+from jaxsurv._descriptions import ErrorDescription
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.study import Study
@@ -24,11 +27,12 @@ from jaxsurv._results.summary import Summary, summarize
 
 
 class Source(NamedTuple):
-    """The rows and settings that a fit came from, and how to make it again."""
+    """The rows and settings that a fit came from, and how to make it with any errors."""
 
     study: Study
     settings: Settings
-    refit: Callable[[], "Fit"]
+    errors: tuple[ErrorDescription, ...]
+    fit_with: Callable[[Sequence[ErrorDescription]], "Fit"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -198,6 +202,65 @@ class Fit:
         """
         return concordance.concordance(self)
 
+    @property
+    def error_gradient(self) -> pd.DataFrame:
+        """Each coefficient's derivative (rows) by each stated error parameter (columns).
+
+        Its columns give the names by which the other bias analyses know the parameters.
+        """
+        return self._error_gradient.copy()
+
+    def bias_grid(self, values: Any = None, /, *, level: float = 0.95, **named: Any) -> BiasGrid:
+        """The fit at every combination of assumed error parameters, each taken as known.
+
+        Args:
+            values: a list of values for each parameter, as keywords or in a dictionary.
+        """
+        return analyses.grid(self, values, named, level)
+
+    def bias_draws(
+        self,
+        distributions: Any = None,
+        /,
+        *,
+        draws: int | None = None,
+        seed: int = 0,
+        level: float = 0.95,
+        **named: Any,
+    ) -> BiasDraws:
+        """Probabilistic bias analysis: the fit at random draws of the error parameters.
+
+        Args:
+            distributions: for each parameter, as keywords or in a dictionary: a distribution of
+                scipy.stats, an `Estimate` for a normal one, or your own list of draws.
+            draws: how many; 1,000 by default.
+        """
+        return analyses.draws(self, distributions, named, draws, seed, level)
+
+    def tipping_point(
+        self,
+        term: str,
+        parameter: Any = None,
+        *,
+        between: tuple[float, float] | None = None,
+        null: float = 0.0,
+        conclusion: str = "interval",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The nearest value of an error parameter at which the conclusion about `term` changes.
+
+        There is a row for each parameter and `direction`, with the others as stated. Its
+        `tipping_point` is NaN if nothing changes as far as `searched_to`.
+
+        Args:
+            parameter: one name or several; by default all.
+            between: the range to search. By default it is 0 to 1 for a rate, and up to three
+                times the stated value for a size.
+            null: the value of the coefficient that the conclusion is about.
+            conclusion: on which side of `null` the "interval" lies, if either; or the "estimate".
+        """
+        return tipping.tipping_points(self, term, parameter, between, null, conclusion, level)
+
     def plot(
         self, kind: str = "forest", new: Any = None, *, level: float = 0.95, axes: Any = None
     ) -> Any:
@@ -241,10 +304,15 @@ class Fit:
         return self._predictor.design.names
 
     @cached_property
+    def _error_gradient(self) -> pd.DataFrame:
+        return gradient.error_gradient(self)
+
+    @cached_property
     def _working(self) -> "Fit":
         """This fit, or the same one made again if a pickle left out its JAX arrays."""
         was_pickled = self._predictor.baseline.make is None
-        return self._source.refit() if was_pickled and self._source is not None else self
+        source = self._source
+        return source.fit_with(source.errors) if was_pickled and source is not None else self
 
     def _with_data(self, what: str) -> tuple[Estimation, Source]:
         if self._source is None:

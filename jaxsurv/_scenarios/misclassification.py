@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv import core
+from jaxsurv._latent.levels import TrueLevels
 from jaxsurv._misclassified.configurations import TOO_FEW_EVENTS
 from jaxsurv._misclassified.description import Misclassified
-from jaxsurv._misclassified.prevalence import TrueLevels
 from jaxsurv._scenarios.base import Columns, Draw, Estimator, Scenario
 from jaxsurv._scenarios.shared import Result, weibull_follow_up, with_model_se, with_robust_se
 from jaxsurv.core import _weighted_km as km
@@ -88,7 +88,7 @@ def likelihood(data: Columns, scenario: Any) -> Result:
     log_ratio = jnp.log(scenario.hazard_ratio)
     level = jnp.log(-jnp.log1p(-scenario.incidence)) + log_ratio / 2
     solution = core.maximize(
-        FullLikelihood(Weibull(), covariate=TrueLevels()),
+        FullLikelihood(Weibull(), covariate=TrueLevels(2)),
         jnp.array([log_ratio, level, jnp.log(scenario.shape)]),
         count,
         ErrorParameters(covariate=_predictive(scenario)),

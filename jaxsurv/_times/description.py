@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv._descriptions import ErrorDescription, Estimate, as_names, value_and_se
+from jaxsurv._descriptions import Estimate, OutcomeDescription, as_names, value_and_se
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.covariates import ReadCovariates, as_recorded
 from jaxsurv._fitting.settings import Settings, require_choice
 from jaxsurv._input.formula import Formula
 from jaxsurv._input.outcomes import Outcome, Survival
@@ -43,7 +44,7 @@ class RecordedSurvival(Survival):
         return super().read(formula, table, kept, negative=negative)
 
 
-class _TimeError(ErrorDescription):
+class _TimeError(OutcomeDescription):
     """What the two kinds of error in the time share."""
 
     censoring: str | None
@@ -61,7 +62,13 @@ class _TimeError(ErrorDescription):
         return RecordedSurvival
 
     @classmethod
-    def _estimate(cls, errors: Sequence[Any], study: Study, settings: Settings) -> Estimation:
+    def _estimate(
+        cls,
+        errors: Sequence[Any],
+        study: Study,
+        settings: Settings,
+        read: ReadCovariates = as_recorded,
+    ) -> Estimation:
         if len(errors) > 1:
             raise DataError(
                 f"Give one {cls.__name__}. For an error that differs between rows, name a column."
@@ -69,17 +76,17 @@ class _TimeError(ErrorDescription):
         error = errors[0]
         methods = ("likelihood", "weighted-risk-sets")
         method = settings.choose_method(methods, "for an error in the time")
-        read = error._sizes(study, settings)
+        found = error._sizes(study, settings)
         if method == "likelihood":
-            estimation = fit_likelihood(study, settings, read, error.censoring)
+            estimation = fit_likelihood(study, settings, found, error.censoring, read)
         elif error.censoring is None:
-            estimation = fit_weighted_risk_sets(study, settings, read)
+            estimation = fit_weighted_risk_sets(study, settings, found)
         else:
             raise DataError(
                 "Weighted risk sets have one rule for censored times. Leave out censoring, or "
                 "use method='likelihood'."
             )
-        return estimation.adding(notes=read.notes, warnings=read.warnings, tables=read.tables)
+        return estimation.adding(notes=found.notes, warnings=found.warnings, tables=found.tables)
 
     def _check_censoring(self) -> None:
         if self.censoring is not None:

@@ -1,5 +1,6 @@
 """`Interval(left, right)`: events known only to lie between two times."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
@@ -8,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._exceptions import DataError
-from jaxsurv._fitting import engine
-from jaxsurv._fitting.covariates import prepare_covariates
+from jaxsurv._fitting.covariates import ReadCovariates, as_recorded
 from jaxsurv._fitting.full import baseline_for, full_estimation, full_problem
+from jaxsurv._fitting.rehearsal import Rehearsal
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.formula import Expression, Formula
 from jaxsurv._input.messages import refuse_rows
-from jaxsurv._input.outcomes import Outcome, merge_near_ties, read_times
+from jaxsurv._input.outcomes import Outcome, Survival, merge_near_ties, read_times
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._times.rough import rough_times_in_windows
@@ -85,7 +86,9 @@ def _read_end(column: pd.Series, if_open: float, infinity: float) -> np.ndarray:
     return values
 
 
-def estimate_as_recorded(study: Study, settings: Settings) -> Estimation:
+def estimate_as_recorded(
+    study: Study, settings: Settings, read: ReadCovariates = as_recorded
+) -> Estimation:
     """The full likelihood of the intervals."""
     settings.choose_method(("likelihood",), "with Interval(left, right)")
     if settings.ties != "efron":
@@ -97,9 +100,8 @@ def estimate_as_recorded(study: Study, settings: Settings) -> Estimation:
     last_seen = np.where(event, right, left)
     rough = rough_times_in_windows(left, last_seen, event, study.case_weights)
     baseline = baseline_for(study, settings, rough, event, right == 0)
-    covariates = prepare_covariates(study, settings.relative_risk)
+    covariates = read(dataclasses.replace(study, outcome=Survival.timeless(event)), settings)
     observed = Intervals(left, right)  # type: ignore[arg-type]
     problem = full_problem(study, settings, covariates, baseline, interval_censored, observed)
-    units = engine.Units.of(study.case_weights, study.cluster, settings)
-    solved = engine.solve(problem, units, settings)
-    return full_estimation(study, covariates, baseline, problem, solved, np.unique(right[event]))
+    solved = Rehearsal.of(study, settings, event).solve_in_full(problem)
+    return full_estimation(study, covariates, baseline, solved, np.unique(right[event]))

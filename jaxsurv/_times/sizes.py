@@ -10,7 +10,8 @@ import pandas as pd
 from jaxsurv._descriptions import value_and_se
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.baselines import at_quantiles
-from jaxsurv._fitting.full import weight_of_one
+from jaxsurv._fitting.error_models import Check
+from jaxsurv._fitting.rehearsal import weight_of_one
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import counted, listing, plain, refuse_rows
 from jaxsurv._input.outcomes import read_times
@@ -62,6 +63,22 @@ class ErrorSizes:
         """(2, n) the two sizes, by default at the estimated inputs."""
         return (self.fixed + (self.inputs if inputs is None else inputs)[self.source]).T
 
+    def without_room(self, event: np.ndarray, inputs: np.ndarray | None = None) -> np.ndarray:
+        """(n,) the rows that the error leaves no true time above zero."""
+        first, second = self.values(inputs)
+        if self.kind != "uniform":
+            return self.time - first < -NORMAL_REACH * second
+        upper = self.time + second
+        return (upper < 0) | ((upper == 0) & (first + second > 0) & event)
+
+    def check(self, event: np.ndarray) -> Check:
+        """Of other stated sizes."""
+
+        def allows(inputs: np.ndarray) -> np.ndarray:
+            return np.array([not self.without_room(event, own).any() for own in inputs], bool)
+
+        return Check(self.inputs, self.variances, allows)
+
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's mean and standard deviation of recorded minus true time."""
         first, second = self.values()
@@ -73,11 +90,9 @@ class ErrorSizes:
 def of_windows(study: Study, earlier: Quantity, later: Quantity) -> ErrorSizes:
     """Uniform error, refused where it leaves no room for a true time."""
     sizes = _combine("uniform", study.survival.stop, earlier, later, "uniform within a window")
-    before, after = sizes.values()
-    upper = sizes.time + after
     refuse_rows(
         study.table.index,
-        (upper < 0) | ((upper == 0) & (before + after > 0) & study.survival.event),
+        sizes.without_room(study.survival.event),
         "The window of the true time does not reach above zero",
         "Raise later (a time rounded down to whole days has later=1), or leave those rows out.",
     )
@@ -90,10 +105,9 @@ def of_noise(
     """Normal error, refused where it cannot account for a negative time."""
     words = f"normal, {'Berkson' if berkson else 'classical'}"
     sizes = _combine("berkson" if berkson else "normal", time, mean, sd, words)
-    shift, spread = sizes.values()
     refuse_rows(
         study.table.index,
-        time - shift < -NORMAL_REACH * spread,
+        sizes.without_room(study.survival.event),
         f"The time less the error's mean is more than {NORMAL_REACH:g} sd below zero",
         "Check the error's sd and mean, or correct those rows.",
     )

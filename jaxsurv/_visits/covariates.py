@@ -5,19 +5,43 @@ import dataclasses
 import numpy as np
 
 from jaxsurv._exceptions import DataError
-from jaxsurv._fitting.covariates import Covariates, prepare_covariates
+from jaxsurv._fitting.covariates import Covariates, ReadCovariates, as_recorded
 from jaxsurv._fitting.padding import bucket, pad_with_first
+from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.design import first_dependent
 from jaxsurv._input.formula import columns_of
 from jaxsurv._input.messages import counted, listing, refuse_rows
+from jaxsurv._input.outcomes import Survival
 from jaxsurv._input.study import Study, read_offset
 from jaxsurv._visits.remarks import Remarks
 from jaxsurv._visits.schedule import Schedule
-from jaxsurv.core._relative_risk import RelativeRisk
+
+
+def of_subjects(
+    study: Study, schedule: Schedule, weights: np.ndarray, cluster: np.ndarray | None
+) -> Study:
+    """One row of each subject, whose event is to have had a positive result."""
+    visits, sample = schedule.visits, schedule.sample_row
+    found = np.bincount(visits.subject[visits.positive], minlength=len(sample)) > 0
+    return dataclasses.replace(
+        study,
+        table=study.table.iloc[sample],
+        outcome=Survival.timeless(found),
+        matrix=study.matrix[sample],
+        offset=None if study.offset is None else study.offset[sample],
+        strata=None if study.strata is None else schedule.stratum,
+        weights=None if study.weights is None else weights,
+        cluster=cluster,
+    )
 
 
 def subject_covariates(
-    study: Study, schedule: Schedule, relative_risk: RelativeRisk, remarks: Remarks
+    study: Study,
+    subjects: Study,
+    schedule: Schedule,
+    settings: Settings,
+    read: ReadCovariates,
+    remarks: Remarks,
 ) -> Covariates:
     """Rows of shape (n, p), or (n, J, p) if any covariate or offset changes over time."""
     columns = [*study.matrix.T, *([] if study.offset is None else [study.offset])]
@@ -30,12 +54,14 @@ def subject_covariates(
         return found
 
     if _time_column(study) is None and not differs_from(sample[schedule.visits.subject]).any():
-        matrix = study.matrix[sample]
         if study.strata is not None:
-            _check_rank_within(matrix, schedule.stratum, study, "each stratum")
-        offset = None if study.offset is None else study.offset[sample]
-        by_subject = dataclasses.replace(study, matrix=matrix, offset=offset)
-        return prepare_covariates(by_subject, relative_risk)
+            _check_rank_within(subjects.matrix, schedule.stratum, study, "each stratum")
+        return read(subjects, settings)
+    if read is not as_recorded:
+        raise DataError(
+            "A covariate or offset changes from visit to visit, but an error in a covariate can "
+            "only be corrected if all of them are fixed. Use their values at entry."
+        )
 
     subject, position = schedule.visits.subject, schedule.position
     source, attended = _source_rows(schedule)
@@ -64,7 +90,7 @@ def subject_covariates(
             "follows, move each subject's covariates on by one row."
         )
     study = _add_missed_visits(study, schedule, source, missed)
-    prepared = prepare_covariates(study, relative_risk)
+    prepared = as_recorded(study, settings)
     source = pad_with_first(source, bucket(schedule.subjects))
     rows = prepared.rows._replace(
         design=np.asarray(prepared.rows.design)[source],

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsurv._descriptions import ErrorDescription, Estimate, as_names, rate_and_se
+from jaxsurv._descriptions import Estimate, OutcomeDescription, as_names, rate_and_se
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.covariates import ReadCovariates, as_recorded
 from jaxsurv._visits.outcome import ImperfectVisits, Visits
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ Rate = float | Estimate | str | Mapping[Any, float | Estimate | None] | None
 
 
 @dataclass(frozen=True)
-class ImperfectTest(ErrorDescription):
+class ImperfectTest(OutcomeDescription):
     """The results in `Visits(id, time, result)` come from a test that is sometimes wrong.
 
     The model is that of Meier, Richardson and Hughes (2003, Biometrics 59). A rate is a number,
@@ -141,7 +142,13 @@ class ImperfectTest(ErrorDescription):
         return ImperfectVisits
 
     @classmethod
-    def _estimate(cls, errors: Sequence[Any], study: Study, settings: Settings) -> Estimation:
+    def _estimate(
+        cls,
+        errors: Sequence[Any],
+        study: Study,
+        settings: Settings,
+        read: ReadCovariates = as_recorded,
+    ) -> Estimation:
         from jaxsurv._visits.family import estimate_adjusted
 
         if len(errors) > 1:
@@ -149,4 +156,4 @@ class ImperfectTest(ErrorDescription):
                 "Give one ImperfectTest. For several kinds of test, put their rates in columns, "
                 "or give them by a column that names the kind."
             )
-        return estimate_adjusted(errors[0], study, settings)
+        return estimate_adjusted(errors[0], study, settings, read)

@@ -10,14 +10,17 @@ from jax import Array
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.covariates import ReadCovariates, as_recorded
+from jaxsurv._fitting.error_models import Check, side_by_side
 from jaxsurv._fitting.padding import bucket, pad_with_first
+from jaxsurv._fitting.rehearsal import Rehearsal
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import counted
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.hazards import Baseline
 from jaxsurv._visits import report
-from jaxsurv._visits.covariates import subject_covariates
+from jaxsurv._visits.covariates import of_subjects, subject_covariates
 from jaxsurv._visits.description import ImperfectTest
 from jaxsurv._visits.evidence import Truth, read_truth, weigh_evidence
 from jaxsurv._visits.hazards import Posterior, fitted_hazard
@@ -33,7 +36,9 @@ from jaxsurv.core._visits_search import maximize_hazards, state_probabilities
 OUTCOME = Visits
 
 
-def estimate_as_recorded(study: Study, settings: Settings) -> Estimation:
+def estimate_as_recorded(
+    study: Study, settings: Settings, read: ReadCovariates = as_recorded
+) -> Estimation:
     """The standard discrete model: a subject has failed by its first positive result."""
     method = settings.choose_method(("naive", "likelihood"), "when no error is described")
     visits, remarks = _visits_of(study), Remarks()
@@ -47,10 +52,12 @@ def estimate_as_recorded(study: Study, settings: Settings) -> Estimation:
         if not isinstance(visits, ImperfectVisits):
             report.warn_of_reversals(study, visits.tested & ~counts & ~visits.positive, remarks)
     schedule = make_schedule(study, visits, counts)
-    return _fit(method, study, settings, schedule, counts, Rates(), None, remarks)
+    return _fit(method, study, settings, schedule, counts, Rates(), None, remarks, read)
 
 
-def estimate_adjusted(test: ImperfectTest, study: Study, settings: Settings) -> Estimation:
+def estimate_adjusted(
+    test: ImperfectTest, study: Study, settings: Settings, read: ReadCovariates
+) -> Estimation:
     """The adjusted model, which sums over the visit by which each subject truly failed."""
     method = settings.choose_method(("likelihood", "naive"), "with ImperfectTest")
     if method == "naive":
@@ -66,7 +73,7 @@ def estimate_adjusted(test: ImperfectTest, study: Study, settings: Settings) -> 
         remarks.notes.append(f"Validated by {test.truth!r}: {counted(column.count(), 'row')}.")
     rates = read_rates(test, study.table, schedule, status, remarks)
     report.check_entry(schedule, rates, remarks)
-    return _fit(method, study, settings, schedule, visits.tested, rates, truth, remarks)
+    return _fit(method, study, settings, schedule, visits.tested, rates, truth, remarks, read)
 
 
 def _fit(
@@ -78,6 +85,7 @@ def _fit(
     rates: Rates,
     truth: Truth | None,
     remarks: Remarks,
+    read: ReadCovariates,
 ) -> Estimation:
     _check_settings(settings)
     report.describe_schedule(schedule, remarks)
@@ -86,31 +94,43 @@ def _fit(
         weights = schedule.by_subject(study.weights, "The weight")
     cluster = None if study.cluster is None else schedule.by_subject(study.cluster, "The cluster")
     units = engine.Units.of(weights, cluster, settings)
-    covariates = subject_covariates(study, schedule, settings.relative_risk, remarks)
+    subjects_study = of_subjects(study, schedule, weights, cluster)
+    covariates = subject_covariates(study, subjects_study, schedule, settings, read, remarks)
+    latent = covariates.latent
 
     pad = partial(pad_with_first, length=bucket(schedule.subjects))
     subjects = Subjects(
         covariates.rows,
         jax.tree.map(pad, weigh_evidence(schedule, tested, rates, truth)),
         None if study.strata is None else pad(schedule.stratum),  # type: ignore[arg-type]
+        latent and latent.features,
     )
     objective = VisitLikelihood(
         Discrete(schedule.size),
         repeated_tests,
-        strata=len(schedule.ranks),
-        relative_risk=settings.relative_risk,
-        free_rates=len(rates.free),
+        latent.model if latent else None,
+        len(schedule.ranks),
+        settings.relative_risk,
+        covariates.order,
+        len(rates.free),
     )
     width = study.matrix.shape[1]
     angles = np.arccos(np.sqrt([rates.quantities[index].value for index in rates.free]))
-    start = np.concatenate([np.zeros(width), _starting_roots(schedule, tested, rates), angles])
-    sample = Sample(subjects, Held(np.zeros(len(start), bool), start))  # type: ignore[arg-type]
-    problem = engine.Problem(objective, start, sample, _error_model(rates), solve=maximize_hazards)
-    solved = engine.solve(problem, units, settings)
+    roots = _starting_roots(schedule, tested, rates)
+    start = np.concatenate([np.zeros(width), roots, latent.start if latent else [], angles])
+    held = Held(np.zeros(len(start), bool), start)  # type: ignore[arg-type]
+    sample = Sample(subjects, held, None, latent and latent.shared)
+    errors = side_by_side(ErrorParameters(latent and latent.error_model, _error_model(rates)))
+    problem = engine.Problem(objective, start, sample, errors, solve=maximize_hazards)
+    if latent:
+        found = subjects_study.survival.event
+        solved = Rehearsal.of(subjects_study, settings, found).solve_in_full(problem)
+    else:
+        solved = engine.solve(problem, units, settings)
 
     # NumPy, because JAX's arrays would come back from a pickle in 32 bits.
     point = jax.device_get((solved.params, solved.error, solved.data))
-    states = partial(_states, objective, *point)
+    states = partial(_states, solved.problem.objective, *point)
     hazard = fitted_hazard(objective, solved, units, schedule, Posterior.of(schedule, states))
     baseline = Baseline(
         partial(copy, hazard), covariates.centre, covariates.offset_centre, hazard.spreads
@@ -128,7 +148,9 @@ def _fit(
         estimation = report.name_runaways(estimation, study, solved)
         if isinstance(schedule.visits, ImperfectVisits) and method != "naive":
             report.warn_if_weak(estimation, study.matrix[schedule.sample_row], remarks)
-    return report.complete(estimation, study, solved, hazard, rates, remarks)
+    estimation = report.complete(estimation, study, solved, hazard, rates, remarks)
+    estimation = estimation.adding(checks=_checks(rates))
+    return latent.report(estimation) if latent else estimation
 
 
 def _visits_of(study: Study) -> Visits:
@@ -181,10 +203,19 @@ def _error_model(rates: Rates) -> engine.ErrorModel | None:
     return engine.ErrorModel(parameters, np.zeros(len(values)), np.maximum(variances, 0), False)
 
 
-def _stated_rates(
-    values: Array, directions: Array, weights: Array, inputs: Array
-) -> ErrorParameters:
-    return ErrorParameters(outcome=values + directions @ inputs)
+def _checks(rates: Rates) -> list[Check]:
+    if not rates.stated:
+        return []
+
+    def allows(shifts: np.ndarray) -> np.ndarray:
+        return np.array([not rates.useless(own).any() for own in shifts], bool)
+
+    variances = np.diag(rates.stated_covariance())
+    return [Check(0 * variances, variances, allows)]
+
+
+def _stated_rates(values: Array, directions: Array, weights: Array, inputs: Array) -> Array:
+    return values + directions @ inputs
 
 
 def _states(*arguments: object) -> np.ndarray:

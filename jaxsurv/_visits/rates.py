@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +65,17 @@ class Rates:
     def free(self) -> list[int]:
         return [index for index, quantity in enumerate(self.quantities) if quantity.free]
 
+    def useless(self, shifts: np.ndarray | None = None) -> np.ndarray:
+        """Which tests are no better than chance, with `shifts` added to the stated rates."""
+        moved = np.zeros(len(self.quantities) + 1)
+        moved[self.stated] = 0.0 if shifts is None else shifts
+        moved[self.free] = np.inf
+        *lags, specificity = (
+            rate.values + moved[rate.source] for rate in (*self.sensitivity, self.specificity)
+        )
+        # Soon after a failure a test may be blind, so only its best sensitivity must be of use.
+        return np.asarray(reduce(np.maximum, lags) + specificity <= 1 + _MARGIN)
+
     def stated_covariance(self) -> np.ndarray:
         covariance = np.diag([quantity.se**2 for quantity in self.quantities])
         if self.lag_covariance is not None:
@@ -83,22 +95,6 @@ def read_rates(
     tested = schedule.visits.tested
     reader = _Reader(test, table, schedule, status, remarks)
     *sensitivity, specificity = (reader.read(name, given) for name, given in test._rates())
-
-    # Soon after a failure a test may be blind, so only its best sensitivity must be of use.
-    best = sensitivity[0].values
-    for rate in sensitivity[1:]:
-        best = np.maximum(best, rate.values)
-    useless = np.asarray(best + specificity.values <= 1 + _MARGIN)
-    is_free = np.array([*(quantity.free for quantity in reader.quantities), False])
-    for rate in (*sensitivity, specificity):
-        useless = useless & ~is_free[rate.source]
-    problem = "Sensitivity and specificity add up to 1 or less"
-    remedy = "Such a test is no better than chance. Check the rates and the coding of the result."
-    if useless.ndim == 0 and useless:
-        raise DataError(f"{problem}. {remedy}")
-    if useless.any():
-        refuse_rows(table.index[tested], useless, problem, remedy)
-
     if isinstance(test.negative_predictive, str):
         what = f"The negative_predictive {test.negative_predictive!r}"
         values = _read_column(table[test.negative_predictive], what)
@@ -112,7 +108,16 @@ def read_rates(
     covariance = None
     if isinstance(lags, Estimate) and lags.cov is not None:
         covariance = np.asarray(lags.cov, float)
-    return Rates(tuple(sensitivity), specificity, well, tuple(reader.quantities), covariance)
+    rates = Rates(tuple(sensitivity), specificity, well, tuple(reader.quantities), covariance)
+
+    useless = rates.useless()
+    problem = "Sensitivity and specificity add up to 1 or less"
+    remedy = "Such a test is no better than chance. Check the rates and the coding of the result."
+    if useless.ndim == 0 and useless:
+        raise DataError(f"{problem}. {remedy}")
+    if useless.any():
+        refuse_rows(table.index[tested], useless, problem, remedy)
+    return rates
 
 
 class _Reader:

@@ -25,23 +25,44 @@ _SMALLEST_GROUP = 32
 
 #: `outcome(curve, log_risk, error, observed)` for one subject at one true covariate value. It sums
 #: over the true event time, and returns the log probability (or density) of what was observed and
-#: the log probability of surviving to enter the study. It must be hashable.
+#: the log probability of surviving to enter the study. It must be hashable. Where the distribution
+#: of the true outcome is known outright, it has a method `spread(error, observed)` instead, which
+#: gives another outcome model, and the (m,) probabilities of m outcomes for that one to read.
 OutcomeModel: TypeAlias = Callable[[PyTree, Array, PyTree, PyTree], tuple[Array, Array]]
 
 
+class Candidates(NamedTuple):
+    """K possible true covariates of one subject, with probabilities `weights * exp(log_scale)`."""
+
+    row: Rows
+    weights: Array
+    log_scale: Array | float = 0.0
+
+
 class CovariateModel(Protocol):
-    """The distribution of a subject's true covariate over its K candidates. It is hashable."""
+    """The distribution of a subject's true covariates and of their readings. It is hashable."""
 
     @property
     def size(self) -> int:
         """The number of its own parameters."""
         ...
 
-    def __call__(self, params: Array, error: PyTree, subject: "Subjects") -> tuple[Array, Array]:
-        """Two (K,) weights: of each candidate together with the readings, and before any reading.
+    @property
+    def nodes(self) -> int:
+        """K, the number of candidates."""
+        ...
 
-        The second conditions on delayed entry. Only the ratio of their totals matters.
+    def __call__(
+        self, params: Array, error: PyTree, subject: "Subjects", shared: PyTree
+    ) -> tuple[Candidates, Candidates | None]:
+        """The candidates together with the readings, and before any reading.
+
+        The second conditions on delayed entry, and may be None if there is none.
         """
+        ...
+
+    def outside(self, params: Array, error: PyTree, shared: PyTree) -> Array | float:
+        """The log-likelihood of validation studies outside the cohort."""
         ...
 
 
@@ -63,11 +84,16 @@ class Subjects(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """The data of a full likelihood: the subjects, the baseline's fixed arrays and its penalty."""
+    """The data of a full likelihood: the subjects, the baseline's fixed arrays and its penalty.
+
+    Attributes:
+        shared: what the covariate model reads that belongs to no one subject.
+    """
 
     subjects: Subjects
     knots: PyTree = None
     smoothing: Smoothing | None = None
+    shared: PyTree = None
 
 
 class ErrorParameters(NamedTuple):
@@ -104,7 +130,7 @@ class FullLikelihood:
     """
 
     baseline: BaselineForm
-    outcome: OutcomeModel = exact_times
+    outcome: PyTree = exact_times
     covariate: CovariateModel | None = None
     strata: int = 1
     relative_risk: RelativeRisk = "exp"
@@ -112,7 +138,7 @@ class FullLikelihood:
 
     def __call__(self, params: Array, weights: Array, error: PyTree, sample: Sample) -> Array:
         total = jnp.sum(weights * self.contributions(params, error, sample))
-        return total - self.penalty(params, sample)
+        return total + self._beyond_subjects(params, error, sample)
 
     def derivatives(
         self, params: Array, weights: Array, error: PyTree, sample: Sample
@@ -120,7 +146,8 @@ class FullLikelihood:
         """The same as `jax.hessian` gives, a block of subjects at a time."""
 
         def total(point: Array, block: tuple[Array, Subjects]) -> Array:
-            return self(point, block[0], error, Sample(block[1], sample.knots))
+            own = sample._replace(subjects=block[1])
+            return jnp.sum(block[0] * self.contributions(point, error, own))
 
         def of_group(group: tuple[Array, Subjects]) -> Derivatives:
             return derivatives_of_row_sum(total, params, group)
@@ -130,16 +157,24 @@ class FullLikelihood:
             of_rows = of_group(rows)
         else:
             of_rows = jax.tree.map(lambda leaf: leaf.sum(axis=0), lax.map(of_group, groups))
-        if sample.smoothing is None:
-            return of_rows
-        of_penalty = plain_derivatives(lambda point: self.penalty(point, sample), params)
-        return jax.tree.map(jnp.subtract, of_rows, of_penalty)
+        rest = plain_derivatives(lambda point: self._beyond_subjects(point, error, sample), params)
+        return jax.tree.map(jnp.add, of_rows, rest)
 
-    def penalty(self, params: Array, sample: Sample) -> Array:
-        """What the sample's `smoothing` takes off the log-likelihood."""
-        if sample.smoothing is None:
-            return jnp.zeros(())
-        return sample.smoothing.cost(self.split(params)[1])
+    def _beyond_subjects(self, params: Array, error: PyTree, sample: Sample) -> Array:
+        """Outside validation studies, less the baseline's penalty."""
+        total = jnp.zeros(())
+        if sample.smoothing is not None:
+            total -= sample.smoothing.cost(self.split(params)[1])
+        if self.covariate is not None:
+            own = params[self.covariate_places(len(params))]
+            total += self.covariate.outside(own, error.covariate, sample.shared)
+        return total
+
+    def covariate_places(self, parameters: int) -> slice:
+        """Where the covariate model's own lie among all `parameters`."""
+        return slice(
+            parameters - (0 if self.covariate is None else self.covariate.size), parameters
+        )
 
     def split(self, params: Array) -> tuple[Array, Array, Array]:
         """The coefficients, the (strata, size) baseline parameters and the covariate model's."""
@@ -158,33 +193,43 @@ class FullLikelihood:
         errors = jax.tree.map(jnp.asarray, ErrorParameters() if error is None else error)
         curves = jax.vmap(self.baseline.curve, (0, None))(baselines, sample.knots)
 
-        log_risk_of = partial(self.log_risk, coefficients)
+        def log_risk_of(row: Rows) -> Array:
+            at = partial(self.log_risk, coefficients)
+            return jax.vmap(at)(row) if row.design.ndim == 2 else at(row)
 
         def of_subject(subject: Subjects) -> Array:
             stratum = 0 if subject.stratum is None else subject.stratum
             curve = jax.tree.map(lambda leaf: leaf[stratum], curves)
-            row = subject.covariates
-            log_risk = jax.vmap(log_risk_of)(row) if row.design.ndim == 2 else log_risk_of(row)
 
-            def given(log_risk: Array) -> tuple[Array, Array]:
-                return self.outcome(curve, log_risk, errors.outcome, subject.observed)
+            def if_seen(outcome: OutcomeModel, observed: PyTree) -> Array:
+                def given(log_risk: Array) -> tuple[Array, Array]:
+                    return outcome(curve, log_risk, errors.outcome, observed)
 
-            if self.covariate is None:
-                log_probability, log_entry = given(log_risk)
-                return log_probability - log_entry
-            log_probability, log_entry = jax.vmap(given, -1)(log_risk)
-            joint, prior = self.covariate(own, errors.covariate, subject)
-            return log_mixture(joint, log_probability) - log_mixture(prior, log_entry)
+                if self.covariate is None:
+                    return jnp.subtract(*given(log_risk_of(subject.covariates)))
+
+                def mixed(candidates: Candidates, part: int) -> Array:
+                    log_values = jax.vmap(given, -1)(log_risk_of(candidates.row))[part]
+                    return log_mixture(candidates.weights, log_values) + candidates.log_scale
+
+                joint, prior = self.covariate(own, errors.covariate, subject, sample.shared)
+                return mixed(joint, 0) - (0.0 if prior is None else mixed(prior, 1))
+
+            if not hasattr(self.outcome, "spread"):
+                return if_seen(self.outcome, subject.observed)
+            exact, shares, possible = self.outcome.spread(errors.outcome, subject.observed)
+            return shares @ jax.vmap(partial(if_seen, exact))(possible)
 
         if (groups := self._in_groups(sample.subjects)) is None:
             return jax.vmap(of_subject)(sample.subjects)
         return lax.map(jax.checkpoint(jax.vmap(of_subject)), groups).ravel()
 
     def _in_groups(self, rows: PyTree) -> PyTree | None:
-        """Rows folded into groups that stay in cache, if the outcome has `nodes` for each row."""
-        nodes, length = getattr(self.outcome, "nodes", 0), len(jax.tree.leaves(rows)[0])
+        """Rows folded into groups that stay in cache, if each row is a sum over many `nodes`."""
+        nodes = math.prod(getattr(part, "nodes", 0) or 1 for part in (self.outcome, self.covariate))
+        length = len(jax.tree.leaves(rows)[0])
         size = math.gcd(length, max(ROW_BLOCK >> (nodes - 1).bit_length(), _SMALLEST_GROUP))
-        if nodes == 0 or not _SMALLEST_GROUP <= size < length:
+        if nodes == 1 or not _SMALLEST_GROUP <= size < length:
             return None
         return jax.tree.map(lambda leaf: leaf.reshape(length // size, size, *leaf.shape[1:]), rows)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxsurv.core._baselines import BaselineForm, Curve
-from jaxsurv.core._full_likelihood import ExactTimes, exact_times
+from jaxsurv.core._full_likelihood import ExactTimes, OutcomeModel, exact_times
 from jaxsurv.core._objective import PyTree
 
 #: How many standard deviations of normal error are integrated over, on each side.
@@ -147,8 +147,10 @@ class ClassicalError:
     distribution: Literal["uniform", "normal"]
     nodes: int
 
-    def finer(self) -> "ClassicalError":
-        """A more accurate rule, against which to check this one."""
+    def finer(self) -> "ClassicalError | None":
+        """A more accurate rule, against which to check this one; None if it is exact."""
+        if self.nodes == 0:
+            return None
         return ClassicalError(self.distribution, max(2 * self.nodes, 8))
 
     def __call__(
@@ -202,12 +204,12 @@ class BerksonError:
         """A more accurate rule, against which to check this one."""
         return BerksonError(2 * self.nodes)
 
-    def __call__(
-        self, curve: Curve, log_risk: Array, error: Array | None, observed: RecordedTimes
-    ) -> tuple[Array, Array]:
+    def spread(
+        self, error: Array | None, observed: RecordedTimes
+    ) -> tuple[OutcomeModel, Array, ExactTimes]:
         times, weights, _, _ = _quadrature(Noise, observed.time, _size(observed, error), self.nodes)
-        values = _exact_loglik(curve, log_risk, times, observed.event)
-        return jnp.sum(weights * values) / jnp.sum(weights), jnp.zeros(())
+        possible = ExactTimes(None, times, jnp.broadcast_to(observed.event, times.shape))
+        return exact_times, weights / jnp.sum(weights), possible
 
 
 def _size(observed: RecordedTimes, error: Array | None) -> Array:

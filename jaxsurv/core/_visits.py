@@ -96,14 +96,15 @@ class VisitLikelihood(FullLikelihood):
 
     def contributions(self, params: Array, error: PyTree, sample: Sample) -> Array:
         params, log_rates, anchor = self._unpack(params, error, sample.knots)
-        return super().contributions(params, ErrorParameters(outcome=log_rates), sample) - anchor
+        error = (ErrorParameters() if error is None else error)._replace(outcome=log_rates)
+        return super().contributions(params, error, sample) - anchor
 
     def derivatives(
         self, params: Array, weights: Array, error: PyTree, sample: Sample
     ) -> Derivatives:
         """The same as `jax.hessian` gives; in the usual case, by way of a quick expansion."""
         changing = sample.subjects.covariates.design.ndim == 3
-        if changing or self.free_rates or self.relative_risk != "exp":
+        if changing or self.free_rates or self.covariate or self.relative_risk != "exp":
             return super().derivatives(params, weights, error, sample)
 
         def unpack(point: Array) -> tuple[Array, Array, Array, Array]:
@@ -126,8 +127,12 @@ class VisitLikelihood(FullLikelihood):
 
     def positions(self, parameters: int) -> tuple[slice, slice]:
         """Where the baseline's parameters and the angles lie among all `parameters`."""
-        last = parameters - self.free_rates
-        return slice(last - self.strata * self.baseline.size, last), slice(last, parameters)
+        between = self.covariate_places(parameters)
+        first = between.start - self.strata * self.baseline.size
+        return slice(first, between.start), slice(between.stop, parameters)
+
+    def covariate_places(self, parameters: int) -> slice:
+        return super().covariate_places(parameters - self.free_rates)
 
     def _unpack(self, params: Array, error: PyTree, held: Held) -> tuple[Array, Array, Array]:
         """The coefficients with the baseline's parameters, the log rates, and the anchor."""
@@ -136,6 +141,6 @@ class VisitLikelihood(FullLikelihood):
         anchor = jnp.sum(jnp.where(held.mask, params - lax.stop_gradient(params), 0.0) ** 2)
         params = jnp.where(held.mask, held.values, params)
         params, angles = jnp.split(params, [params.shape[0] - self.free_rates])
-        stated = jnp.zeros(0) if error is None else error.outcome
+        stated = jnp.zeros(0) if error is None or error.outcome is None else error.outcome
         rates = jnp.concatenate([stated, jnp.cos(angles) ** 2, 1 - stated, jnp.sin(angles) ** 2])
         return params, jnp.log(rates + jnp.where(rates < _TINY, _TINY, 0.0)), anchor

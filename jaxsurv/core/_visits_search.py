@@ -35,17 +35,20 @@ def maximize_hazards(
     A hazard that no test separates from the next is held at zero. One that runs off is held at
     one, which leaves its stratum's later hazards without meaning, and the search goes on.
 
-    The hazards and rates start from `sample.knots.values`, not from `start`: a bootstrap starts
-    from an earlier solution, and a parameter that is zero there could never leave.
+    A hazard or rate that is near a limit in `start` begins at `sample.knots.values` instead: a
+    bootstrap starts from an earlier solution, and a square that is zero there could never leave.
 
     Returns:
         The solution, and the sample with what was held.
     """
     roots, angles = objective.positions(start.shape[0])
     shape = (objective.strata, objective.baseline.size)
-    start = start.at[roots.start :].set(sample.knots.values[roots.start :])
     nowhere = jnp.zeros(start.shape, bool)
-    is_root, is_square = nowhere.at[roots].set(True), nowhere.at[roots.start :].set(True)
+    is_root = nowhere.at[roots].set(True)
+    is_square = is_root.at[angles].set(True)
+    usual = sample.knots.values
+    is_inside = (jnp.abs(start) > usual / 10) & (jnp.abs(start) < 3 * usual)
+    start = jnp.where(is_square & ~is_inside, usual, jnp.where(is_square, jnp.abs(start), start))
     unit = jnp.sum(weights) / jnp.sum(weights != 0)
 
     # A subject whom a resample leaves out may be impossible at its maximum, and 0 * log(0) is NaN.
@@ -79,7 +82,8 @@ def maximize_hazards(
         )
         lifted = jnp.where(is_square, jnp.maximum(jnp.abs(ended.params), start / 10), ended.params)
         restart = jnp.where(ended.diverging | stuck(ended), start, lifted)
-        solution = maximize(objective, restart, weights, error, Sample(subjects, held))
+        own = sample._replace(subjects=subjects, knots=held)
+        solution = maximize(objective, restart, weights, error, own)
         params = jnp.where(new & ~last.held.mask, ended.params, last.params)
         # Holding a hazard at the wrong limit costs likelihood.
         floor = ended.value - _LOSS * unit - 1e-11 * jnp.abs(ended.value)
@@ -97,7 +101,7 @@ def maximize_hazards(
     # Signs and whole turns mean nothing, but would inflate the spread of a bootstrap.
     params = jnp.where(end.held.mask, end.params, solution.params)
     params = params.at[angles].add(-jnp.pi * jnp.round(params[angles] / jnp.pi))
-    signs = jnp.where(params < 0, -1.0, 1.0).at[: roots.start].set(1.0)
+    signs = jnp.where(is_square & (params < 0), -1.0, 1.0)
     information = solution.information * jnp.outer(signs, signs)
     solution = solution._replace(params=params * signs, information=information)
     return solution, sample._replace(knots=end.held)

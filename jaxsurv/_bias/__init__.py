@@ -1,0 +1,1 @@
+"""Bias analysis: how a fit depends on error parameters that were only guessed."""

@@ -1,0 +1,134 @@
+"""Solve one problem at many values of its error model's inputs."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsurv import core
+from jaxsurv._bias.probes import is_probe
+from jaxsurv._fitting import engine
+from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.padding import pad_with_first
+from jaxsurv.core._objective import Objective, PyTree
+
+_POINTS_PER_CALL = 64
+_CELLS_AT_ONCE = 2**24  # rows times parameters times points, on a device that gains from batches
+_FEWEST_FOR_SCOUTS = 256
+_SCOUTS = 128
+
+
+@dataclass(frozen=True)
+class _Plan:
+    solver: engine.Solver
+    objective: Objective
+    is_robust: bool
+    is_estimated: bool
+    counts: bool
+    at_once: int | None
+
+
+def solve_at(solved: engine.Solved, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(m, parameters) the estimates and standard errors at (m, s) `inputs`; NaN where none.
+
+    Some scouts go first, and the other searches start from what lies between their results.
+    """
+    starts = np.tile(solved.params, (len(inputs), 1))
+    if len(inputs) >= _FEWEST_FOR_SCOUTS:
+        varying = inputs[:, np.ptp(inputs, axis=0) > 0]
+        starts = _from_scouts(solved, inputs, varying / np.ptp(varying, axis=0), starts)
+    params, errors = _in_calls(solved, inputs, starts)
+    if (failed := np.isnan(errors).any(axis=1)).any():
+        afresh = np.tile(solved.problem.start, (failed.sum(), 1))
+        params[failed], errors[failed] = _in_calls(solved, inputs[failed], afresh)
+    return params, errors
+
+
+def _from_scouts(
+    solved: engine.Solved, inputs: np.ndarray, places: np.ndarray, starts: np.ndarray
+) -> np.ndarray:
+    from scipy.interpolate import RBFInterpolator
+
+    chosen, distances = [], np.full(len(places), np.inf)
+    while len(chosen) < _SCOUTS and distances.max() > 0:
+        chosen.append(distances.argmax())
+        distances = np.minimum(distances, np.sum((places - places[chosen[-1]]) ** 2, axis=1))
+    found = _in_calls(solved, inputs[chosen], starts[chosen])[0]
+    usable = ~np.isnan(found).any(axis=1)
+    try:
+        return RBFInterpolator(places[chosen][usable], found[usable], kernel="quintic")(places)
+    except (ValueError, np.linalg.LinAlgError):  # the scouts are too few, or lie in a line
+        return starts
+
+
+def _in_calls(
+    solved: engine.Solved, inputs: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    problem, units, model = solved.problem, solved.units, solved.problem.error_model
+    assert model is not None
+    is_robust = solved.variance_of_score == "robust"
+    (device, *_), cells = units.weights.devices(), len(units.weights) * len(problem.start)
+    on_cpu = device.platform == "cpu"
+    plan = _Plan(
+        problem.solve,
+        problem.objective,
+        is_robust,
+        model.reads_cohort or not is_probe(model.variances).all(),
+        units.counts or not is_robust,
+        None
+        if on_cpu
+        else 1 << int(np.log2(np.clip(_CELLS_AT_ONCE // cells, 1, _POINTS_PER_CALL))),
+    )
+    clusters = units.clusters if is_robust else None
+    with jax.enable_x64(True):
+        fixed = jax.device_put((model[0], model.variances, units.weights, clusters, problem.data))
+
+    def call(first: int) -> Any:
+        own = [values[first : first + _POINTS_PER_CALL] for values in (inputs, starts)]
+        padded = [pad_with_first(values, _POINTS_PER_CALL) for values in own]
+        wanted = np.arange(_POINTS_PER_CALL) < len(own[0])
+        with jax.enable_x64(True):
+            return np.asarray(_solve_points(plan, (*padded, wanted), *fixed))[wanted]
+
+    # One small search cannot keep several cores busy. The first call is alone, as it may compile.
+    results = [call(0)]
+    with ThreadPoolExecutor(
+        os.cpu_count() if on_cpu and cells < _CELLS_AT_ONCE // 32 else 1
+    ) as pool:
+        results += pool.map(call, range(_POINTS_PER_CALL, len(inputs), _POINTS_PER_CALL))
+    both = np.concatenate(results)
+    return both[:, 0], both[:, 1]
+
+
+@compiled(0)
+def _solve_points(
+    plan: _Plan,
+    points: tuple[Array, Array, Array],
+    parameters: Any,
+    variances: Array,
+    weights: Array,
+    clusters: Array | None,
+    data: PyTree,
+) -> Array:
+    def solve(inputs: Array, start: Array) -> Array:
+        error = parameters(weights, inputs)
+        solution, solved = plan.solver(plan.objective, start, weights, error, data)
+        covariance = 0.0 if plan.is_robust else core.model_covariance(solution)
+        if plan.is_robust or plan.is_estimated:
+            own = data if solved is None else solved
+            moves = core.influence(plan.objective, solution, weights, error, own)
+            estimated = (parameters, inputs, variances, moves.error) if plan.is_estimated else None
+            direct = moves.weights.T if plan.is_robust else None
+            covariance += sum(engine.spread(direct, estimated, weights, clusters, plan.counts))
+        both = jnp.stack([solution.params, jnp.sqrt(jnp.abs(jnp.diag(covariance)))])
+        return jnp.where(solution.status == core.Status.CONVERGED, both, jnp.nan)
+
+    def if_wanted(point: tuple[Array, Array, Array]) -> Array:
+        return lax.cond(point[2], solve, lambda _, start: jnp.stack([start] * 2), *point[:2])
+
+    return lax.map(if_wanted, points, batch_size=plan.at_once)

@@ -1,0 +1,196 @@
+"""Settle a full likelihood's nodes and start before the real fit, on a sample if rows are many."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsurv._fitting import engine
+from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.settings import Settings
+from jaxsurv._input.study import Study
+from jaxsurv.core import Status
+from jaxsurv.core._objective import PyTree
+
+_FEWEST_TO_SAMPLE = 65_536
+_SAMPLE_ROWS = (4_096, 16_384)
+_INTEGRALS = {"outcome": "time", "covariate": "covariates"}
+_MOST_NODES = {"outcome": 128, "covariate": 2_048}
+_INTEGRATION_ERROR = 0.1  # the most that more nodes may move a coefficient, in standard errors
+_NEAR = 1e-14  # squared standard errors from the maximum, at which the solver needs no step
+_MOST_CHEAP_STEPS = 30
+
+
+def weight_of_one(study: Study, settings: Settings) -> float:
+    """The weight that stands for one subject, so that a penalty ignores the weights' scale."""
+    if study.weights is None or engine.Units.of(study.weights, study.cluster, settings).counts:
+        return 1.0
+    return float(study.weights.mean())
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A problem, and how its rehearsal ended."""
+
+    problem: engine.Problem
+    solved: engine.Solved
+
+    @property
+    def converged(self) -> bool:
+        return self.solved.status == Status.CONVERGED
+
+    @property
+    def value(self) -> float:
+        return float(self.solved.solution.value) if self.converged else -np.inf
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """A cohort, and the rows that stand in for it.
+
+    Attributes:
+        width: the number of coefficients.
+        one: the weight of one subject.
+        shares: the weights of the `rows`, which add up as the cohort's do.
+    """
+
+    units: engine.Units
+    settings: Settings
+    width: int
+    one: float
+    weights: np.ndarray
+    rows: np.ndarray
+    shares: np.ndarray
+
+    @classmethod
+    def of(cls, study: Study, settings: Settings, event: np.ndarray) -> "Rehearsal":
+        weights = study.case_weights
+        rows, shares = np.arange(len(weights)), weights
+        # Another form of risk that suits a sample may be negative in the rest of the cohort.
+        if len(weights) > _FEWEST_TO_SAMPLE and settings.relative_risk == "exp":
+            size = _SAMPLE_ROWS[len(weights) > 4 * _FEWEST_TO_SAMPLE]
+            rows, scales = _sample(event, size, settings.seed)
+            shares = weights[rows] * scales
+        units = engine.Units.of(weights, study.cluster, settings)
+        one = weight_of_one(study, settings)
+        return cls(units, settings, study.matrix.shape[1], one, weights, rows, shares)
+
+    @property
+    def is_sample(self) -> bool:
+        return len(self.rows) < len(self.weights)
+
+    def solve_in_full(self, problem: engine.Problem) -> engine.Solved:
+        """Rehearse if there is anything to settle, and solve."""
+        if not (self.is_sample or any(_finer(problem, part) for part in _INTEGRALS)):
+            return engine.solve(problem, self.units, self.settings)
+        rehearsal, trial = self.begin(problem)
+        return rehearsal.finish(trial)
+
+    def begin(self, problem: engine.Problem) -> tuple["Rehearsal", Trial]:
+        """The first trial. If a sample has no maximum, the whole cohort takes its place."""
+        trial = self.solve(dataclasses.replace(problem, data=jax.device_put(problem.data)))
+        if trial.converged or not self.is_sample:
+            return self, trial
+        whole = dataclasses.replace(self, rows=np.arange(len(self.weights)), shares=self.weights)
+        return whole, whole.solve(trial.problem)
+
+    def solve(self, problem: engine.Problem, after: Trial | None = None) -> Trial:
+        """Rehearse, from where an earlier trial ended if there is one."""
+        data, weights, model = problem.data, self.units.weights, problem.error_model
+        if model is not None:
+            error = jax.tree_util.Partial(_constant, model.evaluate(weights))
+            model = engine.ErrorModel(error, np.zeros(0), np.zeros(0), False)
+        if self.is_sample:
+            subjects = jax.tree.map(lambda leaf: np.asarray(leaf)[self.rows], data.subjects)
+            data, weights = data._replace(subjects=subjects), jax.device_put(self.shares)
+        start = after.solved.params if after and after.converged else problem.start
+        smaller = engine.Problem(problem.objective, start, data, model, solve=problem.solve)
+        units = engine.Units(weights, None, False, "model")
+        return Trial(problem, engine.solve(smaller, units, Settings()))
+
+    def finish(self, trial: Trial) -> engine.Solved:
+        """Add nodes until that no longer moves the coefficients, then fit the whole cohort."""
+        warnings: tuple[str, ...] = ()
+        for part in _INTEGRALS:
+            trial, remarks = self._refine(trial, part)
+            warnings += remarks
+        near = None
+        if trial.converged:
+            near = self._approach(trial) if self.is_sample else trial.solved.params
+        solved = engine.solve(trial.problem, self.units, self.settings, near)
+        return dataclasses.replace(solved, warnings=solved.warnings + warnings)
+
+    def _refine(self, trial: Trial, part: str) -> tuple[Trial, tuple[str, ...]]:
+        """It is judged on the whole cohort: a sample would exaggerate."""
+        while trial.converged and (finer := _finer(trial.problem, part)):
+            params, covariance = trial.solved.params, trial.solved.covariance
+            score = self._score(Trial(finer, trial.solved), params)[1]
+            if self.is_sample:
+                score = score - self._score(trial, params)[1]
+            # With no coefficients, the baseline's own parameters are what is reported.
+            watched = slice(self.width or 1)
+            moves = np.abs(covariance @ score)[watched]
+            worst = np.max(moves / np.sqrt(self.one * np.diag(covariance)[watched]))
+            if worst <= _INTEGRATION_ERROR:
+                break
+            if getattr(finer.objective, part).nodes > _MOST_NODES[part]:
+                return trial, (
+                    f"The integral over the true {_INTEGRALS[part]} is imprecise: a finer one "
+                    f"would move a coefficient by {worst:.2g} standard errors.",
+                )
+            trial = self.solve(finer, trial)
+        return trial, ()
+
+    def _approach(self, trial: Trial) -> np.ndarray:
+        """BFGS steps from the sample's curvature: the cohort's own costs as much as many scores."""
+        params, inverse = trial.solved.params, trial.solved.covariance
+        value, score = self._score(trial, params)
+        for _ in range(_MOST_CHEAP_STEPS):
+            step = inverse @ score
+            if not step @ score > _NEAR * self.one:
+                break
+            new_value, new_score = self._score(trial, params + step)
+            change = score - new_score
+            if not (new_value >= value - 1e-12 * abs(value) and change @ step > 0):
+                break
+            turn = np.eye(len(step)) - np.outer(step, change) / (change @ step)
+            inverse = turn @ inverse @ turn.T + np.outer(step, step) / (change @ step)
+            params, value, score = params + step, new_value, new_score
+        return params
+
+    def _score(self, trial: Trial, params: np.ndarray) -> tuple[float, np.ndarray]:
+        """The whole cohort's value and score."""
+        data = trial.solved.data._replace(subjects=trial.problem.data.subjects)
+        point = params, self.units.weights, trial.solved.error, data
+        return jax.device_get(_value_and_score(trial.problem.objective, *point))
+
+
+def _sample(event: np.ndarray, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows, and how many each stands for. The rarer of events and censorings gets up to half."""
+    rare, common = sorted((np.flatnonzero(event), np.flatnonzero(~event)), key=len)
+    random = np.random.default_rng(seed)
+    taken = random.choice(rare, min(len(rare), size // 2), replace=False)
+    rest = random.choice(common, size - len(taken), replace=False)
+    scales = [len(rare) / max(len(taken), 1), len(common) / len(rest)]
+    return np.concatenate([taken, rest]), np.repeat(scales, [len(taken), len(rest)])
+
+
+def _finer(problem: engine.Problem, part: str) -> engine.Problem | None:
+    """With a more accurate rule for the likelihood's `part`, if that has one."""
+    objective: Any = problem.objective
+    rule = getattr(getattr(objective, part), "finer", lambda: None)()
+    if rule is None:
+        return None
+    return dataclasses.replace(problem, objective=dataclasses.replace(objective, **{part: rule}))
+
+
+def _constant(error: PyTree, weights: Array, inputs: Array) -> PyTree:
+    return error
+
+
+@compiled(0)
+def _value_and_score(objective: Any, *arguments: PyTree) -> tuple[Array, Array]:
+    return jax.value_and_grad(objective)(*arguments)

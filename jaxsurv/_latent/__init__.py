@@ -1,0 +1,1 @@
+"""The full likelihood summed over true covariates, alone or with an error in the outcome."""
