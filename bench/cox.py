@@ -1,64 +1,103 @@
-"""Cox regression beside lifelines, and the corrected score beside Cox regression.
+"""Cox regression beside its peers, on the same data, with a check that the answers agree.
 
-Run `python -m bench.cox` from the top of the checkout, on an idle machine.
+Run `python -m bench.cox [CASE ...]` from the top of the checkout, on an idle machine. The exit
+status is 1 if a peer disagrees or a jaxsurv fit fails.
 """
 
 import argparse
-import importlib.util
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
 
-import numpy as np
-import pandas as pd
+from bench.cases import CASES, Case
+from bench.columns import write_columns
+from bench.comparison import LEGEND, check, print_heading, print_lead, print_missing, print_row
+from bench.engines import CORRECTIONS, OURS, PEERS
+from bench.options import add_names, positive
+from bench.processes import Measurement, run
 
-import jaxsurv as js
-from bench.timing import measure, peak_gigabytes, report
-
-COVARIATES = [f"x{index}" for index in range(10)]
-FORMULA = f"Surv(days, died) ~ {' + '.join(COVARIATES)}"
+FEWEST_ROWS = 1_000  # scaling stops here, so that every case can still be fitted
 
 
-def registry(rows: int) -> pd.DataFrame:
-    """Ten years of follow-up in whole days. x0 is binary and misread; 1% know its true value."""
-    rng = np.random.default_rng(0)
-    design = rng.normal(size=(rows, 10))
-    design[:, 0] = true = design[:, 0] > 0.5
-    death = np.ceil(rng.exponential(2000 * np.exp(-design @ np.linspace(0.5, -0.3, 10))))
-    censoring = rng.integers(1, 3651, rows)
-    design[:, 0] = rng.random(rows) < np.where(true, 0.8, 0.1)
-    return pd.DataFrame(design, columns=COVARIATES).assign(
-        days=np.minimum(death, censoring),
-        died=death <= censoring,
-        true=np.where(rng.random(rows) < 0.01, true, np.nan),
-    )
+@contextmanager
+def stored(case: Case) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        write_columns(case.table(), Path(folder))
+        yield Path(folder)
+
+
+def run_ours(label: str, case: Case, folder: Path, base: Measurement | None) -> Measurement | None:
+    result = run(OURS, case, folder)
+    if isinstance(result, str):
+        print_missing(label, result)
+        return None
+    print_row(label, result, base or result, case, result.device)
+    return result
+
+
+def against_peers(case: Case, peers: list[str], limit: float) -> bool:
+    """Whether we fitted the case and every peer that finished agrees."""
+    all_agree, full_peers = True, {}
+    with stored(case) as folder:
+        if (ours := run_ours(OURS, case, folder, None)) is None:
+            return False
+        for name in peers:
+            peer, result = PEERS[name], run(name, case, folder, limit)
+            if isinstance(result, str):
+                print_missing(name, result)
+                continue
+            agrees, note = check(ours, result, case.robust and peer.robust_ignores_ties)
+            note += "" if peer.is_full else "; not a full peer"
+            print_row(f"{name} {result.version}", result, ours, case, note)
+            all_agree &= agrees
+            if peer.is_full:
+                full_peers[name] = result
+    print_lead(ours, full_peers)
+    return all_agree
+
+
+def against_ourselves(variants: dict[str, Case]) -> bool:
+    """Each variant as a ratio to the first; whether all were fitted."""
+    base = None
+    for label, case in variants.items():
+        with stored(case) as folder:
+            if (result := run_ours(label, case, folder, base)) is None:
+                return False
+        base = base or result
+    return True
+
+
+def run_case(name: str, scale: float, peers: list[str], limit: float) -> bool:
+    fewest = FEWEST_ROWS * (10 if name == "growth" else 1)
+    case = replace(CASES[name], rows=max(round(scale * CASES[name].rows), fewest))
+    print_heading(name, case)
+    if name == "corrected":
+        corrected = {f"corrected, {kind}": replace(case, correction=kind) for kind in CORRECTIONS}
+        return against_ourselves({"Cox": case, **corrected})
+    if name == "growth":
+        sizes = (case.rows // 10, case.rows)
+        return against_ourselves({f"{rows:,} rows": replace(case, rows=rows) for rows in sizes})
+    return against_peers(case, peers, limit)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=1_000_000)
-    data = registry(parser.parse_args().rows)
-
-    cox = measure(lambda: js.fit(FORMULA, data))
-    report("Cox, Efron ties", cox)
-    errors = {
-        "known rates": js.Misclassified("x0", sensitivity=0.8, specificity=0.9),
-        "internal validation": js.Misclassified("x0", truth="true"),
-    }
-    for name, error in errors.items():
-        timing = measure(lambda error=error: js.fit(FORMULA, data, error=error))
-        assert timing.result.converged
-        report(f"corrected score, {name} / Cox", timing, cox)
-    print(f"peak memory so far, with the data: {peak_gigabytes():.2f} GB")
-
-    if importlib.util.find_spec("lifelines") is None:
-        print("lifelines: absent")
-        return
-    from lifelines import CoxPHFitter
-
-    table = data.drop(columns="true")
-    peer = measure(lambda: CoxPHFitter().fit(table, "days", "died"))
-    np.testing.assert_allclose(cox.result.coef, peer.result.params_, atol=1e-5)
-    np.testing.assert_allclose(cox.result.se, peer.result.standard_errors_, rtol=1e-4)
-    report("lifelines", peer)
-    report("Cox / lifelines", cox, peer)
+    add_names(parser, "cases", CASES, "all but growth")
+    parser.add_argument("--scale", type=positive, default=1.0, help="multiplies the rows")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument(
+        "--limit", type=positive, default=60.0, help="seconds for a peer's call (default: 60)"
+    )
+    options = parser.parse_args()
+    names = options.cases or [name for name in CASES if name != "growth"]
+    print(LEGEND)
+    failed = [
+        name for name in names if not run_case(name, options.scale, options.peers, options.limit)
+    ]
+    if failed:
+        raise SystemExit(f"A disagreement or a failed jaxsurv fit in: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

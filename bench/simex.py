@@ -18,14 +18,14 @@ ROWS, SD = 4000, 0.5
 FORMULA = "Surv(time, event) ~ x0 + x1 + x2 + x3 + x4"
 
 
-def make_cohort() -> pd.DataFrame:
+def make_cohort(rows: int = ROWS) -> pd.DataFrame:
     """Five normal covariates, the first with error; about half of the rows have an event."""
     generator = np.random.default_rng(0)
-    true = generator.standard_normal((ROWS, 5))
+    true = generator.standard_normal((rows, 5))
     failure = generator.exponential(np.exp(-true @ [0.5, -0.3, 0.2, 0.1, 0.0]))
-    censoring = generator.exponential(1.0, ROWS)
+    censoring = generator.exponential(1.0, rows)
     cohort = pd.DataFrame(true, columns=[f"x{index}" for index in range(5)])
-    cohort["x0"] += SD * generator.standard_normal(ROWS)
+    cohort["x0"] += SD * generator.standard_normal(rows)
     return cohort.assign(time=np.minimum(failure, censoring), event=(failure <= censoring) * 1)
 
 

@@ -5,6 +5,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 
@@ -26,8 +27,34 @@ def measure(call: Callable[[], Any], repeats: int = 3) -> Timing:
 
 def peak_gigabytes() -> float:
     """The most memory that this process has held, data included."""
+    # On Linux, ru_maxrss starts from the memory of the parent process.
+    if (gigabytes := _status_gigabytes("VmHWM")) is not None:
+        return gigabytes
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def resident_gigabytes() -> float:
+    """The memory that this process holds now; where the system does not say, its peak."""
+    return _status_gigabytes("VmRSS") or peak_gigabytes()
+
+
+def _status_gigabytes(field: str) -> float | None:
+    status = Path("/proc/self/status")
+    for line in status.read_text().splitlines() if status.exists() else ():
+        if line.startswith(field):
+            return int(line.split()[1]) * 1024 / 1e9
+    return None
+
+
+def describe_device() -> str:
+    """Where JAX puts its work, with the peak memory there if the device keeps count."""
+    import jax  # not at the top, to keep it out of the peers' processes
+
+    (device,) = jax.device_put(0).devices()
+    peak = (device.memory_stats() or {}).get("peak_bytes_in_use")
+    memory = "" if peak is None else f", peak {peak / 1e9:.2f} GB there"
+    return f"JAX {jax.__version__} on {device} ({device.device_kind}){memory}"
 
 
 def report(name: str, timing: Timing, peer: Timing | None = None) -> None:

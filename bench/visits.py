@@ -20,6 +20,7 @@ from bench.timing import Timing, measure, peak_gigabytes, report
 VISITS, SENSITIVITY, SPECIFICITY = 8, 0.8, 0.98
 COEFFICIENTS = np.array([0.5, -0.3, 0.2, 0.0, 0.4])
 TERMS = "x0 + x1 + x2 + x3 + x4"
+FORMULA = f"Visits(id, visit, result) ~ {TERMS}"
 PEER_SUBJECTS = 100_000
 
 # For each peer, the package that it needs and the call that is timed.
@@ -68,7 +69,7 @@ def main(sizes: list[int]) -> None:
     test = js.ImperfectTest(SENSITIVITY, SPECIFICITY)
     for subjects in sizes:
         data = cohort(subjects)
-        fit = partial(js.fit, f"Visits(id, visit, result) ~ {TERMS}", data, error=test)
+        fit = partial(js.fit, FORMULA, data, error=test)
         timing = measure(fit, repeats=5 if subjects <= PEER_SUBJECTS else 3)
         report(f"jaxsurv, {subjects:,} subjects", timing)
         misses = np.abs(timing.result.coef - COEFFICIENTS) / timing.result.se
