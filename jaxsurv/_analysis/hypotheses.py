@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy import special
 
 from jaxsurv import core
 from jaxsurv._exceptions import DataError
@@ -63,6 +62,8 @@ def test(fit: Fit, kind: str, terms: Any, contrasts: Any) -> pd.DataFrame:
 
 def contrast(fit: Fit, contrasts: Any, level: float) -> pd.DataFrame:
     fit._warn_if_failed()
+    from scipy import special  # slow to import, and a plain fit does not need it
+
     table, reach = _read_contrasts(contrasts, fit._names), normal_quantile(level)
     matrix = table.to_numpy()
     estimate = matrix @ fit._estimation.coef
@@ -83,6 +84,8 @@ def tests_table(
     positions: Mapping[str, Sequence[int]], run: Callable[[list[int]], tuple[float, int]]
 ) -> pd.DataFrame:
     """`run` gives a statistic and its degrees of freedom, for each entry and for all together."""
+    from scipy import special
+
     if not positions:
         raise DataError("There are no coefficients to test.")
     together = sorted({at for own in positions.values() for at in own})

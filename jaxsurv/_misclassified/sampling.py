@@ -5,7 +5,6 @@ went by the recorded level alone, P(true | recorded) does. Assuming the wrong on
 """
 
 import numpy as np
-from scipy.special import chdtrc
 
 from jaxsurv._exceptions import DataError
 from jaxsurv._input.study import Study
@@ -55,6 +54,8 @@ def read_sampling(
 
 def sampling_p_value(study: Study, rows: Patterns, by: str) -> float:
     """Test if further readings depend on the "recorded" level or the "event", given the other."""
+    from scipy.special import chdtrc  # slow to import, and stated rates do not need it
+
     recorded, event = rows.readings[:, 0], study.survival.event.astype(int)
     tested, given = (recorded, event) if by == "recorded" else (event, recorded)
     cell = rows.group, given, tested, extra_readings(rows)
@@ -96,6 +97,8 @@ def _score_test(
     response: np.ndarray, tested: np.ndarray, given: np.ndarray, people: np.ndarray
 ) -> float:
     """The robust score test of adding `tested` to a linear regression on `given`."""
+    from scipy.special import chdtrc
+
     root = np.sqrt(people)[:, None]
     both = np.column_stack([response, tested]).astype(float)
     both = (both - both.mean(axis=0)) / np.maximum(both.std(axis=0), 1e-300)
