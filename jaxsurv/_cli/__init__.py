@@ -1,44 +1,94 @@
 """The command line. Heavy modules are imported inside the commands, so that --help is quick."""
 
-from typing import Annotated
-
-import typer
+import functools
+import gc
+import os
+import sys
+from typing import Annotated, Any
 
 import jaxsurv
-from jaxsurv._cli.analysis_commands import curves, predict
-from jaxsurv._cli.examples import example
-from jaxsurv._cli.fit_command import fit
-from jaxsurv._cli.sweep_commands import reproduce, sweep
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode="markdown",
-)
-app.command()(fit)
-app.command()(predict)
-app.command()(curves)
-app.command()(sweep)
-app.command()(reproduce)
-app.command()(example)
+# Written out, since importing typer and rich takes many times as long as starting Python. A test
+# checks it against the commands.
+_HELP = """\
+Usage: jaxsurv [OPTIONS] COMMAND [ARGS]...
 
+  Proportional hazards models for survival data measured with error.
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"jaxsurv {jaxsurv.__version__}")
-        raise typer.Exit
+Options:
+  --version  Show the version.
+  --help     Show this message and exit.
 
+Commands:
+  fit        Fit a model to a file.
+  predict    Predict from a saved fit, with intervals.
+  curves     Survival curves by group, with no model.
+  sweep      Run a simulation study.
+  reproduce  Run a paper's simulation study, beside its published figures.
+  example    Run a worked example.
 
-@app.callback()
-def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-    ] = False,
-) -> None:
-    """Proportional hazards models for survival data measured with error."""
+`jaxsurv COMMAND --help` lists the options of a command."""
 
 
 def main() -> None:
     """The `jaxsurv` program."""
-    app(prog_name="jaxsurv")
+    if sys.argv[1:] == ["--help"]:
+        print(_HELP)
+        return
+    if not os.environ.get("JAXSURV_CACHE"):
+        os.environ["JAXSURV_CACHE"] = _default_cache()
+    # Importing and tracing make many objects that live on, so looking for garbage is mostly wasted.
+    gc.set_threshold(200_000, 50, 100)
+    try:
+        _application()(prog_name="jaxsurv")
+    finally:
+        gc.freeze()  # spares the search at exit
+
+
+def _default_cache() -> str:
+    """The user's folder for compiled programs, or "off" for a user who has no home."""
+    for base in (os.environ.get("XDG_CACHE_HOME", ""), os.path.expanduser("~/.cache")):
+        if os.path.isabs(base):
+            return os.path.join(base, "jaxsurv")
+    return "off"
+
+
+@functools.cache
+def _application() -> Any:
+    import typer
+
+    from jaxsurv._cli.analysis_commands import curves, predict
+    from jaxsurv._cli.examples import example
+    from jaxsurv._cli.fit_command import fit
+    from jaxsurv._cli.sweep_commands import reproduce, sweep
+
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+    )
+    for command in (fit, predict, curves, sweep, reproduce, example):
+        app.command()(command)
+
+    def show_version(wanted: bool) -> None:
+        if wanted:
+            print(f"jaxsurv {jaxsurv.__version__}")
+            raise typer.Exit
+
+    @app.callback()
+    def options(
+        version: Annotated[
+            bool, typer.Option("--version", callback=show_version, help="Show the version.")
+        ] = False,
+    ) -> None:
+        """Proportional hazards models for survival data measured with error."""
+
+    return app
+
+
+def __getattr__(name: str) -> Any:
+    """`app`, the Typer application, is made when it is first used."""
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _application()

@@ -1,10 +1,13 @@
 """`jax.jit` for the front end, where compiling is most of a small fit."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
+
+from jaxsurv._fitting import program_cache, program_files
 
 # XLA's older CPU code generator compiles these programs in about 60% of the time, and they run as
 # fast. Its YNNPACK reductions are several times slower over short last axes.
@@ -19,6 +22,10 @@ def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]
 
     JAX allows compiler options on the outermost `jit` only, so do not call the result from
     another compiled function.
+
+    If JAXSURV_CACHE names a folder, programs are kept there for later processes. What `function`
+    traces must therefore follow from its arguments and the package's source alone, and never from
+    a variable that changes. Calls that involve a closure or a user's code are not kept.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -26,8 +33,25 @@ def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]
         def jitted() -> Callable[..., Any]:
             return jax.jit(function, static_argnums=static, compiler_options=_options())
 
+        def build(arguments: tuple[Any, ...]) -> jax.stages.Compiled:
+            # A new function, or JAX may reuse the trace of constants that merely compare equal.
+            fresh = functools.wraps(function)(lambda *each: function(*each))
+            # A new name, or JAX's own cache may supply a program, which loses its code if saved.
+            fresh.__name__ += f"_{os.urandom(8).hex()}"
+            staged = jax.jit(fresh, static_argnums=static, compiler_options=_options())
+            return staged.lower(*arguments).compile()
+
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
+            if folder := program_files.chosen_folder():
+                fixed = {place: each for place, each in enumerate(arguments) if place in static}
+                traced = tuple(each for place, each in enumerate(arguments) if place not in static)
+                constants = (static, fixed, _QUICK_TO_COMPILE)
+                program = program_cache.find(
+                    folder, function, constants, traced, functools.partial(build, arguments)
+                )
+                if program is not None:
+                    return program(*traced)
             return jitted()(*arguments)
 
         return call
