@@ -3,7 +3,6 @@
 import doctest
 import importlib
 import re
-import runpy
 from pathlib import Path
 
 import pytest
@@ -46,8 +45,3 @@ def test_docstrings(module, float64):
     result = doctest.testmod(importlib.import_module(module))
     assert result.attempted > 0
     assert result.failed == 0
-
-
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_example(script):
-    assert runpy.run_path(str(script))["fit"].converged

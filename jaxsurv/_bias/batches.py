@@ -1,7 +1,5 @@
 """Solve one problem at many values of its error model's inputs."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +12,7 @@ from jaxsurv import core
 from jaxsurv._bias.probes import is_probe
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.devices import in_threads, on_cpu
 from jaxsurv._fitting.padding import pad_with_first
 from jaxsurv.core._objective import Objective, PyTree
 
@@ -72,8 +71,7 @@ def _in_calls(
     problem, units, model = solved.problem, solved.units, solved.problem.error_model
     assert model is not None
     is_robust = solved.variance_of_score == "robust"
-    (device, *_), cells = units.weights.devices(), len(units.weights) * len(problem.start)
-    on_cpu = device.platform == "cpu"
+    cells = len(units.weights) * len(problem.start)
     plan = _Plan(
         problem.solve,
         problem.objective,
@@ -81,27 +79,19 @@ def _in_calls(
         model.reads_cohort or not is_probe(model.variances).all(),
         units.counts or not is_robust,
         None
-        if on_cpu
+        if on_cpu()
         else 1 << int(np.log2(np.clip(_CELLS_AT_ONCE // cells, 1, _POINTS_PER_CALL))),
     )
     clusters = units.clusters if is_robust else None
-    with jax.enable_x64(True):
-        fixed = jax.device_put((model[0], model.variances, units.weights, clusters, problem.data))
+    fixed = jax.device_put((model[0], model.variances, units.weights, clusters, problem.data))
 
     def call(first: int) -> Any:
         own = [values[first : first + _POINTS_PER_CALL] for values in (inputs, starts)]
         padded = [pad_with_first(values, _POINTS_PER_CALL) for values in own]
         wanted = np.arange(_POINTS_PER_CALL) < len(own[0])
-        with jax.enable_x64(True):
-            return np.asarray(_solve_points(plan, (*padded, wanted), *fixed))[wanted]
+        return np.asarray(_solve_points(plan, (*padded, wanted), *fixed))[wanted]
 
-    # One small search cannot keep several cores busy. The first call is alone, as it may compile.
-    results = [call(0)]
-    with ThreadPoolExecutor(
-        os.cpu_count() if on_cpu and cells < _CELLS_AT_ONCE // 32 else 1
-    ) as pool:
-        results += pool.map(call, range(_POINTS_PER_CALL, len(inputs), _POINTS_PER_CALL))
-    both = np.concatenate(results)
+    both = np.concatenate(in_threads(call, range(0, len(inputs), _POINTS_PER_CALL)))
     return both[:, 0], both[:, 1]
 
 

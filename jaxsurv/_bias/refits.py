@@ -12,6 +12,7 @@ from jaxsurv._bias import batches
 from jaxsurv._bias.parameters import Parameter, restated, stated_parameters
 from jaxsurv._bias.probes import directions, probe
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.devices import using
 from jaxsurv._fitting.settings import Bootstrap
 from jaxsurv._input.messages import listing, nearest
 
@@ -85,7 +86,8 @@ class Refits:
         coef, se = np.full((2, len(values), self._width), np.nan)
         if feasible.any():
             inputs = self._inputs(solved.problem.error_model, values[feasible])
-            found = batches.solve_at(solved, inputs)
+            with using(self._source.settings.devices):
+                found = batches.solve_at(solved, inputs)
             coef[feasible], se[feasible] = (part[:, : self._width] for part in found)
         estimates = Estimates(coef, se, feasible)
         if estimation.is_tailored and not self._agrees_at_ends(values, estimates):

@@ -59,6 +59,9 @@ def fit(
     variance: Annotated[Text, _model("model, robust or bootstrap.", "NAME")] = None,
     bootstrap: Annotated[int | None, _model("Bootstrap with this many replicates.", "N")] = None,
     seed: Annotated[int | None, _model("For the random steps; 0 by default.", "N")] = None,
+    device: Annotated[
+        Texts, _model("cpu, gpu or gpu:1; several, or gpu:all, share the rows.", "NAME")
+    ] = None,
     misclassified: Annotated[Texts, _which("A category that may be wrong.", "COLUMN")] = None,
     mismeasured: Annotated[Texts, _which("A number measured with noise.", "COLUMN")] = None,
     earlier: Annotated[Text, _which("The true time may be this much shorter.", "X")] = None,
@@ -163,6 +166,7 @@ def fit(
             cluster=str,
             baseline=str,
             seed=int,
+            device=list,
             relative_risk=values.function,
         )
         arguments["error"] = translate.read_errors(options, formula, read_table)

@@ -9,18 +9,22 @@ import jax
 import numpy as np
 
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.devices import place
 from jaxsurv._fitting.error_models import ErrorModel
-from jaxsurv._fitting.padding import aligned_empty, bucket, pad_with_first
+from jaxsurv._fitting.padding import LARGE, aligned_empty, bucket, pad_with_first, with_padding
 from jaxsurv._fitting.settings import Settings
+from jaxsurv._input.design import spaced_rows
 from jaxsurv._input.formula import columns_of
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
 from jaxsurv.core import Rows
+from jaxsurv.core._blocks import ROW_BLOCK
 from jaxsurv.core._full_likelihood import CovariateModel
-from jaxsurv.core._objective import ROW_BLOCK, PyTree
+from jaxsurv.core._objective import PyTree
 from jaxsurv.core._relative_risk import RelativeRisk
 
 _MOST_STRATA = 50
+_NEAR_ZERO = 30.0  # standard deviations; a mean so far out costs the information three digits
 
 
 @dataclass(frozen=True)
@@ -74,34 +78,58 @@ def prepare_covariates(
     uncertain: Sequence[int] = (),
     candidates: np.ndarray | None = None,
     pattern: np.ndarray | None = None,
+    may_share: bool = False,
 ) -> Covariates:
-    """Rows at the recorded values or, for the `uncertain` columns, at `candidates` (n, K, q)."""
+    """Rows at the recorded values or, for the `uncertain` columns, at `candidates` (n, K, q).
+
+    With `may_share`, a large design that lies near zero anyway is neither centred nor copied.
+    """
     check_relative_risk(study, relative_risk)
     rows, width = study.matrix.shape
     length = bucket(rows)
-    # Only the exponential form is unchanged by a shift.
-    centre = study.matrix.mean(axis=0) if relative_risk == "exp" else np.zeros(width)
+    shared = None
+    if may_share and rows > LARGE:
+        some = spaced_rows(study.matrix)
+        if (np.abs(some.mean(axis=0)) < _NEAR_ZERO * some.std(axis=0)).all():
+            shared = with_padding(study.matrix, length)
+    centre = centre_of(study, relative_risk) if shared is None else np.zeros(width)
     offset_centre = 0.0 if study.offset is None else float(study.offset.mean())
     known = [index for index in range(width) if index not in uncertain]
 
     def centred(values: np.ndarray, by: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
         result = aligned_empty((length, *values.shape[1:-1], len(by)))
-        # In blocks, because a change from columns to rows is slow unless it stays in cache.
+        # In blocks that stay in cache, and with no broadcast along a short axis, which is slow.
+        tiled = np.tile(by, (min(rows, ROW_BLOCK), *values.shape[1:-1], 1))
         for first in range(0, rows, ROW_BLOCK):
             block = slice(first, min(first + ROW_BLOCK, rows))
-            result[block] = values[block][..., columns] - by
+            np.subtract(values[block][..., columns], tiled[: block.stop - first], result[block])
         result[rows:] = result[0]
         return result
 
-    offset = np.zeros(rows) if study.offset is None else study.offset
+    offset = None if study.offset is None else pad_with_first(study.offset - offset_centre, length)
+    if offset is None and shared is None:
+        offset = np.zeros(length)  # so that fits with and without one share compiled code
     prepared: list[Any] = [
-        centred(study.matrix, centre[known], known if uncertain else slice(None)),
-        pad_with_first(offset - offset_centre, length),
+        centred(study.matrix, centre[known], _as_slice(known)) if shared is None else shared,
+        offset,
         None if candidates is None else centred(candidates, centre[list(uncertain)]),
         None if pattern is None else pad_with_first(pattern.astype(np.int32), length),
     ]
     order = (*known, *uncertain) if uncertain else None
-    return Covariates(jax.device_put(Rows(*prepared)), order, centre, offset_centre)
+    return Covariates(place(Rows(*prepared), length), order, centre, offset_centre)
+
+
+def _as_slice(columns: list[int]) -> slice | list[int]:
+    """Neighbouring columns can be read in place."""
+    is_run = columns and columns[-1] - columns[0] == len(columns) - 1
+    return slice(columns[0], columns[-1] + 1) if is_run else columns
+
+
+def centre_of(study: Study, relative_risk: RelativeRisk) -> np.ndarray:
+    """The columns' means; but only the exponential form is unchanged by a shift."""
+    if relative_risk != "exp":
+        return np.zeros(study.matrix.shape[1])
+    return np.ones(len(study.matrix)) @ study.matrix / len(study.matrix)
 
 
 def uncorrelated(columns: np.ndarray) -> np.ndarray:

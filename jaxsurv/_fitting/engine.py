@@ -13,8 +13,9 @@ from jax import Array
 from jaxsurv import core
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.devices import place
 from jaxsurv._fitting.error_models import ErrorModel as ErrorModel
-from jaxsurv._fitting.padding import bucket, pad_with_zeros
+from jaxsurv._fitting.padding import LARGE, bucket, pad_with_zeros
 from jaxsurv._fitting.settings import Bootstrap, Settings, Variance
 from jaxsurv._input.messages import counted
 from jaxsurv.core._objective import Objective, PyTree
@@ -43,11 +44,12 @@ class Units:
     def of(cls, weights: np.ndarray, cluster: np.ndarray | None, settings: Settings) -> "Units":
         """As in R: whole numbers are counts, and other weights or clusters call for a sandwich."""
         length = bucket(len(weights))
-        plain = cluster is None and bool((weights == np.rint(weights)).all())
+        are_ones = bool((weights == 1).all())
+        plain = cluster is None and (are_ones or bool((weights == np.rint(weights)).all()))
         return cls(
             jax.device_put(pad_with_zeros(weights, length)),
             None if cluster is None else pad_with_zeros(cluster, length),
-            plain and settings.variance != "robust" and bool((weights != 1).any()),
+            plain and settings.variance != "robust" and not are_ones,
             "model" if plain else "robust",
         )
 
@@ -112,9 +114,12 @@ class Moves(NamedTuple):
 
 
 def solve(
-    problem: Problem, units: Units, settings: Settings, near: np.ndarray | None = None
+    problem: Problem,
+    units: Units,
+    settings: Settings,
+    found: tuple[core.Solution, PyTree] | None = None,
 ) -> Solved:
-    """Find the estimate and its covariance. If a search from `near` fails, one starts afresh."""
+    """Find the estimate, unless the solver's results are `found` already, and its covariance."""
     model = problem.error_model
     # Only the sandwich allows for a score that is correlated with the estimated error.
     plain = problem.is_likelihood and not (model is not None and model.reads_cohort)
@@ -129,14 +134,11 @@ def solve(
         model = model.beside_information()
         problem = dataclasses.replace(problem, error_model=model)
     error = None if model is None else model.evaluate(units.weights)
-    data = jax.device_put(problem.data)
-    for start in (problem.start,) if near is None else (near, problem.start):
-        solution, solved_data = _solve(
-            problem.solve, problem.objective, start, units.weights, error, data
-        )
-        solution = jax.device_get(solution)
-        if solution.status == core.Status.CONVERGED:
-            break
+    data = place(problem.data, len(units.weights))
+    solution, solved_data = found or _solve(
+        problem.solve, problem.objective, problem.start, units.weights, error, data
+    )
+    solution = jax.device_get(solution)
     solved_data = data if solved_data is None else solved_data
 
     warnings: tuple[str, ...] = ()
@@ -174,13 +176,17 @@ def covariance_from_influence(
     estimated = model is not None and model.is_estimated
     if not estimated and variance != "robust":
         return np.zeros(solution.information.shape)
-    direct, by_error = _influence(problem.objective, solution, units.weights, error, problem.data)
+    point = problem.objective, solution, units.weights, error, problem.data
+    clusters = None if variance == "model" else units.clusters
+    if not estimated and len(units.weights) > LARGE:
+        return np.asarray(_sandwich_at_once(units.counts, *point, clusters))
+    direct, by_error = _influence(*point)
     of_cohort, outside = jax.device_get(
         _spread(
             direct if variance == "robust" else None,
             (*model[:3], by_error) if model and estimated else None,
             units.weights,
-            None if variance == "model" else units.clusters,
+            clusters,
             units.counts or variance == "model",
         )
     )
@@ -316,6 +322,14 @@ def _influence(objective: Objective, *arguments: Any) -> tuple[Array, PyTree]:
     """With rows last, as they are computed: reordering a million of them takes a while."""
     moves = core.influence(objective, *arguments)
     return moves.weights.T, moves.error
+
+
+@compiled(0, 1)
+def _sandwich_at_once(counts: bool, objective: Objective, *arguments: Any) -> Array:
+    """In one program, which works out nothing that is not needed."""
+    solution, weights, error, data, clusters = arguments
+    moves = core.influence(objective, solution, weights, error, data)
+    return core.sandwich(moves.weights, weights, clusters, counts=counts)
 
 
 def spread(

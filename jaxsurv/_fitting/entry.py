@@ -7,11 +7,9 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import jax
-
 from jaxsurv._descriptions import ErrorDescription, Method, OutcomeDescription
 from jaxsurv._exceptions import DataError, FitWarning
-from jaxsurv._fitting import families
+from jaxsurv._fitting import devices, families
 from jaxsurv._fitting.engine import Units
 from jaxsurv._fitting.settings import STEP_BASELINES, Bootstrap, Settings, read_settings
 from jaxsurv._fitting.ties import prepare_ties
@@ -37,6 +35,7 @@ def fit(
     baseline: Any = None,
     variance: str | Bootstrap | None = None,
     seed: int = 0,
+    device: Any = None,
 ) -> Fit:
     """Fit a proportional hazards model, correcting for the error that is described.
 
@@ -59,6 +58,8 @@ def fit(
         variance: "model", "robust", "bootstrap" or `Bootstrap(replicates)`. The default is
             "model" where that is valid, and otherwise "robust".
         seed: for the bootstrap and other random steps.
+        device: "cpu", "gpu", one such as "gpu:1", or a JAX device; by default JAX's. With a list,
+            or "gpu:all", the rows are shared among them.
 
     Raises:
         DataError: if the input cannot be used.
@@ -74,6 +75,7 @@ def fit(
     """
     caller = sys._getframe(1)
     settings = read_settings(method, ties, relative_risk, baseline, variance, seed)
+    settings = dataclasses.replace(settings, devices=devices.read_devices(device))
     errors = as_errors(error)
     scope = {**caller.f_globals, **caller.f_locals}
     study = read_study(formula, data, errors, weights, cluster, scope)
@@ -113,7 +115,7 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
     """Run the estimator. The naive fit is left until someone asks for it."""
     is_corrected = bool(errors) and settings.method != "naive"
     rows, own = prepare_ties(study, settings)
-    with jax.enable_x64(True):
+    with devices.using(settings.devices):
         if is_corrected:
             estimation = _correct(errors, rows, own)
         else:

@@ -1,8 +1,15 @@
 """Round array lengths up to a few sizes, so that a new data set rarely recompiles."""
 
+import math
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
-from jaxsurv.core._objective import ROW_BLOCK
+from jaxsurv.core._blocks import ROW_BLOCK
+
+LARGE = 65_536  # rows beyond which running takes longer than compiling a special program
+_ALIGNMENT = 64
 
 
 def bucket(length: int, smallest: int = 512) -> int:
@@ -15,19 +22,46 @@ def bucket(length: int, smallest: int = 512) -> int:
 
 def pad_with_first(array: np.ndarray, length: int) -> np.ndarray:
     """Repeat the first row up to `length`: whatever is computed from it stays finite."""
-    return np.concatenate(
-        [array, np.broadcast_to(array[:1], (length - len(array), *array.shape[1:]))]
-    )
+    return _padded(array, length, array[:1])
 
 
 def pad_with_zeros(array: np.ndarray, length: int) -> np.ndarray:
     """Add rows of zeros up to `length`."""
-    return np.concatenate([array, np.zeros((length - len(array), *array.shape[1:]), array.dtype)])
+    return _padded(array, length, 0)
 
 
-def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    """Floats that start on a 64-byte boundary, which JAX on a CPU takes without a copy."""
-    size = int(np.prod(shape))
-    spare = np.empty(size + 8)
-    skip = -spare.ctypes.data % 64 // 8
-    return spare[skip : skip + size].reshape(shape)
+def _padded(array: np.ndarray, length: int, fill: Any) -> np.ndarray:
+    result = aligned_empty((length, *array.shape[1:]), array.dtype)
+    result[: len(array)], result[len(array) :] = array, fill
+    return result
+
+
+def from_columns(columns: Sequence[np.ndarray], rows: int) -> np.ndarray:
+    """The (rows, columns) floats, with the padding that `with_padding` finds behind them."""
+    whole = aligned_empty((bucket(rows), len(columns)))
+    # In blocks, because a change from columns to rows is slow unless it stays in cache.
+    step = max(256, 2**15 // max(len(columns), 1))
+    for first in range(0, rows, step):
+        block = whole[first : min(first + step, rows)]
+        block.T[:] = [column[first : first + step] for column in columns] or 0
+    whole[rows:] = whole[0]
+    return whole[:rows]
+
+
+def with_padding(matrix: np.ndarray, length: int) -> np.ndarray | None:
+    """A view of `length` rows, if `matrix` is the start of an array that has so many."""
+    base, size = matrix.base, length * matrix.shape[1] * matrix.itemsize
+    if not (isinstance(base, np.ndarray) and base.dtype == np.uint8 and matrix.flags.c_contiguous):
+        return None
+    skip = matrix.ctypes.data - base.ctypes.data
+    if skip >= _ALIGNMENT or len(base) != size + _ALIGNMENT:
+        return None
+    return base[skip : skip + size].view(matrix.dtype).reshape(length, -1)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
+    """An array that starts on a 64-byte boundary, which JAX on a CPU takes without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    spare = np.empty(size + _ALIGNMENT, np.uint8)
+    skip = -spare.ctypes.data % _ALIGNMENT
+    return spare[skip : skip + size].view(dtype).reshape(shape)

@@ -8,11 +8,12 @@ from jaxsurv import core
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.covariates import Covariates, prepare_covariates
+from jaxsurv._fitting.large_partial import solve_after_sample
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._fitting.steps import step_hazard, step_spreads
 from jaxsurv._fitting.ties import as_discrete, partial_likelihood, ties_note
 from jaxsurv._fitting.views import PiecedCohort, View, lay_out
-from jaxsurv._input.design import first_dependent
+from jaxsurv._input.design import first_dependent, spaced_rows
 from jaxsurv._input.messages import listing
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
@@ -22,7 +23,7 @@ from jaxsurv._results.hazards import Baseline
 def fit_cox(study: Study, settings: Settings) -> Estimation:
     """Ordinary Cox regression on the recorded values."""
     settings.refuse_baseline("naive")
-    covariates = prepare_covariates(study, settings.relative_risk)
+    covariates = prepare_covariates(study, settings.relative_risk, may_share=True)
     problem = engine.Problem(
         partial_likelihood(core.CoxRisk(settings.relative_risk), settings),
         np.zeros(study.matrix.shape[1]),
@@ -42,7 +43,10 @@ def fit_partial(
     """Solve `problem`, whose data are a `Cohort` and whose parameters are the coefficients."""
     units = engine.Units.of(study.case_weights, study.cluster, settings)
     is_discrete = settings.ties == "discrete"
-    solved = engine.solve(as_discrete(problem, study) if is_discrete else problem, units, settings)
+    if is_discrete:
+        solved = engine.solve(as_discrete(problem, study), units, settings)
+    else:
+        solved = solve_after_sample(problem, units, study, settings)
     refuse_constant_in_risk_sets(problem, solved, units, study)
     cohort = problem.data if is_discrete else solved.data
     view = View.of(problem.objective.risk, solved, PiecedCohort(cohort), study)  # type: ignore[attr-defined]
@@ -74,8 +78,8 @@ def refuse_constant_in_risk_sets(
     problem: engine.Problem, solved: engine.Solved, units: engine.Units, study: Study
 ) -> None:
     """Name a column that varies in the table, but not within any risk set."""
-    sample = study.matrix[:: max(1, len(study.matrix) // 10_000)]
-    events = study.case_weights @ study.survival.event
+    sample, event = spaced_rows(study.matrix), study.survival.event
+    events = np.count_nonzero(event) if study.weights is None else study.weights @ event
     with np.errstate(all="ignore"):
         precision = np.diag(solved.solution.information) / (sample.var(axis=0) * events)
     if solved.status == core.Status.CONVERGED and not (precision < 1e-9).any():

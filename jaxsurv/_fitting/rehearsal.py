@@ -8,20 +8,20 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsurv import core
 from jaxsurv._fitting import engine
-from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.devices import place
+from jaxsurv._fitting.large import InParts, sample_rows
+from jaxsurv._fitting.padding import LARGE
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.study import Study
 from jaxsurv.core import Status
 from jaxsurv.core._objective import PyTree
 
-_FEWEST_TO_SAMPLE = 65_536
 _SAMPLE_ROWS = (4_096, 16_384)
 _INTEGRALS = {"outcome": "time", "covariate": "covariates"}
 _MOST_NODES = {"outcome": 128, "covariate": 2_048}
 _INTEGRATION_ERROR = 0.1  # the most that more nodes may move a coefficient, in standard errors
-_NEAR = 1e-14  # squared standard errors from the maximum, at which the solver needs no step
-_MOST_CHEAP_STEPS = 30
 
 
 def weight_of_one(study: Study, settings: Settings) -> float:
@@ -70,9 +70,9 @@ class Rehearsal:
         weights = study.case_weights
         rows, shares = np.arange(len(weights)), weights
         # Another form of risk that suits a sample may be negative in the rest of the cohort.
-        if len(weights) > _FEWEST_TO_SAMPLE and settings.relative_risk == "exp":
-            size = _SAMPLE_ROWS[len(weights) > 4 * _FEWEST_TO_SAMPLE]
-            rows, scales = _sample(event, size, settings.seed)
+        if len(weights) > LARGE and settings.relative_risk == "exp":
+            size = _SAMPLE_ROWS[len(weights) > 4 * LARGE]
+            rows, scales = sample_rows(event, size, settings.seed)
             shares = weights[rows] * scales
         units = engine.Units.of(weights, study.cluster, settings)
         one = weight_of_one(study, settings)
@@ -91,7 +91,7 @@ class Rehearsal:
 
     def begin(self, problem: engine.Problem) -> tuple["Rehearsal", Trial]:
         """The first trial. If a sample has no maximum, the whole cohort takes its place."""
-        trial = self.solve(dataclasses.replace(problem, data=jax.device_put(problem.data)))
+        trial = self.solve(problem)
         if trial.converged or not self.is_sample:
             return self, trial
         whole = dataclasses.replace(self, rows=np.arange(len(self.weights)), shares=self.weights)
@@ -113,23 +113,30 @@ class Rehearsal:
 
     def finish(self, trial: Trial) -> engine.Solved:
         """Add nodes until that no longer moves the coefficients, then fit the whole cohort."""
+        subjects = trial.problem.data.subjects
+        cohort = InParts.of(self.units.weights, subjects, whole=not self.is_sample)
         warnings: tuple[str, ...] = ()
         for part in _INTEGRALS:
-            trial, remarks = self._refine(trial, part)
+            trial, remarks = self._refine(trial, part, cohort)
             warnings += remarks
-        near = None
-        if trial.converged:
-            near = self._approach(trial) if self.is_sample else trial.solved.params
-        solved = engine.solve(trial.problem, self.units, self.settings, near)
+        data = trial.solved.data._replace(subjects=place(subjects, len(self.units.weights)))
+        solution: core.Solution | None = trial.solved.solution
+        if self.is_sample:
+            # A hazard that the sample holds at a limit may be an ordinary one in the cohort.
+            is_interior = trial.converged and not np.any(getattr(data.knots, "mask", False))
+            solution = cohort.maximum_near(trial.solved, self.one) if is_interior else None
+        solved = engine.solve(
+            trial.problem, self.units, self.settings, solution and (solution, data)
+        )
         return dataclasses.replace(solved, warnings=solved.warnings + warnings)
 
-    def _refine(self, trial: Trial, part: str) -> tuple[Trial, tuple[str, ...]]:
+    def _refine(self, trial: Trial, part: str, cohort: InParts) -> tuple[Trial, tuple[str, ...]]:
         """It is judged on the whole cohort: a sample would exaggerate."""
         while trial.converged and (finer := _finer(trial.problem, part)):
             params, covariance = trial.solved.params, trial.solved.covariance
-            score = self._score(Trial(finer, trial.solved), params)[1]
+            score = cohort.value_and_score(finer.objective, params, trial.solved)[1]
             if self.is_sample:
-                score = score - self._score(trial, params)[1]
+                score -= cohort.value_and_score(trial.problem.objective, params, trial.solved)[1]
             # With no coefficients, the baseline's own parameters are what is reported.
             watched = slice(self.width or 1)
             moves = np.abs(covariance @ score)[watched]
@@ -144,39 +151,6 @@ class Rehearsal:
             trial = self.solve(finer, trial)
         return trial, ()
 
-    def _approach(self, trial: Trial) -> np.ndarray:
-        """BFGS steps from the sample's curvature: the cohort's own costs as much as many scores."""
-        params, inverse = trial.solved.params, trial.solved.covariance
-        value, score = self._score(trial, params)
-        for _ in range(_MOST_CHEAP_STEPS):
-            step = inverse @ score
-            if not step @ score > _NEAR * self.one:
-                break
-            new_value, new_score = self._score(trial, params + step)
-            change = score - new_score
-            if not (new_value >= value - 1e-12 * abs(value) and change @ step > 0):
-                break
-            turn = np.eye(len(step)) - np.outer(step, change) / (change @ step)
-            inverse = turn @ inverse @ turn.T + np.outer(step, step) / (change @ step)
-            params, value, score = params + step, new_value, new_score
-        return params
-
-    def _score(self, trial: Trial, params: np.ndarray) -> tuple[float, np.ndarray]:
-        """The whole cohort's value and score."""
-        data = trial.solved.data._replace(subjects=trial.problem.data.subjects)
-        point = params, self.units.weights, trial.solved.error, data
-        return jax.device_get(_value_and_score(trial.problem.objective, *point))
-
-
-def _sample(event: np.ndarray, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rows, and how many each stands for. The rarer of events and censorings gets up to half."""
-    rare, common = sorted((np.flatnonzero(event), np.flatnonzero(~event)), key=len)
-    random = np.random.default_rng(seed)
-    taken = random.choice(rare, min(len(rare), size // 2), replace=False)
-    rest = random.choice(common, size - len(taken), replace=False)
-    scales = [len(rare) / max(len(taken), 1), len(common) / len(rest)]
-    return np.concatenate([taken, rest]), np.repeat(scales, [len(taken), len(rest)])
-
 
 def _finer(problem: engine.Problem, part: str) -> engine.Problem | None:
     """With a more accurate rule for the likelihood's `part`, if that has one."""
@@ -189,8 +163,3 @@ def _finer(problem: engine.Problem, part: str) -> engine.Problem | None:
 
 def _constant(error: PyTree, weights: Array, inputs: Array) -> PyTree:
     return error
-
-
-@compiled(0)
-def _value_and_score(objective: Any, *arguments: PyTree) -> tuple[Array, Array]:
-    return jax.value_and_grad(objective)(*arguments)

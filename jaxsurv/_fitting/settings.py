@@ -53,6 +53,7 @@ class Settings:
     baseline: Any = None
     variance: Variance | None = None
     seed: int = 0
+    devices: tuple[str, ...] = ()
 
     def choose_method(self, allowed: Sequence[str], situation: str) -> str:
         """The name of the method asked for, by default the first of `allowed`."""

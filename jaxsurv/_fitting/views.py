@@ -13,7 +13,8 @@ from jaxsurv import core
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.padding import bucket, pad_with_first, pad_with_zeros
 from jaxsurv._input.study import Study
-from jaxsurv.core._objective import ROW_BLOCK, PyTree
+from jaxsurv.core._blocks import ROW_BLOCK
+from jaxsurv.core._objective import PyTree
 
 
 class PiecedCohort(NamedTuple):
@@ -133,8 +134,8 @@ def lay_out(study: Study, ties: str) -> core.RiskSets:
     outcome = study.survival
     length = bucket(len(outcome.event))
     # The extra rows end before the first time, so that they are in no risk set.
-    stop = pad_with_zeros(outcome.stop_rank + 2, length)
-    stop[len(outcome.event) :] = 1
+    stop = np.ones(length, int)
+    np.add(outcome.stop_rank, 2, out=stop[: len(outcome.event)])
     start = None if outcome.start_rank is None else pad_with_zeros(outcome.start_rank + 2, length)
     # For a small cohort every shape follows from the number of rows alone.
     smallest = min(length, 2 * ROW_BLOCK)

@@ -1,6 +1,7 @@
 """The design matrix: at the recorded values, at candidate true values, and for new rows."""
 
 import contextlib
+import functools
 import math
 import re
 import warnings
@@ -15,6 +16,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Term
 
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.padding import from_columns
 from jaxsurv._input.formula import Formula, parse_expression
 from jaxsurv._input.labels import positions
 from jaxsurv._input.messages import listing, refuse_rows
@@ -55,7 +57,7 @@ class Design:
                 f"The formula now gives the columns {listing(spec.column_names[1:])}, but the fit "
                 f"has {listing(self.names)}."
             )
-        return matrix[:, 1:]
+        return matrix
 
     def columns_reading(self, variables: Collection[str]) -> list[int]:
         """The positions of the columns that depend on any of `variables`."""
@@ -91,21 +93,22 @@ class Design:
 
 def build_design(formula: Formula, table: pd.DataFrame) -> tuple[Design, np.ndarray]:
     """The design and its (n, p) matrix, without the intercept."""
-    for name in formula.bare_columns:
+    types = dict(zip(table.columns, table.dtypes, strict=True))
+    types = {name: types[name] for name in formula.covariate_columns}
+    numbers = {name for name, dtype in types.items() if dtype.kind in "biuf"}
+    for name in (name for name in formula.bare_columns if name not in numbers):
         refuse_numbers_as_text(table[name])
-        if table[name].dtype.kind in "mM":
+        if types[name].kind in "mM":
             raise DataError(f"Column {name!r} holds dates or durations. Convert it to a number.")
-    _refuse_wide(formula, table)
-    spec = ModelSpec.from_spec(list(formula.terms), output="numpy", na_action="ignore")
-    matrix, spec = _materialize(spec, formula, table)
-    _require_width(matrix.shape[1] - 1, len(table))
+    _refuse_wide(formula, table, numbers)
+    matrix, spec = _materialize(None, formula, table)
+    _require_width(matrix.shape[1], len(table))
     _refuse_missing_levels(spec, formula, table)
-    types = {name: table[name].dtype for name in formula.covariate_columns}
     places = {str(term): [at - 1 for at in own] for term, own in spec.term_indices.items()}
     terms = {term: own for term, own in places.items() if term != "1" and own}
     reads_others = _reads_other_rows(spec, formula, table, matrix)
     design = Design(formula, spec, types, list(spec.column_names[1:]), terms, reads_others)
-    return design, matrix[:, 1:]
+    return design, matrix
 
 
 def _reads_other_rows(spec: Any, formula: Formula, table: pd.DataFrame, matrix: np.ndarray) -> bool:
@@ -158,11 +161,14 @@ def _refuse_missing_levels(spec: Any, formula: Formula, table: pd.DataFrame) -> 
             )
 
 
-def _refuse_wide(formula: Formula, table: pd.DataFrame) -> None:
+def _refuse_wide(formula: Formula, table: pd.DataFrame, numbers: Collection[str]) -> None:
     """Count the columns before they are made. Every term gets at least this many."""
     total = 0
     for term, columns in zip(formula.terms, formula.term_columns, strict=True):
-        sizes = [_size_of(factor, columns, formula, table) for factor in term.factors]
+        sizes = [
+            1 if factor.expr in numbers else _size_of(factor, columns, formula, table)
+            for factor in term.factors
+        ]
         if (width := math.prod(sizes)) > MAX_COLUMNS:
             raise DataError(
                 f"The term {term} has {width:,} levels; the limit is {MAX_COLUMNS:,} columns. "
@@ -216,13 +222,48 @@ def _multiplied(formula: Formula) -> set[str]:
 def _materialize(
     spec: Any, formula: Formula, table: pd.DataFrame, check_context: str | None = ""
 ) -> tuple[np.ndarray, Any]:
-    # Numbers that enter as they are need only their names from formulaic, and copy faster alone.
-    terms = [str(term) for term in spec.formula]
-    is_plain = all(
-        term == "1" or (term in formula.bare_columns and table[term].dtype.kind in "biuf")
-        for term in terms
-    )
-    shown = (table.iloc[:1] if is_plain else table).reset_index(drop=True)
+    """The columns, less the intercept's, and the spec with what it learnt. None is a new spec."""
+    terms = formula.terms if spec is None else tuple(spec.formula)
+    names = [name for term in terms if (name := str(term)) != "1"]
+    columns = [table[name] for name in names if name in formula.bare_columns]
+    if len(columns) == len(names) and all(column.dtype.kind in "biuf" for column in columns):
+        # Numbers that enter as they are need only their names from formulaic.
+        matrix = from_columns([column.to_numpy() for column in columns], len(table))
+        spec = (
+            _plain_spec(terms, tuple((own.name, own.dtype) for own in columns))
+            if spec is None
+            else spec
+        )
+    else:
+        matrix, spec = _by_formulaic(_new_spec(terms) if spec is None else spec, formula, table)
+        matrix = matrix[:, len(terms) - len(names) :]
+    with np.errstate(all="ignore"):
+        is_finite = check_context is None or np.isfinite(matrix.sum())
+    if not is_finite:
+        for name, column in zip(
+            spec.column_names[len(terms) - len(names) :], matrix.T, strict=True
+        ):
+            refuse_rows(
+                table.index,
+                ~np.isfinite(column),
+                f"The covariate {name!r} is infinite or undefined{check_context}",
+                "Correct those rows, leave them out, or change the transform.",
+            )
+    return matrix, spec
+
+
+def _new_spec(terms: tuple[Any, ...]) -> Any:
+    return ModelSpec.from_spec(list(terms), output="numpy", na_action="ignore")
+
+
+@functools.lru_cache(maxsize=128)
+def _plain_spec(terms: tuple[Any, ...], types: tuple[tuple[str, Any], ...]) -> Any:
+    row = pd.DataFrame({name: np.zeros(1, dtype) for name, dtype in types}, index=[0])
+    return _new_spec(terms).get_model_matrix(row).model_spec
+
+
+def _by_formulaic(spec: Any, formula: Formula, table: pd.DataFrame) -> tuple[np.ndarray, Any]:
+    shown = table.reset_index(drop=True)
     for name in _multiplied(formula):
         if shown[name].dtype.kind == "i":
             shown[name] = shown[name].astype(float)
@@ -230,28 +271,26 @@ def _materialize(
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
             result = spec.get_model_matrix(shown, context=formula.context)
-        matrix = np.asarray(result, dtype=float)
+        return np.asarray(result, dtype=float), result.model_spec
     except DataMismatchWarning as problem:
         raise DataError(f"A factor has a level that the model lacks: {problem}") from None
     except (FormulaicError, TypeError, ValueError) as problem:
         raise DataError(f"Cannot compute the formula's right side: {problem}") from None
-    if is_plain:
-        matrix = np.empty((len(table), len(terms)), order="F")
-        for position, term in enumerate(terms):
-            matrix[:, position] = 1 if term == "1" else table[term]
-    if check_context is not None and not np.isfinite(matrix).all():
-        for name, column in zip(result.model_spec.column_names, matrix.T, strict=True):
-            refuse_rows(
-                table.index,
-                ~np.isfinite(column),
-                f"The covariate {name!r} is infinite or undefined{check_context}",
-                "Correct those rows, leave them out, or change the transform.",
-            )
-    return matrix, result.model_spec
+
+
+def spaced_rows(matrix: np.ndarray) -> np.ndarray:
+    """Some thousands of rows, or all if there are no more."""
+    return matrix[:: len(matrix) // 8192 + 1]
 
 
 def check_rank(matrix: np.ndarray, names: list[str]) -> None:
     """Refuse constant and collinear columns, by name."""
+    some = spaced_rows(matrix)
+    spread = some.std(axis=0)
+    if len(some) < len(matrix) and (spread > 1e-6 * np.abs(some).max(axis=0, initial=0)).all():
+        standard = (some - some.mean(axis=0)) / spread
+        if np.linalg.eigvalsh(standard.T @ standard / len(some)).min(initial=1) > 1e-4:
+            return  # more rows cannot lower the rank
     mean = matrix.mean(axis=0)
     squares = np.zeros((len(names), len(names)))
     for block in np.array_split(matrix, len(matrix) // 8192 + 1):

@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import functools
 import keyword
 import re
 from collections.abc import Collection, Mapping
@@ -18,6 +19,7 @@ from jaxsurv._exceptions import DataError
 from jaxsurv._input.messages import unknown_column
 
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+_read_terms = functools.lru_cache(maxsize=128)(Terms)
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ def parse_formula(text: str, columns: Collection[Any], scope: Mapping[str, Any])
         raise DataError(f"Cannot read the formula {text!r}. Write one {example}.")
     parser = _Parser(columns, scope)
     try:
-        parsed = Terms(f"{_keywords_in_calls(sides[3])} + 1")
+        parsed = _read_terms(f"{_keywords_in_calls(sides[3])} + 1")
     except (FormulaicError, SyntaxError) as problem:
         reason = str(problem).partition("\n")[0]
         raise DataError(f"Cannot read the right side of the formula {text!r}: {reason}") from None

@@ -77,8 +77,10 @@ class Survival(Outcome):
         if [clock.dtype.kind for clock in clocks] == ["M", "M"]:
             notes.append(f"Follow-up runs from {clocks[0].name} to {clocks[1].name}.")
             clocks = [cls._follow_up(clocks, kept, event)]
-        values = [read_times(clock[kept], negative=negative) for clock in clocks]
-        times, ranks = merge_near_ties(np.concatenate(values))
+        values = [
+            read_times(clock if kept.all() else clock[kept], negative=negative) for clock in clocks
+        ]
+        times, ranks = merge_near_ties(values[0] if len(values) == 1 else np.concatenate(values))
         start_rank, stop_rank = (None, ranks) if len(clocks) == 1 else np.split(ranks, 2)
         if start_rank is not None:
             refuse_rows(
@@ -196,6 +198,8 @@ def read_events(column: pd.Series, kept: np.ndarray) -> tuple[np.ndarray, str]:
     The coding is read from all rows: with only the ones left of a 1/2 column, it would flip.
     """
     name = str(column.name)
+    if column.dtype == np.bool_ and column.any():
+        return column.to_numpy()[kept], f"{name} is true"
     codes, found = pd.factorize(column, sort=True)
     values = [plain(value) for value in found]
     refuse_rows(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.padding import LARGE
 from jaxsurv._input.cells import REMARKS
 from jaxsurv._input.design import Design, build_design, check_rank
 from jaxsurv._input.formula import Expression, Formula, columns_of
@@ -108,7 +109,9 @@ def build_study(
         *(name for name in (weights, cluster) if name is not None),
         *filled,
     ]
-    whole = select(data, [*required, *formula.outcome_columns, *with_gaps])
+    # A large column that the design holds as it is needs no second copy.
+    borrowed = set(formula.bare_columns if len(data) > LARGE else ())
+    whole = select(data, [*required, *formula.outcome_columns, *with_gaps], borrowed=borrowed)
     if len(whole) == 0:
         raise DataError("The data have no rows.")
     kept, warnings = complete_rows(whole, required)
@@ -127,6 +130,8 @@ def build_study(
     restore_types(table, data)
     design, matrix = build_design(formula, table)
     check_rank(matrix, design.names)
+    if borrowed:
+        table = _owning(table, borrowed, dict(zip(design.names, matrix.T, strict=True)))
     if any(_reads_other_rows(own, formula, table) for own in formula.strata + formula.offsets):
         design = dataclasses.replace(design, reads_other_rows=True)
     strata, strata_labels = read_strata(formula, table)
@@ -146,6 +151,15 @@ def build_study(
         (*outcome.notes, *notes),
         (*reading_warnings(data, whole.columns), *warnings, *_serial_dates(formula, outcome, data)),
     )
+
+
+def _owning(table: pd.DataFrame, borrowed: set[str], held: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Without the user's arrays, so that later changes to them cannot reach a fit."""
+    columns = {name: column.array for name, column in table.items()}
+    for name in borrowed:
+        if table[name].dtype == np.float64:
+            columns[name] = held[name] if name in held else table[name].to_numpy(copy=True)
+    return pd.DataFrame(columns, index=table.index, copy=False)
 
 
 def _reads_other_rows(part: Expression, formula: Formula, table: pd.DataFrame) -> bool:
@@ -185,7 +199,12 @@ def complete_rows(
     table: pd.DataFrame, required: Sequence[str], what: str = ""
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Which rows have all of the `required` values, and a warning if some do not."""
-    gaps = {name: table[name].isna().to_numpy() for name in required if table[name].hasnans}
+    gaps = {
+        name: own.isna().to_numpy()
+        for name, own in table.items()
+        if name in required and _has_gaps(own)
+    }
+    gaps = {name: gaps[name] for name in required if name in gaps}
     if not gaps:
         return np.ones(len(table), bool), ()
     missing = np.logical_or.reduce(list(gaps.values()))
@@ -199,6 +218,12 @@ def complete_rows(
         f"Left out {counted(int(missing.sum()), 'row')}{what} with missing values ({by_column}): "
         f"{rows_named(table.index, missing)}.",
     )
+
+
+def _has_gaps(column: pd.Series) -> bool:
+    if column.dtype == np.float64:
+        return bool(np.isnan(column.to_numpy().min(initial=0)))  # quicker than testing each
+    return column.dtype not in (np.int64, np.bool_) and column.hasnans
 
 
 def read_strata(formula: Formula, table: pd.DataFrame) -> tuple[np.ndarray | None, list[Any]]:

@@ -3,7 +3,7 @@
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -85,24 +85,35 @@ def reading_warnings(table: pd.DataFrame, names: Iterable[str]) -> tuple[str, ..
     return (*remarks.get("general", ()), *filter(None, changes))
 
 
-def select(table: pd.DataFrame, names: Iterable[str], what: str = "the data") -> pd.DataFrame:
-    """The named columns, as NumPy numbers, booleans, dates or categoricals."""
+def select(
+    table: pd.DataFrame,
+    names: Iterable[str],
+    what: str = "the data",
+    borrowed: Collection[str] = (),
+) -> pd.DataFrame:
+    """The named columns, as NumPy numbers, booleans, dates or categoricals.
+
+    They are copies, but for floats among the `borrowed`.
+    """
     known, doubts = Columns(table), table.attrs.get(REMARKS, {}).get("doubts", {})
     columns = {}
     for name in dict.fromkeys(names):
         heading = known.heading_of(name)
         if heading is None:
             raise unknown_column(name, table.columns, what)
-        if isinstance(table[heading], pd.DataFrame):
+        if isinstance(column := table[heading], pd.DataFrame):
             raise DataError(f"{what.capitalize()} has several columns named {name!r}. Rename them.")
-        if heading in doubts and table[heading].dtype.kind == "O":
+        if heading in doubts and column.dtype.kind == "O":
             raise DataError(doubts[heading])
-        columns[name] = _plain_values(table[heading])
+        is_borrowed = name in borrowed and column.dtype == np.float64
+        columns[name] = column.to_numpy() if is_borrowed else _plain_values(column)
     return pd.DataFrame(columns, index=table.index, copy=False)
 
 
 def _plain_values(column: pd.Series) -> Any:
     """A copy, so that later changes to the user's table cannot reach a fit."""
+    if column.dtype in (np.float64, np.int64, np.bool_):
+        return column.to_numpy().copy()
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array.copy()
     kind = column.dtype.kind
@@ -131,16 +142,14 @@ def restore_types(table: pd.DataFrame, data: pd.DataFrame) -> None:
     Otherwise one gap would rename a coefficient from C(stage)[T.2] to C(stage)[T.2.0].
     """
     known = Columns(data)
-    for name, column in table.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            table[name] = column.cat.remove_unused_categories()
-        elif column.dtype.kind == "f":
-            kind = data[known.heading_of(name)].dtype.kind
-            if (
-                (kind in "biu" or REMARKS in data.attrs)
-                and (column.abs() < 2**53).all()
-                and (column % 1 == 0).all()
-            ):
+    given = dict(zip(data.columns, data.dtypes, strict=True))
+    for name, dtype in zip(table.columns, table.dtypes, strict=True):
+        kind = given[known.heading_of(name)].kind
+        if isinstance(dtype, pd.CategoricalDtype):
+            table[name] = table[name].cat.remove_unused_categories()
+        elif dtype.kind == "f" and (kind in "biu" or REMARKS in data.attrs):
+            column = table[name]
+            if (column.abs() < 2**53).all() and (column % 1 == 0).all():
                 table[name] = column.astype(bool if kind == "b" else np.int64)
 
 

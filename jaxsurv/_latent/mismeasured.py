@@ -39,7 +39,7 @@ from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._objective import PyTree
 
 # By the number of columns: Gauss-Hermite points to begin with, in a small and in a large cohort.
-_POINTS = {1: (20, 8), 2: (10, 6), 3: (7, 5), 4: (5, 4)}
+_POINTS = {1: (12, 8), 2: (9, 6), 3: (7, 5), 4: (5, 4)}
 _LARGE = 32_768
 
 

@@ -143,8 +143,8 @@ def _candidates(
         ],
         axis=1,
     )
-    at_recorded = candidates[np.arange(len(recorded)), recorded]
-    if not np.allclose(at_recorded, study.matrix[:, uncertain], rtol=1e-9, atol=1e-12):
+    at_recorded, design = candidates[np.arange(len(recorded)), recorded], study.matrix[:, uncertain]
+    if not (np.array_equal(at_recorded, design) or np.allclose(at_recorded, design, 1e-9, 1e-12)):
         raise DataError(
             f"A term that uses {levels.name} depends on other rows, as x - x.mean() does, so it "
             "cannot be evaluated at each true level. Use center(...) or scale(...)."

@@ -6,7 +6,6 @@ from functools import reduce
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.ops import segment_sum
 
 from jaxsurv._misclassified.rates import (
     CountedRates,
@@ -16,6 +15,7 @@ from jaxsurv._misclassified.rates import (
     with_truth,
 )
 from jaxsurv.core._objective import PyTree
+from jaxsurv_kernels._labels import totals_by_label
 
 
 @jax.tree_util.register_dataclass
@@ -73,7 +73,7 @@ class Mixing:
     parts: tuple[Part, ...]
 
     def counts(self, weights: Array) -> Array:
-        return segment_sum(weights, self.pattern, self.parts[0].patterns.group.shape[0])
+        return totals_by_label(weights, self.pattern, self.parts[0].patterns.group.shape[0])
 
     def matrices(self, weights: Array, inputs: Array) -> Array:
         counts = self.counts(weights)

@@ -9,7 +9,8 @@ import numpy as np
 from jaxsurv import core
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.compilation import compiled
-from jaxsurv._fitting.covariates import Covariates
+from jaxsurv._fitting.covariates import Covariates, centre_of
+from jaxsurv._fitting.large_partial import doubtful
 from jaxsurv._fitting.partial import fit_partial, lay_out_risk_sets
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._fitting.steps import step_hazard, step_spreads
@@ -22,7 +23,7 @@ from jaxsurv._misclassified.classification import Classification
 from jaxsurv._misclassified.mixing import Mixing
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.hazards import Baseline
-from jaxsurv.core._corrected_score import doubtful_risk_sets, small_sample_bias
+from jaxsurv.core._corrected_score import small_sample_bias
 
 _COMMON_EVENTS = 0.2
 _MANY_LEFT_OUT = 0.05
@@ -36,7 +37,8 @@ def fit_corrected_score(
     problem, covariates, warnings = _corrected_problem(classification, study, settings)
     estimation, solved = fit_partial("corrected-score", problem, covariates, study, settings)
     sets = solved.data.risk_sets
-    left_out = np.asarray(sets.event_row)[np.asarray(sets.is_event) & ~np.asarray(solved.data.kept)]
+    kept = np.asarray(sets.is_event if solved.data.kept is None else solved.data.kept)
+    left_out = np.asarray(sets.event_row)[np.asarray(sets.is_event) & ~kept]
     if len(left_out):
         many = len(left_out) > _MANY_LEFT_OUT * int(study.survival.event.sum())
         warnings += (
@@ -99,7 +101,7 @@ def with_corrected_baseline(
     classification: Classification, study: Study, settings: Settings, coef: np.ndarray
 ) -> dict[str, Any]:
     """The `baseline` and `view` of the corrected score, at coefficients from another method."""
-    centre = study.matrix.mean(axis=0) * (settings.relative_risk == "exp")
+    centre = centre_of(study, settings.relative_risk)
     offset_centre = 0.0 if study.offset is None else float(study.offset.mean())
     view = cache(partial(_view_at, classification, study, settings, coef))
     baseline = Baseline(
@@ -120,8 +122,8 @@ def _view_at(
         model = problem.error_model
         assert model is not None
         mixing = model.evaluate(units.weights)
-        doubtful, _ = _doubtful(problem.objective, coef, units.weights, mixing, problem.data)
-    data = PiecedCohort(problem.data._replace(kept=~np.asarray(doubtful)))
+        lacking, _ = doubtful(problem.objective, coef, units.weights, mixing, problem.data)
+    data = PiecedCohort(problem.data._replace(kept=~np.asarray(lacking)))
     return View(problem.objective.risk, coef, data, mixing, model, units, study)  # type: ignore[attr-defined]
 
 
@@ -157,4 +159,3 @@ def _checked(
 
 
 _bias = compiled(0)(small_sample_bias)
-_doubtful = compiled(0)(doubtful_risk_sets)

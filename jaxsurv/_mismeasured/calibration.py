@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
-from jax.ops import segment_sum
 
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.compilation import compiled
@@ -25,6 +24,7 @@ from jaxsurv._mismeasured.sources import regress, static
 from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._small_matrices import eliminate
+from jaxsurv_kernels._labels import totals_by_label
 
 _SMALLEST_RISK_SET = 30
 _SUBJECTS_PER_VARIABLE = 5
@@ -71,8 +71,8 @@ class Calibration:
         """Also each piece's values and other covariates, less the means of its group."""
         weights = weights[self.owner] * self.share
         joint = jnp.hstack([normals.mean[self.owner], self.others[self.owner]])
-        sizes = segment_sum(weights, self.group, self.groups)
-        sums = segment_sum(weights[:, None] * joint, self.group, self.groups)
+        sizes = totals_by_label(weights, self.group, self.groups)
+        sums = totals_by_label(weights[:, None] * joint, self.group, self.groups)
         deviations = joint - (sums / jnp.where(sizes > 0, sizes, 1.0)[:, None])[self.group]
         errors = normals.covariance[self.owner]
         size = errors.shape[-1]

@@ -148,4 +148,6 @@ def product_rule(points: int, size: int, reach: float) -> tuple[np.ndarray, np.n
     return nodes[index], products / products.sum()
 
 
-_roots = compiled()(jax.vmap(lower_root))
+@compiled()
+def _roots(covariances: Array) -> Array:
+    return jax.vmap(lower_root)(covariances)

@@ -11,6 +11,7 @@ from jaxsurv.core._partial_likelihood import Cohort, PartialLikelihood
 from jaxsurv.core._relative_risk import log_relative_risk
 from jaxsurv.core._risks import CorrectedRisk
 from jaxsurv.core._solver import Solution, Status, invert, maximize, with_implicit_derivatives
+from jaxsurv_kernels import RiskSets
 
 # In standard errors of a sum. The gap between the two lets the search settle.
 DOUBTFUL = 1.0
@@ -94,7 +95,7 @@ def solve_corrected_score(
 
     def revise(state: PyTree) -> PyTree:
         _, _, kept, rounds = state
-        data = cohort._replace(kept=kept)
+        data = cohort._replace(kept=kept, risk_sets=sets)
         solution = maximize(likelihood, start, weights, mixing, data, max_steps=_STEPS_PER_ROUND)
         doubtful, unreliable = doubtful_risk_sets(
             likelihood, solution.params, weights, mixing, data
@@ -110,6 +111,8 @@ def solve_corrected_score(
     # The search runs on constants; the derivatives are attached afterwards.
     live = weights, mixing, cohort
     start, weights, mixing, cohort = jax.tree.map(jnp.asarray, lax.stop_gradient((start, *live)))
+    sets = cohort.risk_sets
+    sets = sets._for_weights(weights) if isinstance(sets, RiskSets) else sets
     zeros = jnp.zeros_like(start)
     nothing = Solution(
         start, jnp.zeros(()), jnp.outer(zeros, zeros), jnp.int64(-1), jnp.int64(0), zeros > 0

@@ -11,13 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core._baselines import BaselineForm, Curve, Smoothing
-from jaxsurv.core._objective import (
-    ROW_BLOCK,
-    Derivatives,
-    PyTree,
-    derivatives_of_row_sum,
-    plain_derivatives,
-)
+from jaxsurv.core._blocks import block_size
+from jaxsurv.core._objective import Derivatives, PyTree, derivatives_of_row_sum, plain_derivatives
 from jaxsurv.core._precision import require_float64
 from jaxsurv.core._relative_risk import RelativeRisk, Rows, log_relative_risk
 
@@ -88,12 +83,15 @@ class Sample(NamedTuple):
 
     Attributes:
         shared: what the covariate model reads that belongs to no one subject.
+        share: the part of the cohort that these subjects are, and so of its penalty and its
+            outside studies.
     """
 
     subjects: Subjects
     knots: PyTree = None
     smoothing: Smoothing | None = None
     shared: PyTree = None
+    share: float | None = None
 
 
 class ErrorParameters(NamedTuple):
@@ -145,20 +143,35 @@ class FullLikelihood:
     ) -> Derivatives:
         """The same as `jax.hessian` gives, a block of subjects at a time."""
 
-        def total(point: Array, block: tuple[Array, Subjects]) -> Array:
-            own = sample._replace(subjects=block[1])
-            return jnp.sum(block[0] * self.contributions(point, error, own))
+        def of_rows(total: Callable[[Array, PyTree], Array], rows: PyTree) -> Derivatives:
+            return derivatives_of_row_sum(total, params, rows)
 
-        def of_group(group: tuple[Array, Subjects]) -> Derivatives:
-            return derivatives_of_row_sum(total, params, group)
-
-        rows = (weights, sample.subjects)
-        if (groups := self._in_groups(rows)) is None:
-            of_rows = of_group(rows)
-        else:
-            of_rows = jax.tree.map(lambda leaf: leaf.sum(axis=0), lax.map(of_group, groups))
         rest = plain_derivatives(lambda point: self._beyond_subjects(point, error, sample), params)
-        return jax.tree.map(jnp.add, of_rows, rest)
+        return jax.tree.map(jnp.add, self._over_groups(of_rows, weights, error, sample), rest)
+
+    def value_and_score(
+        self, params: Array, weights: Array, error: PyTree, sample: Sample
+    ) -> tuple[Array, Array]:
+        """The same as `jax.value_and_grad` gives, in one pass over the subjects."""
+
+        def of_rows(total: Callable[[Array, PyTree], Array], rows: PyTree) -> PyTree:
+            return jax.value_and_grad(total)(params, rows)
+
+        rest = jax.value_and_grad(self._beyond_subjects)(params, error, sample)
+        return jax.tree.map(jnp.add, self._over_groups(of_rows, weights, error, sample), rest)
+
+    def _over_groups(
+        self, measure: Callable[..., PyTree], weights: Array, error: PyTree, sample: Sample
+    ) -> PyTree:
+        """The sum over groups of `measure(total, rows)`, for their log-likelihood `total`."""
+
+        def total(point: Array, rows: tuple[Array, Subjects]) -> Array:
+            own = sample._replace(subjects=rows[1])
+            return jnp.sum(rows[0] * self.contributions(point, error, own))
+
+        if (groups := self._in_groups((weights, sample.subjects))) is None:
+            return measure(total, (weights, sample.subjects))
+        return jax.tree.map(lambda leaf: leaf.sum(axis=0), lax.map(partial(measure, total), groups))
 
     def _beyond_subjects(self, params: Array, error: PyTree, sample: Sample) -> Array:
         """Outside validation studies, less the baseline's penalty."""
@@ -168,7 +181,7 @@ class FullLikelihood:
         if self.covariate is not None:
             own = params[self.covariate_places(len(params))]
             total += self.covariate.outside(own, error.covariate, sample.shared)
-        return total
+        return total if sample.share is None else sample.share * total
 
     def covariate_places(self, parameters: int) -> slice:
         """Where the covariate model's own lie among all `parameters`."""
@@ -209,8 +222,16 @@ class FullLikelihood:
                     return jnp.subtract(*given(log_risk_of(subject.covariates)))
 
                 def mixed(candidates: Candidates, part: int) -> Array:
-                    log_values = jax.vmap(given, -1)(log_risk_of(candidates.row))[part]
-                    return log_mixture(candidates.weights, log_values) + candidates.log_scale
+                    weights, log_risks, total = (
+                        candidates.weights,
+                        log_risk_of(candidates.row),
+                        None,
+                    )
+                    if part == 0 and hasattr(outcome, "mixed"):
+                        total = outcome.mixed(curve, weights, log_risks, errors.outcome, observed)
+                    if total is None:
+                        total = log_mixture(weights, jax.vmap(given, -1)(log_risks)[part])
+                    return total + candidates.log_scale
 
                 joint, prior = self.covariate(own, errors.covariate, subject, sample.shared)
                 return mixed(joint, 0) - (0.0 if prior is None else mixed(prior, 1))
@@ -226,9 +247,9 @@ class FullLikelihood:
 
     def _in_groups(self, rows: PyTree) -> PyTree | None:
         """Rows folded into groups that stay in cache, if each row is a sum over many `nodes`."""
-        nodes = math.prod(getattr(part, "nodes", 0) or 1 for part in (self.outcome, self.covariate))
+        nodes = max(getattr(part, "nodes", 0) or 1 for part in (self.outcome, self.covariate))
         length = len(jax.tree.leaves(rows)[0])
-        size = math.gcd(length, max(ROW_BLOCK >> (nodes - 1).bit_length(), _SMALLEST_GROUP))
+        size = math.gcd(length, max(block_size() >> (nodes - 1).bit_length(), _SMALLEST_GROUP))
         if nodes == 1 or not _SMALLEST_GROUP <= size < length:
             return None
         return jax.tree.map(lambda leaf: leaf.reshape(length // size, size, *leaf.shape[1:]), rows)

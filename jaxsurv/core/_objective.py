@@ -5,9 +5,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxsurv.core._blocks import Take, over_blocks
 from jaxsurv.core._precision import require_float64
+from jaxsurv.core._reverse_only import is_reverse_only
 
 PyTree: TypeAlias = Any
 
@@ -15,8 +17,6 @@ PyTree: TypeAlias = Any
 #: `weights` the case weights, and `error` and `data` are pytrees. An objective that knows a faster
 #: route to its own derivatives offers it as a method `derivatives` with the same arguments.
 Objective: TypeAlias = Callable[[Array, Array, PyTree, PyTree], Array]
-
-ROW_BLOCK = 4096
 
 
 class Derivatives(NamedTuple):
@@ -34,17 +34,25 @@ def derivatives(
     require_float64()
     if hasattr(objective, "derivatives"):
         return objective.derivatives(params, weights, error, data)
-    return plain_derivatives(lambda point: objective(point, weights, error, data), params)
+
+    def function(point: Array) -> Array:
+        return objective(point, weights, error, data)
+
+    return plain_derivatives(function, params, reverse=is_reverse_only(function, params))
 
 
-def plain_derivatives(function: Callable[[Array], Array], params: Array) -> Derivatives:
-    """Forward-over-reverse derivatives that share one evaluation."""
+def plain_derivatives(
+    function: Callable[[Array], Array], params: Array, *, reverse: bool = False
+) -> Derivatives:
+    """Derivatives that share one evaluation: forward over reverse mode, or in `reverse` twice."""
 
     def score(point: Array) -> tuple[Array, tuple[Array, Array]]:
         value, gradient = jax.value_and_grad(function)(point)
         return gradient, (value, gradient)
 
-    hessian, (value, gradient) = jax.jacfwd(score, has_aux=True)(params)
+    hessian, (value, gradient) = (jax.jacrev if reverse else jax.jacfwd)(score, has_aux=True)(
+        params
+    )
     return Derivatives(value, gradient, -hessian)
 
 
@@ -53,22 +61,9 @@ def derivatives_of_row_sum(
 ) -> Derivatives:
     """Derivatives of `total(params, rows)`, a sum over rows, in blocks that stay in cache."""
 
-    def of_block(block: PyTree) -> Derivatives:
-        return plain_derivatives(lambda point: total(point, block), params)
+    def add_block(so_far: Derivatives, take: Take) -> Derivatives:
+        own = plain_derivatives(lambda point: total(point, take(rows)), params)
+        return jax.tree.map(jnp.add, so_far, own)
 
-    length = jax.tree.leaves(rows)[0].shape[0]
-    blocks, left_over = divmod(length, ROW_BLOCK)
-    if blocks < 2:
-        return of_block(rows)
-
-    def add_block(index: Array, so_far: Derivatives) -> Derivatives:
-        block = jax.tree.map(
-            lambda leaf: lax.dynamic_slice_in_dim(leaf, index * ROW_BLOCK, ROW_BLOCK), rows
-        )
-        return jax.tree.map(jnp.add, so_far, of_block(block))
-
-    if left_over:
-        start = of_block(jax.tree.map(lambda leaf: leaf[-left_over:], rows))
-    else:
-        start = Derivatives(jnp.zeros(()), jnp.zeros_like(params), jnp.zeros(params.shape * 2))
-    return lax.fori_loop(0, blocks, add_block, start)
+    nothing = Derivatives(jnp.zeros(()), jnp.zeros_like(params), jnp.zeros(params.shape * 2))
+    return over_blocks(add_block, nothing, jax.tree.leaves(rows)[0].shape[0])

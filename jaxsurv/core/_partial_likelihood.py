@@ -2,16 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxsurv.core._objective import Derivatives, PyTree, derivatives_of_row_sum
+from jaxsurv.core._blocks import Take, over_blocks
+from jaxsurv.core._objective import Derivatives, PyTree, plain_derivatives
 from jaxsurv.core._precision import require_float64
+from jaxsurv.core._reverse_only import is_reverse_only
 from jaxsurv.core._risks import CoxRisk, Risk, RowTerms
+from jaxsurv.core._row_derivatives import by_row
 from jaxsurv_kernels import RiskSets
+from jaxsurv_kernels._risk_sets import ScaledSums
 
 
 class Cohort(NamedTuple):
@@ -69,40 +75,45 @@ class PartialLikelihood:
         The sums are linear, so one pass carries the risks' slopes forward and one carries the
         logarithm's slope back. What is left is a plain sum over rows.
         """
+        if is_reverse_only(lambda point: self.row_terms(point, error, cohort.rows), params):
+            whole = partial(self, weights=weights, error=error, cohort=cohort)
+            return plain_derivatives(whole, params, reverse=True)
 
-        def risk_of_row(point: Array, row: PyTree) -> tuple[Array, RowTerms]:
-            terms = self.risk(point, error, row)
-            return terms.risk, terms
+        split = _Split(self.risk, params, weights, error, cohort)
+        score, information, collected = split.collect()
+        information -= split.collector.cross_product(collected, split.curvature)
+        in_order = split.rows.in_order
+        return Derivatives(split.value, in_order(score), in_order(in_order(information).T))
 
-        slopes, terms = jax.vmap(jax.grad(risk_of_row, has_aux=True), (None, 0))(
-            params, cohort.rows
+    def score_by_weight(
+        self, params: Array, weights: Array, error: PyTree, cohort: Cohort, directions: Array
+    ) -> Array | None:
+        """(n, m) the derivatives of `score @ directions` by the weights, split in the same way.
+
+        It is None for a subclass, and for risk sets that cannot be taken a block at a time.
+        """
+        if type(self) is not PartialLikelihood or not isinstance(cohort.risk_sets, RiskSets):
+            return None
+        split = _Split(self.risk, params, weights, error, cohort)
+        sums, collected = split.collector, split.collect()[2]
+        assert isinstance(sums, ScaledSums)
+        # A weight moves the sums that hold its row, and the weight of the terms tied with it.
+        by_table = jax.grad(lambda own: jnp.trace(sums.cross_product(own, split.curvature)) / 2)(
+            collected
         )
-        apply, shift = cohort.risk_sets.scaled_sums(terms.log_scale)
-        term_weights = _term_weights(weights, cohort)
-        sums, pull_back = jax.vjp(apply, weights * terms.risk)
+        by_slot = sums.tied_means(collected, _factors(cohort) / split.usable_sums)
+        places = np.asarray(split.rows.in_order(np.arange(len(params))))
+        directions = directions[np.argsort(places)]
+        each = split.terms.risk, _event_weights(jnp.ones_like(weights), cohort), split.by_risk
 
-        def log_part(sums: Array) -> Array:
-            return -jnp.sum(term_weights * (jnp.log(_usable(sums, term_weights, cohort)) + shift))
+        def add_block(result: Array, take: Take) -> Array:
+            own = split.rows.part(*take(split.blocked))
+            risk, counts, by_risk = (values[:, None] for values in take(each))
+            change = counts * own.event_slopes + by_risk * own.slopes
+            change += risk * sums.read(by_table, take) - sums.at_own_slot(by_slot, take)
+            return _Stored.add(result, change @ directions, take)
 
-        # Each sum enters on its own, so the Hessian is diagonal and one product reveals it.
-        (log_value, log_slope), (_, curvature) = jax.jvp(
-            jax.value_and_grad(log_part), (sums,), (jnp.ones_like(sums),)
-        )
-        event_weights = _event_weights(weights, cohort)
-
-        def row_part(point: Array, block: PyTree) -> Array:
-            rows, on_event_term, on_risk = block
-            terms = self.row_terms(point, error, rows)
-            return jnp.sum(on_event_term * terms.event_term + on_risk * terms.risk)
-
-        by_row = derivatives_of_row_sum(
-            row_part, params, (cohort.rows, event_weights, weights * pull_back(log_slope)[0])
-        )
-        return Derivatives(
-            jnp.sum(event_weights * terms.event_term) + log_value,
-            by_row.score,
-            by_row.information - _cross_product(apply, weights[:, None] * slopes, curvature),
-        )
+        return over_blocks(add_block, jnp.zeros((len(weights), directions.shape[1])), len(weights))
 
     def log_hazard_steps(
         self, params: Array, weights: Array, error: PyTree, cohort: Cohort
@@ -121,11 +132,63 @@ class PartialLikelihood:
         return jax.vmap(self.risk, (None, None, 0))(params, jax.tree.map(jnp.asarray, error), rows)
 
 
-def _cross_product(apply: Callable[[Array], Array], values: Array, factors: Array) -> Array:
-    if hasattr(apply, "cross_product"):
-        return apply.cross_product(values, factors)
-    sums = apply(values)
-    return sums.T @ (factors[:, None] * sums)
+class _Split:
+    """A partial likelihood at one point, with the chain rule taken as far as the rows."""
+
+    def __init__(
+        self, risk: Risk, params: Array, weights: Array, error: PyTree, cohort: Cohort
+    ) -> None:
+        self._weights, self._size = weights, len(params)
+        self.rows = by_row(risk, params, error, cohort.rows)
+        self.terms = terms = self.rows.terms(self.rows.rows)
+        apply, shift = cohort.risk_sets.scaled_sums(terms.log_scale)
+        self.collector = apply if isinstance(apply, ScaledSums) else _Stored(apply)
+        term_weights = _term_weights(weights, cohort)
+        sums, pull_back = jax.vjp(apply, weights * terms.risk)
+        self.usable_sums = _usable(sums, term_weights, cohort)
+
+        def log_part(sums: Array) -> Array:
+            return -jnp.sum(term_weights * (jnp.log(_usable(sums, term_weights, cohort)) + shift))
+
+        # Each sum enters on its own, so the Hessian is diagonal and one product reveals it.
+        (log_value, log_slope), (_, self.curvature) = jax.jvp(
+            jax.value_and_grad(log_part), (sums,), (jnp.ones_like(sums),)
+        )
+        event_weights = _event_weights(weights, cohort)
+        self.value = jnp.sum(event_weights * terms.event_term) + log_value
+        (self.by_risk,) = pull_back(log_slope)
+        self.blocked = self.rows.rows, event_weights, weights * self.by_risk
+
+    def collect(self) -> tuple[Array, Array, Array]:
+        """The rows' score and information, and their risks' weighted slopes for the sums."""
+        weights, size = self._weights, self._size
+
+        def add_block(so_far: PyTree, take: Take) -> PyTree:
+            own = self.rows.part(*take(self.blocked))
+            collected = self.collector.add(so_far[2], take(weights)[:, None] * own.slopes, take)
+            return so_far[0] + own.score, so_far[1] + own.information, collected
+
+        nothing = jnp.zeros(size), jnp.zeros((size, size)), self.collector.empty(len(weights), size)
+        return over_blocks(add_block, nothing, len(weights))
+
+
+class _Stored(NamedTuple):
+    """What `ScaledSums` does a block at a time, for sums that need all rows at once."""
+
+    apply: Callable[[Array], Array]
+
+    def empty(self, rows: int, width: int) -> Array:
+        return jnp.zeros((rows, width))
+
+    @staticmethod
+    def add(stored: Array, values: Array, take: Take) -> Array:
+        if len(values) == len(stored):
+            return values
+        return lax.dynamic_update_slice_in_dim(stored, values, take(jnp.arange(len(stored)))[0], 0)
+
+    def cross_product(self, stored: Array, factors: Array) -> Array:
+        sums = self.apply(stored)
+        return sums.T @ (factors[:, None] * sums)
 
 
 def _factors(cohort: Cohort) -> Array:
@@ -133,10 +196,14 @@ def _factors(cohort: Cohort) -> Array:
 
 
 def _term_weights(weights: Array, cohort: Cohort) -> Array:
+    if cohort.kept is None and isinstance(cohort.risk_sets, RiskSets):
+        return cohort.risk_sets.term_weights(weights)
     return jnp.where(cohort.counted, _factors(cohort) * cohort.risk_sets.term_weights(weights), 0.0)
 
 
 def _event_weights(weights: Array, cohort: Cohort) -> Array:
+    if cohort.kept is None and isinstance(cohort.risk_sets, RiskSets):
+        return weights * cohort.risk_sets._fails
     # Where a row is a pattern that many subjects share, each event brings a count of its own.
     each = _factors(cohort) * getattr(cohort.risk_sets, "event_counts", 1.0)
     return weights * jnp.zeros_like(weights).at[cohort.risk_sets.event_row].add(each)

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.core._reverse_only import is_reverse_only, with_forward_mode
+
 #: "exp" is exp(x'b) and "linear" is 1 + x'b. A function takes one row `x` (p,) and the
 #: coefficients `b` (p,), and returns the relative risk, a positive scalar.
 RelativeRisk: TypeAlias = Literal["exp", "linear"] | Callable[[Array, Array], Array]
@@ -41,7 +43,7 @@ def log_relative_risk(
     if callable(relative_risk):
         result = _of_function(relative_risk, params, row, order)
     else:
-        arranged = params if order is None else _rearranged(params, order)
+        arranged = params if order is None else rearranged(params, order)
         known = row.design.shape[0]
         index = row.design @ arranged[:known]
         if row.candidates is not None:
@@ -52,7 +54,7 @@ def log_relative_risk(
     return result if row.offset is None else result + row.offset
 
 
-def _rearranged(values: Array, order: Sequence[int]) -> Array:
+def rearranged(values: Array, order: Sequence[int]) -> Array:
     """`values[order]` by slices: a gather's derivative would be a slow scatter in every row."""
     runs = [list(run) for _, run in groupby(enumerate(order), key=lambda pair: pair[1] - pair[0])]
     return jnp.concatenate([values[run[0][1] : run[-1][1] + 1] for run in runs])
@@ -64,10 +66,13 @@ def _of_function(
     row: Rows,
     order: tuple[int, ...] | None,
 ) -> Array:
+    if is_reverse_only(function, params, params):
+        function = with_forward_mode(function)
+
     def at(columns: Array) -> Array:
         if order is not None:
-            columns = _rearranged(columns, sorted(range(len(order)), key=order.__getitem__))
-        return jnp.log(jnp.reshape(function(columns, params), ()))
+            columns = rearranged(columns, sorted(range(len(order)), key=order.__getitem__))
+        return jnp.log(jnp.reshape(function(columns.astype(float), params), ()))
 
     if row.candidates is None:
         return at(row.design)

@@ -4,11 +4,24 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._relative_risk import RelativeRisk, Rows, log_relative_risk
+
+
+@jax.custom_jvp
+def _relative_to_itself(log_risk: Array) -> Array:
+    """`exp(log_risk - stop_gradient(log_risk))`, without the cost of an exponential."""
+    return jnp.ones_like(log_risk)
+
+
+@_relative_to_itself.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = _relative_to_itself(*primals)
+    return value, value * tangents[0]
 
 
 class RowTerms(NamedTuple):
@@ -27,8 +40,7 @@ class RowTerms(NamedTuple):
     @classmethod
     def from_log_risk(cls, log_risk: Array) -> "RowTerms":
         """The terms of an ordinary likelihood, whose event term is the log of its risk."""
-        log_scale = lax.stop_gradient(log_risk)
-        return cls(log_risk, jnp.exp(log_risk - log_scale), log_scale)
+        return cls(log_risk, _relative_to_itself(log_risk), lax.stop_gradient(log_risk))
 
 
 #: `risk(params, error, row)` for one row. It must be hashable, since `jit` keys on it.

@@ -11,6 +11,7 @@ from jax.scipy.special import ndtr
 from jaxsurv.core._baselines import BaselineForm, Curve
 from jaxsurv.core._full_likelihood import ExactTimes, OutcomeModel, exact_times
 from jaxsurv.core._objective import PyTree
+from jaxsurv_kernels._double_sums import log_sum_of_decays
 
 #: How many standard deviations of normal error are integrated over, on each side.
 NORMAL_REACH = 6.0
@@ -176,18 +177,36 @@ class ClassicalError:
             log_values = jnp.where(apart, log_values[0] + jnp.log(within / length), log_values)
         else:
             log_values = _exact_loglik(hazard, log_risk, times, event)
-        certain = jnp.zeros(())
-        if isinstance(curve, Exits):
-            of_censoring = _exact_loglik(curve.censoring, jnp.zeros(()), times, ~event)
-            log_values += jnp.where(curve.recorded_clock | exact, 0.0, of_censoring)
-            certain = jnp.where(curve.recorded_clock & ~event, below_zero, 0.0)
+        of_censoring, log_certain = _censoring(curve, times, event, below_zero, exact)
         # The product changes nothing, but stops XLA from working out the derivatives of these
         # values again for each use. That halves the time of a Hessian.
-        log_values = (log_values + jnp.log(weights)) @ jnp.eye(self.nodes)
-        log_certain = jnp.where(certain > 0, jnp.log(jnp.where(certain > 0, certain, 1)), -jnp.inf)
+        log_values = (log_values + of_censoring + jnp.log(weights)) @ jnp.eye(self.nodes)
         shift = lax.stop_gradient(jnp.maximum(log_values.max(), log_certain))
         total = jnp.exp(log_values - shift).sum() + jnp.exp(log_certain - shift)
         return jnp.log(total) + shift, jnp.zeros(())
+
+    def mixed(
+        self,
+        curve: Curve | Exits,
+        shares: Array,
+        log_risks: Array,
+        error: Array | None,
+        observed: RecordedTimes,
+    ) -> Array | None:
+        """The log of the probability summed over (K,) risks, if a quicker route is worth taking."""
+        if self.nodes <= 2:
+            return None
+        kind, event = Window if self.distribution == "uniform" else Noise, observed.event
+        size = _size(observed, error)
+        times, weights, below_zero, exact = _quadrature(kind, observed.time, size, self.nodes)
+        hazard = curve.event if isinstance(curve, Exits) else curve
+        cumulative, log_hazard = hazard.cumulative_and_log_hazard(times)
+        of_censoring, log_certain = _censoring(curve, times, event, below_zero, exact)
+        log_heights = jnp.where(event, log_hazard, 0.0) + of_censoring + jnp.log(weights)
+        by_risk = shares, jnp.where(event, log_risks, 0.0), jnp.exp(log_risks)
+        total = log_sum_of_decays(*by_risk, log_heights, cumulative)
+        shift = lax.stop_gradient(jnp.maximum(total, log_certain))
+        return jnp.log(jnp.exp(total - shift) + shares.sum() * jnp.exp(log_certain - shift)) + shift
 
 
 @dataclass(frozen=True)
@@ -210,6 +229,18 @@ class BerksonError:
         times, weights, _, _ = _quadrature(Noise, observed.time, _size(observed, error), self.nodes)
         possible = ExactTimes(None, times, jnp.broadcast_to(observed.event, times.shape))
         return exact_times, weights / jnp.sum(weights), possible
+
+
+def _censoring(
+    curve: Curve | Exits, times: Array, event: Array, below_zero: Array, exact: Array
+) -> tuple[Array | float, Array]:
+    """In logs: its factor at each true time, and the chance of being censored before time zero."""
+    if not isinstance(curve, Exits):
+        return 0.0, jnp.array(-jnp.inf)
+    factors = _exact_loglik(curve.censoring, jnp.zeros(()), times, ~event)
+    certain = jnp.where(curve.recorded_clock & ~event, below_zero, 0.0)
+    log_certain = jnp.where(certain > 0, jnp.log(jnp.where(certain > 0, certain, 1)), -jnp.inf)
+    return jnp.where(curve.recorded_clock | exact, 0.0, factors), log_certain
 
 
 def _size(observed: RecordedTimes, error: Array | None) -> Array:

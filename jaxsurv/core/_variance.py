@@ -10,6 +10,7 @@ from jax.ops import segment_sum
 
 from jaxsurv.core._objective import Objective, PyTree
 from jaxsurv.core._precision import require_float64
+from jaxsurv.core._reverse_only import is_reverse_only
 from jaxsurv.core._solver import Solution, invert
 
 _MANY_ROWS = 2**15
@@ -50,13 +51,27 @@ def influence(
     def slopes(params: Array) -> tuple[Array, PyTree]:
         return jax.grad(objective, argnums=(1, 2))(params, weights, error, data)
 
-    along, directions = jax.linearize(slopes, solution.params)[1], invert(solution.information)
+    def in_reverse(direction: Array) -> tuple[Array, PyTree]:
+        def along_score(weights: Array, error: PyTree) -> Array:
+            return jax.grad(objective)(solution.params, weights, error, data) @ direction
+
+        return jax.grad(along_score, argnums=(0, 1))(weights, error)
+
+    directions, along = invert(solution.information), in_reverse
+    if not is_reverse_only(lambda point: objective(point, weights, error, data), solution.params):
+        along = jax.linearize(slopes, solution.params)[1]
     if len(weights) < _MANY_ROWS:
         return Influence(*jax.vmap(along, out_axes=-1)(directions))
-    # One coefficient at a time is faster for long arrays, and needs a fraction of the memory.
-    return Influence(
-        *jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), lax.map(along, directions))
-    )
+
+    def one_by_one(part: Callable[[Array], PyTree]) -> PyTree:
+        """This is faster for long arrays, and needs a fraction of the memory."""
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), lax.map(part, directions))
+
+    quicker = getattr(objective, "score_by_weight", None)
+    by_weight = quicker and quicker(solution.params, weights, error, data, directions.T)
+    if by_weight is None:
+        return Influence(*one_by_one(along))
+    return Influence(by_weight, one_by_one(lambda direction: along(direction)[1]))
 
 
 def sandwich(

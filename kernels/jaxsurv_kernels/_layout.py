@@ -43,7 +43,7 @@ def risk_sets(
     Example:
         >>> sets = risk_sets(np.array([3, 1, 2]), np.array([True, True, False]))
         >>> sets.event_row.tolist(), sets.sums(jnp.ones(3)).tolist()
-        ([0, 1], [1.0, 3.0])
+        ([1, 0], [3.0, 1.0])
     """
     if ties not in ("efron", "breslow"):
         raise ValueError(f"ties must be 'efron' or 'breslow', not {ties!r}")
@@ -61,10 +61,12 @@ def risk_sets(
     if start is not None:
         times = xp.concatenate([times, xp.asarray(start)])
     rank, span = _small_integers(xp, times)
+    if start is None:
+        return _by_tables(rank, span, failed, strata, ties, pad)
     rank, span = rank + 1, span + 1  # rank zero is "before every time"
     origin = 0 if strata is None else _small_integers(xp, xp.asarray(strata))[0] * span
     stop_key = origin + rank[:rows]
-    start_key = origin + (xp.zeros(rows, int) if start is None else rank[rows:])
+    start_key = origin + rank[rows:]
     if not traced and (start_key >= stop_key).any():
         raise ValueError("every start must come before its stop")
 
@@ -75,12 +77,7 @@ def risk_sets(
     first = _count_at_most(xp, slot_keys, start_key)
     last = _count_at_most(xp, slot_keys, stop_key) - 1
 
-    if start is None:
-        stratum = slot_keys // span
-        linked = xp.append(stratum[:-1] == stratum[1:], False)
-        row_cells, slot_cells = xp.where(first <= last, last, linked.shape[0])[None], None
-    else:
-        row_cells, linked, slot_cells = _interval_tree(xp, first, last, slot_keys.shape[0], pad)
+    row_cells, linked, slot_cells = _interval_tree(xp, first, last, slot_keys.shape[0], pad)
 
     terms = pad(event_row.shape[0])
     event_slot = xp.where(is_event, last[event_row], 0)
@@ -100,6 +97,48 @@ def risk_sets(
         slot_cells,
     )
     return jax.tree.map(jnp.asarray, layout) if traced else layout
+
+
+def _by_tables(
+    rank: np.ndarray,
+    span: int,
+    failed: np.ndarray,
+    strata: Any,
+    ties: str,
+    pad: Callable[[int], int],
+) -> RiskSets:
+    """Concrete rows with no delayed entry. Most of the work is on the distinct strata and times."""
+    key, stratum = rank, np.zeros(span, int)
+    if strata is not None:
+        key = _small_integers(np, np.asarray(strata))[0] * span + rank
+        distinct, key = np.unique(key, return_inverse=True)
+        stratum = distinct // span
+    event_row = np.flatnonzero(failed)
+    event_key = key[event_row]
+    failures = np.bincount(event_key, minlength=len(stratum))
+    tied, of_slot = failures[failures > 0], stratum[failures > 0]
+    slots, terms = pad(len(tied)), pad(len(event_row))
+    of_slot = _extend(np, of_slot, slots, -1)
+    last = np.cumsum(failures > 0) - 1
+    cell = np.where((last >= 0) & (of_slot[last] == stratum), last, slots).astype(np.int32)
+
+    # NumPy sorts 16-bit keys by radix.
+    order = np.argsort(event_key.astype(np.int16) if len(cell) < 2**15 else event_key, stable=True)
+    fraction = None
+    if ties == "efron":
+        place = np.arange(len(order), dtype=float) - np.repeat(np.cumsum(tied) - tied, tied)
+        fraction = _extend(np, place / np.repeat(tied, tied), terms, 0)
+    return RiskSets(
+        _extend(np, event_row.astype(np.int32)[order], terms, 0),
+        _extend(np, np.ones(len(order), bool), terms, False),
+        _extend(np, np.repeat(np.arange(len(tied), dtype=np.int32), tied), terms, 0),
+        _extend(np, tied, slots, 0),
+        fraction,
+        failed,  # type: ignore[arg-type]
+        cell[key][None],  # type: ignore[arg-type]
+        np.append(of_slot[:-1] == of_slot[1:], False),  # type: ignore[arg-type]
+        None,
+    )
 
 
 def _by_one_sort(stop: jax.Array, failed: jax.Array, strata: Any, ties: str) -> RiskSets:
@@ -197,8 +236,8 @@ def _small_integers(xp: Any, values: _AnyArray) -> tuple[_AnyArray, int]:
     length = values.shape[0]
     if xp is jnp:
         return jnp.searchsorted(jnp.sort(values), values).astype(int), length
-    if values.dtype.kind in "iu" and values.min() >= 0 and values.max() <= 4 * length:
-        return values.astype(np.int64), int(values.max()) + 1
+    if values.dtype.kind in "iu" and values.min() >= 0 and (top := values.max()) <= 4 * length:
+        return values.astype(np.int64, copy=False), int(top) + 1
     if values.dtype.kind == "f" and np.isnan(values).any():
         raise ValueError("times and strata cannot be NaN")
     distinct, rank = np.unique(values, return_inverse=True)

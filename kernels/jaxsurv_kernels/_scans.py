@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,6 +11,8 @@ from jax import Array, lax
 EMPTY = -1e300
 
 _LONGEST_PLAIN_SCAN = 256
+
+Combine = Callable[[Array, Array, Array], Array]
 
 
 def along_rows(factors: Array, like: Array) -> Array:
@@ -34,13 +37,24 @@ def linked_suffix_maxima(linked: Array, values: Array) -> Array:
     )
 
 
-def _backward_scan(
-    links: Array, values: Array, combine: Callable[[Array, Array, Array], Array], neutral: float
-) -> Array:
-    """Scan in two levels of about sqrt(n) steps.
+def _backward_scan(links: Array, values: Array, combine: Combine, neutral: float) -> Array:
+    """A CPU is quickest with one step for each entry, which would leave a GPU idle."""
+    plain = partial(_in_one_level, combine=combine, neutral=neutral)
+    if len(links) <= _LONGEST_PLAIN_SCAN:
+        return plain(links, values)
+    folded = partial(_in_two_levels, combine=combine, neutral=neutral)
+    return lax.platform_dependent(links, values, cpu=plain, default=folded)
 
-    One step per row would idle a GPU, and `lax.associative_scan` is slow to compile.
-    """
+
+def _in_one_level(links: Array, values: Array, combine: Combine, neutral: float) -> Array:
+    end = jnp.full(values.shape[1:], neutral, values.dtype)
+    return lax.scan(
+        lambda later, here: (combine(*here, later),) * 2, end, (links, values), reverse=True
+    )[1]
+
+
+def _in_two_levels(links: Array, values: Array, combine: Combine, neutral: float) -> Array:
+    """Each takes about sqrt(n) steps; `lax.associative_scan` is slow to compile."""
 
     def scan(links: Array, values: Array) -> tuple[Array, Array]:
         def step(
@@ -56,9 +70,6 @@ def _backward_scan(
         return lax.scan(step, end, (links, values), reverse=True)[1]
 
     length = links.shape[0]
-    if length <= _LONGEST_PLAIN_SCAN:
-        return scan(links, values)[1]
-
     width = math.isqrt(length - 1) + 1
     blocks = -(-length // width)
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsurv import core
-from jaxsurv.core._objective import ROW_BLOCK
+from jaxsurv.core._blocks import ROW_BLOCK
 from tests import dense
 
 LIKELIHOOD = core.PartialLikelihood()

@@ -149,7 +149,7 @@ def test_a_rehearsal_on_a_sample_ends_at_the_same_fit(outcome, monkeypatch):
     if outcome is TEST:
         formula, data = VISITS, cohorts.at_visits(cohort, 6)
     whole = js.fit(formula, data, error=[LEVELS, outcome])
-    monkeypatch.setattr(rehearsal, "_FEWEST_TO_SAMPLE", 1000)
+    monkeypatch.setattr(rehearsal, "LARGE", 1000)
     monkeypatch.setattr(rehearsal, "_SAMPLE_ROWS", (512, 512))
     sampled = js.fit(formula, data, error=[LEVELS, outcome])
     assert_allclose(sampled.coef, whole.coef, atol=1e-8)

@@ -11,7 +11,7 @@ from tests.latent import cohorts, dense
 from tests.latent.dense import GRID, STEP, normal
 
 DATA = cohorts.subjects(1, 200)
-LATE = cohorts.entering_late(cohorts.subjects(2, 260))
+LATE = cohorts.entering_late(cohorts.subjects(2, 400))
 OUTSIDE = cohorts.subjects(3, 200).dropna()
 WEIBULL = {"method": "likelihood", "baseline": "weibull"}
 FORMULA = "Surv(time, event) ~ x + z"

@@ -1,0 +1,111 @@
+"""Where a fit runs: the user's choice of devices, and the cores of a CPU."""
+
+import contextlib
+import contextvars
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsurv._exceptions import DataError
+from jaxsurv.core._blocks import blocks_for
+
+Result = TypeVar("Result")
+
+_PLATFORMS = ("cpu", "gpu", "cuda", "rocm")
+_chosen: contextvars.ContextVar[Sequence[Any]] = contextvars.ContextVar("devices", default=())
+
+
+def read_devices(given: Any) -> tuple[str, ...]:
+    """The devices that `fit` was given, as names, which can be pickled; none for JAX's default."""
+    items = () if given is None else given if isinstance(given, list | tuple) else [given]
+    found = [device for item in items for device in _find(item)]
+    if given is not None and (
+        len(set(found)) < len(found) or len({own.platform for own in found}) != 1
+    ):
+        raise DataError(f"device must name different devices of one kind, not {given!r}.")
+    if len(found) & (len(found) - 1):
+        raise DataError(f"Rows can be shared among 2, 4, 8, ... devices, but not {len(found)}.")
+    return tuple(
+        f"{own.platform}:{jax.local_devices(backend=own.platform).index(own)}" for own in found
+    )
+
+
+def _find(item: Any) -> list[Any]:
+    if isinstance(item, jax.Device):
+        return [item]
+    platform, _, which = item.lower().partition(":") if isinstance(item, str) else ("", "", "")
+    if platform not in _PLATFORMS or not (which in ("", "all") or which.isdecimal()):
+        raise DataError(
+            f"device must be 'cpu' or 'gpu', 'gpu:1', 'gpu:all' or a list; not {item!r}."
+        )
+    try:
+        present = jax.local_devices(backend=platform)
+    except RuntimeError:
+        remedy = (
+            "Check JAX_PLATFORMS"
+            if platform == "cpu"
+            else "Install jaxsurv[cuda] on a machine with one"
+        )
+        raise DataError(
+            f"device is {item!r}, but JAX finds no {'CPU' if platform == 'cpu' else 'GPU'} here. "
+            f"{remedy}, or leave out device."
+        ) from None
+    if which != "all" and int(which or 0) >= len(present):
+        raise DataError(
+            f"device is {item!r}, but the last one here is '{platform}:{len(present) - 1}'."
+        )
+    return present if which == "all" else [present[int(which or 0)]]
+
+
+@contextlib.contextmanager
+def using(names: Sequence[str]) -> Iterator[None]:
+    """Work in float64, on these devices if any are named."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(True))
+        if devices := [device for name in names for device in _find(name)]:
+            stack.callback(_chosen.reset, _chosen.set(devices))
+            stack.enter_context(jax.default_device(devices[0]))
+            stack.enter_context(blocks_for(devices[0].platform if len(devices) == 1 else "several"))
+        yield
+
+
+def chosen() -> Sequence[Any]:
+    return _chosen.get()
+
+
+def on_cpu() -> bool:
+    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return getattr(device, "platform", device) == "cpu"
+
+
+def place(arrays: Any, rows: int) -> Any:
+    """A pytree on the chosen devices. Among several, each array is cut along its axis of `rows`."""
+    if len(devices := chosen()) < 2:
+        return jax.device_put(arrays, *devices)
+    mesh = Mesh(np.array(devices), ("rows",))
+
+    def sharding(leaf: Any) -> NamedSharding:
+        shape = np.shape(leaf)
+        axes = [None] * shape.index(rows) + ["rows"] if rows in shape else []
+        return NamedSharding(mesh, PartitionSpec(*axes))
+
+    return jax.device_put(arrays, jax.tree.map(sharding, arrays))
+
+
+def in_threads(function: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+    """Map JAX work over cores or devices. The first item goes alone, since it may compile."""
+    names = read_devices(list(chosen()) or None)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+    def call(item: Any) -> Result:
+        with using(names):
+            return function(item)
+
+    first = [call(item) for item in items[:1]]
+    with ThreadPoolExecutor(cores if on_cpu() else max(len(names), 1)) as pool:
+        return first + list(pool.map(call, items[1:]))

@@ -1,0 +1,146 @@
+"""Reach the maximum of a large cohort in few passes, from that of a sample."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsurv import core
+from jaxsurv._fitting import engine
+from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.devices import chosen, in_threads, on_cpu, place
+from jaxsurv.core._full_likelihood import Sample
+from jaxsurv.core._objective import PyTree
+
+_PART = 8_192  # rows; it divides the padded length of every large cohort
+_NEAR = 1e-8  # squared standard errors from the maximum, whence one Newton step lands on it
+_MOST_CHEAP_STEPS = 30
+_MOST_NEWTON_STEPS = 8
+_CLEARLY_CURVED = 1e-9  # the smallest eigenvalue of the information, scaled to a unit diagonal
+
+
+#: A step's size, given its squared length in standard errors too. Below one it can be the last.
+Size = Callable[[np.ndarray, float], float]
+
+
+def from_sample(
+    value_and_score: Callable[[np.ndarray], Any],
+    derivatives: Callable[[np.ndarray], core.Derivatives],
+    sample: core.Solution,
+    size: Size,
+) -> core.Solution | None:
+    """The cohort's maximum, or None if the `sample`'s is not near enough.
+
+    BFGS steps from the sample's curvature come first, as the cohort's own costs many scores.
+    """
+    params, inverse = np.asarray(sample.params), np.linalg.inv(sample.information)
+    value, score = jax.device_get(value_and_score(params))
+    before = np.inf
+    for _ in range(_MOST_CHEAP_STEPS):
+        step = inverse @ score
+        # Steps shrink at a steady rate, which tells how long the next would be.
+        if (now := size(step, step @ score)) < 1 or now**2 < before / 2 < np.inf:
+            params = params + step
+            break
+        for length in (1, 1 / 4, 1 / 16):
+            new_value, new_score = jax.device_get(value_and_score(params + length * step))
+            if is_better := new_value >= value - 1e-12 * abs(value):
+                break
+        step, change = length * step, score - new_score
+        if not (is_better and change @ step > 0):
+            break
+        turn = np.eye(len(step)) - np.outer(step, change) / (change @ step)
+        inverse = turn @ inverse @ turn.T + np.outer(step, step) / (change @ step)
+        params, value, score, before = params + step, new_value, new_score, now
+    return full_steps(derivatives, params, size)
+
+
+def full_steps(
+    derivatives: Callable[[np.ndarray], core.Derivatives], params: np.ndarray, size: Size
+) -> core.Solution | None:
+    """Newton's steps from near a maximum; None if they need the solver's safeguards."""
+    before = np.inf
+    for count in range(_MOST_NEWTON_STEPS):
+        value, score, information = jax.device_get(derivatives(params))
+        scale = np.sqrt(np.abs(np.diag(information)))
+        if not (np.isfinite(value + score.sum() + information.sum()) and scale.all()):
+            return None
+        scaled = information / np.outer(scale, scale)
+        if np.linalg.eigvalsh(scaled).min(initial=1) < _CLEARLY_CURVED:
+            return None
+        step = np.linalg.solve(scaled, score / scale) / scale
+        # On the plateau of a monotone likelihood the steps shrink too, but only by a factor of e.
+        if (distance := step @ score) > before / 4:
+            return None
+        params, before = params + step, distance
+        if size(step, distance) < 1:
+            found = engine.stand_in(params, information)
+            return found._replace(value=value + distance / 2, steps=np.array(count))
+    return None
+
+
+def sample_rows(event: np.ndarray, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows, and how many each stands for. The rarer of events and censorings gets up to half."""
+    rare, common = sorted((np.flatnonzero(event), np.flatnonzero(~event)), key=len)
+    random = np.random.default_rng(seed)
+    taken = random.choice(rare, min(len(rare), size // 2), replace=False)
+    rest = random.choice(common, size - len(taken), replace=False)
+    scales = [len(rare) / max(len(taken), 1), len(common) / len(rest)]
+    return np.concatenate([np.sort(taken), np.sort(rest)]), np.repeat(
+        scales, [len(taken), len(rest)]
+    )
+
+
+@dataclass(frozen=True)
+class InParts:
+    """A cohort's weights and subjects in parts of equal size, which are evaluated side by side."""
+
+    parts: list[tuple[Array, PyTree]]
+
+    @classmethod
+    def of(cls, weights: Array, subjects: PyTree, *, whole: bool = False) -> "InParts":
+        devices = chosen() or [None]
+        size = _PART if on_cpu() else len(weights) // len(devices)
+        if whole or len(weights) % size:
+            return cls([place((weights, subjects), len(weights))])
+        rows = jax.tree.map(np.asarray, (weights, subjects))
+        parts = (
+            jax.tree.map(itemgetter(slice(first, first + size)), rows)
+            for first in range(0, len(weights), size)
+        )
+        return cls(list(map(jax.device_put, parts, itertools.cycle(devices))))
+
+    def value_and_score(self, objective: Any, params: np.ndarray, like: engine.Solved) -> Any:
+        """With the error parameters and the fixed arrays of a fit to a sample."""
+        return self._total(value_and_score, objective, params, like)
+
+    def maximum_near(self, sample: engine.Solved, one: float) -> core.Solution | None:
+        """From the fit to a sample, if that is close enough. `one` is the weight of a subject."""
+        objective = sample.problem.objective
+        return from_sample(
+            partial(self.value_and_score, objective, like=sample),
+            partial(self._total, engine.derivatives, objective, like=sample),
+            sample.solution,
+            lambda step, distance: np.sqrt(abs(distance) / (_NEAR * one)),
+        )
+
+    def _total(self, measure: Any, objective: Any, params: np.ndarray, like: engine.Solved) -> Any:
+        error, shared = jax.device_get((like.error, like.data._replace(subjects=None)))
+
+        def of_part(part: tuple[Array, PyTree]) -> PyTree:
+            sample: Sample = shared._replace(subjects=part[1], share=1 / len(self.parts))
+            return jax.device_get(measure(objective, params, part[0], error, sample))
+
+        return jax.tree.map(lambda *each: np.sum(each, axis=0), *in_threads(of_part, self.parts))
+
+
+@compiled(0)
+def value_and_score(objective: Any, *arguments: PyTree) -> tuple[Array, Array]:
+    own = getattr(objective, "value_and_score", None)
+    return (own or jax.value_and_grad(objective))(*arguments)

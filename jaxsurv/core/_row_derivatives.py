@@ -1,0 +1,115 @@
+"""The part of a partial likelihood's derivatives that is a plain sum over rows."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsurv.core._normal_risks import AveragedRisk, NakamuraRisk, NormalRisk
+from jaxsurv.core._objective import PyTree, plain_derivatives
+from jaxsurv.core._relative_risk import Rows, rearranged
+from jaxsurv.core._risks import CorrectedRisk, CoxRisk, InducedRisk
+
+_INDEXED = (CoxRisk, CorrectedRisk, InducedRisk, AveragedRisk, NormalRisk, NakamuraRisk)
+
+
+class RowPart(NamedTuple):
+    """The score and information of `sum(a * event term + b * risk)`, and each row's slopes."""
+
+    score: Array
+    information: Array
+    slopes: Array
+    event_slopes: Array
+
+
+class ByRow:
+    """Any risk, differentiated by all of the parameters at once.
+
+    Attributes:
+        rows: what `terms` and `part` take, all of it or a block at a time.
+    """
+
+    def __init__(self, risk: Any, params: Array, error: PyTree, rows: PyTree) -> None:
+        self._risk, self._params, self.rows = risk, params, rows
+        self._error = jax.tree.map(jnp.asarray, error)
+
+    def terms(self, rows: PyTree) -> Any:
+        return jax.vmap(lambda row: self._risk(self._params, self._error, row))(rows)
+
+    def part(self, rows: PyTree, on_event_term: Array, on_risk: Array) -> RowPart:
+        def total(point: Array) -> Array:
+            terms = jax.vmap(lambda row: self._risk(point, self._error, row))(rows)
+            return jnp.sum(on_event_term * terms.event_term + on_risk * terms.risk)
+
+        def slopes(name: str) -> Array:
+            slope = jax.grad(lambda point, row: getattr(self._risk(point, self._error, row), name))
+            return jax.vmap(slope, (None, 0))(self._params, rows)
+
+        _, score, information = plain_derivatives(total, self._params)
+        return RowPart(score, information, slopes("risk"), slopes("event_term"))
+
+    def in_order(self, values: Array) -> Array:
+        """Along the first axis, from the order in which `part` has the parameters to their own."""
+        return values
+
+
+class ByIndex(ByRow):
+    """A risk that reads the known columns only as `design @ coefficients`.
+
+    Autodiff then needs one direction for all of them, and the chain rule is a matrix product.
+    """
+
+    def __init__(self, risk: Any, params: Array, error: PyTree, rows: Rows) -> None:
+        self._order = getattr(risk, "order", None)
+        if self._order is not None:
+            risk, params = dataclasses.replace(risk, order=None), rearranged(params, self._order)
+        known, others = jnp.split(params, [rows.design.shape[1]])
+        reduced = rows._replace(design=(rows.design @ known)[:, None])
+        super().__init__(risk, jnp.append(1.0, others), error, (reduced, rows.design))
+
+    def terms(self, rows: PyTree) -> Any:
+        return super().terms(rows[0])
+
+    def part(self, rows: PyTree, on_event_term: Array, on_risk: Array) -> RowPart:
+        reduced, design = rows
+        size = len(self._params)
+
+        def both(change: Array) -> tuple[Array, Array, Array]:
+            """Each row's weighted terms, and the two alone, as its index and the others move."""
+            moved = reduced._replace(design=reduced.design + change[0])
+            point = self._params + change * (np.arange(size) > 0)
+            terms = jax.vmap(lambda row: self._risk(point, self._error, row))(moved)
+            return (
+                on_event_term * terms.event_term + on_risk * terms.risk,
+                terms.risk,
+                terms.event_term,
+            )
+
+        zero = jnp.zeros(size)
+        (firsts, *slopes), seconds = jax.jacfwd(both)(zero), jax.jacfwd(jax.jacfwd(both))(zero)[0]
+        edge = seconds[:, 0, 1:].T @ design
+        hessian = jnp.block(
+            [
+                [design.T @ (seconds[:, :1, 0] * design), edge.T],
+                [edge, seconds[:, 1:, 1:].sum(axis=0)],
+            ]
+        )
+        score = jnp.append(firsts[:, 0] @ design, firsts[:, 1:].sum(axis=0))
+        return RowPart(
+            score, -hessian, *(jnp.hstack([own[:, :1] * design, own[:, 1:]]) for own in slopes)
+        )
+
+    def in_order(self, values: Array) -> Array:
+        return values if self._order is None else values[np.argsort(self._order)]
+
+
+def by_row(risk: Callable[..., Any], params: Array, error: PyTree, rows: PyTree) -> ByRow:
+    """The quickest of the two that suits `risk`."""
+    # A subclass or a user's relative risk may read the design in any way.
+    is_indexed = type(risk) in _INDEXED and not callable(getattr(risk, "relative_risk", None))
+    is_indexed = is_indexed and rows.design.shape[1] > 0
+    return (ByIndex if is_indexed else ByRow)(risk, params, error, rows)

@@ -1,0 +1,123 @@
+"""The routes that only large cohorts take, against the plain ones at a small size."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxsurv as js
+from jaxsurv import core
+from jaxsurv._fitting import large_partial
+from jaxsurv.core._objective import plain_derivatives
+from jaxsurv_kernels import _risk_sets
+from jaxsurv_kernels._double_sums import log_sum_of_decays
+from tests.latent import cohorts
+
+FORMULA = "Surv(np.ceil(300 * time), event) ~ c + x + z"
+slow = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def registry():
+    data = cohorts.subjects(9, 70_000)
+    return data.assign(time=data["time"].clip(upper=2), event=data["event"] & (data["time"] < 2))
+
+
+def both_ways(monkeypatch, formula, data, **options):
+    quick = js.fit(formula, data, **options)
+    monkeypatch.setattr(large_partial, "LARGE", np.inf)
+    return quick, js.fit(formula, data, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        pytest.param({"error": cohorts.LEVELS}, marks=slow),
+        pytest.param({"weights": "end", "cluster": "c2", "ties": "breslow"}, marks=slow),
+    ],
+)
+def test_a_start_from_a_sample_ends_at_the_same_fit(registry, monkeypatch, options):
+    quick, plain = both_ways(
+        monkeypatch, FORMULA, registry.assign(c2=registry.index // 3), **options
+    )
+    assert quick._estimation.solved.solution.steps < plain._estimation.solved.solution.steps
+    assert_allclose(quick.coef, plain.coef, rtol=1e-10)
+    assert_allclose(quick.se, plain.se, rtol=1e-6)
+    assert quick.loglik is None or quick.loglik == pytest.approx(plain.loglik, abs=1e-7)
+    new = registry.head(2)
+    assert_allclose(quick.predict_survival(new, 100), plain.predict_survival(new, 100), rtol=1e-9)
+
+
+@slow
+def test_separation_that_a_sample_cannot_see_is_still_reported(registry):
+    data = registry.assign(c=(registry.index == registry["event"].idxmin()) * 1.0)
+    with pytest.warns(js.FitWarning, match="'c' has no finite estimate"):
+        assert not js.fit(FORMULA, data).converged
+
+
+def test_a_large_table_is_checked_and_left_alone(registry):
+    data = registry.copy()
+    fit = js.fit(FORMULA, data)
+    assert not np.shares_memory(fit._source.study.table["x"].to_numpy(), data["x"].to_numpy())
+    assert_allclose(fit._source.study.table["x"], data["x"], rtol=0)
+    # Far from zero, a column must be centred after all.
+    assert_allclose(js.fit(FORMULA, data.eval("x = x + 1e7")).cov, fit.cov, rtol=1e-5)
+    with pytest.raises(js.DataError, match="collinear"):
+        js.fit(FORMULA, data.eval("z = 2 * x - c"))
+    data.loc[5, "x"] = np.inf
+    with pytest.raises(js.DataError, match="infinite or undefined in row 5"):
+        js.fit(FORMULA, data)
+
+
+@pytest.mark.parametrize(
+    ("entry", "ties", "spread"),
+    [(False, "efron", 1), (True, "efron", 100), pytest.param(True, "breslow", 1, marks=slow)],
+)
+def test_the_split_chain_rule_equals_plain_autodiff(entry, ties, spread, float64, monkeypatch):
+    monkeypatch.setattr(_risk_sets, "_MANY_ROWS", 0)
+    generator, rows = np.random.default_rng(1), 9000
+    stop = generator.integers(2, 40, rows)
+    start = generator.integers(0, stop) if entry else None
+    sets = core.risk_sets(
+        stop, generator.random(rows) < 0.5, start=start, strata=stop % 2, ties=ties
+    )
+    design, candidates = generator.normal(size=(rows, 2)), generator.normal(size=(rows, 2, 1))
+    own = core.Rows(design, spread * generator.normal(size=rows), candidates, stop % 2)
+    cohort = core.Cohort(own, sets, generator.random(len(sets.is_event)) < 0.9)
+    objective = core.PartialLikelihood(core.CorrectedRisk(order=(2, 0, 1)))
+    point = (
+        np.array([0.2, -0.1, 0.3]),
+        generator.uniform(0.5, 2, rows),
+        np.array([[0.9, 0.1], [0.2, 0.8]]),
+    )
+    directions = generator.normal(size=(3, 2))
+
+    @jax.jit
+    def both(params, weights, error, cohort):
+        plain = plain_derivatives(lambda at: objective(at, weights, error, cohort), params)
+        by_weight = jax.jacfwd(jax.grad(objective, 1))(params, weights, error, cohort) @ directions
+        arguments = params, weights, error, cohort
+        split = objective.derivatives(*arguments), objective.score_by_weight(*arguments, directions)
+        return split, (plain, by_weight)
+
+    for found, expected in zip(*map(jax.tree.leaves, both(*point, cohort)), strict=True):
+        assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+
+
+def test_the_double_sum_has_the_two_derivatives_of_the_plain_one(float64):
+    def plain(weights, log_factors, rates, log_heights, lengths):
+        logs = log_factors[:, None] + log_heights - rates[:, None] * lengths
+        return jnp.log(weights @ jnp.exp(logs).sum(axis=1))
+
+    point = np.random.default_rng(2).uniform(0.1, 2, 17)
+    point[0] = 0  # a candidate of weight zero still has derivatives
+
+    def at(function):
+        return jax.jit(
+            lambda own: plain_derivatives(lambda x: function(*jnp.split(x, [3, 6, 9, 13])), own)
+        )(point)
+
+    for found, expected in zip(at(log_sum_of_decays), at(plain), strict=True):
+        assert_allclose(found, expected, atol=1e-13)
