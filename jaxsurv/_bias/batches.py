@@ -1,5 +1,6 @@
 """Solve one problem at many values of its error model's inputs."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +17,9 @@ from jaxsurv._fitting.devices import in_threads, on_cpu
 from jaxsurv._fitting.padding import pad_with_first
 from jaxsurv.core._objective import Objective, PyTree
 
-_POINTS_PER_CALL = 64
+_POINTS_PER_CALL = {True: 16, False: 256}  # on a CPU, and elsewhere
 _CELLS_AT_ONCE = 2**24  # rows times parameters times points, on a device that gains from batches
-_FEWEST_FOR_SCOUTS = 256
-_SCOUTS = 128
+_WAVES = (48, 384)  # the points solved by the end of each early wave
 
 
 @dataclass(frozen=True)
@@ -35,34 +35,44 @@ class _Plan:
 def solve_at(solved: engine.Solved, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(m, parameters) the estimates and standard errors at (m, s) `inputs`; NaN where none.
 
-    Some scouts go first, and the other searches start from what lies between their results.
+    Many points are solved in waves, whose searches start from what lies between earlier results.
     """
-    starts = np.tile(solved.params, (len(inputs), 1))
-    if len(inputs) >= _FEWEST_FOR_SCOUTS:
-        varying = inputs[:, np.ptp(inputs, axis=0) > 0]
-        starts = _from_scouts(solved, inputs, varying / np.ptp(varying, axis=0), starts)
-    params, errors = _in_calls(solved, inputs, starts)
+    params = np.tile(solved.params, (len(inputs), 1))
+    errors, done = np.full_like(params, np.nan), np.zeros(len(inputs), bool)
+    varying = inputs[:, np.ptp(inputs, axis=0) > 0]
+    places = varying / np.ptp(varying, axis=0)
+    for wave in _waves(places):
+        if done.any():
+            known = ~np.isnan(errors).any(axis=1)
+            params[wave] = _between(places[known], params[known], places[wave], solved.params)
+        params[wave], errors[wave] = _in_calls(solved, inputs[wave], params[wave])
+        done[wave] = True
     if (failed := np.isnan(errors).any(axis=1)).any():
         afresh = np.tile(solved.problem.start, (failed.sum(), 1))
         params[failed], errors[failed] = _in_calls(solved, inputs[failed], afresh)
     return params, errors
 
 
-def _from_scouts(
-    solved: engine.Solved, inputs: np.ndarray, places: np.ndarray, starts: np.ndarray
-) -> np.ndarray:
-    from scipy.interpolate import RBFInterpolator
-
+def _waves(places: np.ndarray) -> list[np.ndarray]:
+    """Each early point is the farthest from those before it."""
+    ends = [end for end in _WAVES if 4 * end <= len(places)]
     chosen, distances = [], np.full(len(places), np.inf)
-    while len(chosen) < _SCOUTS and distances.max() > 0:
+    while len(chosen) < max(ends, default=0) and distances.max() > 0:
         chosen.append(distances.argmax())
         distances = np.minimum(distances, np.sum((places - places[chosen[-1]]) ** 2, axis=1))
-    found = _in_calls(solved, inputs[chosen], starts[chosen])[0]
-    usable = ~np.isnan(found).any(axis=1)
+    order = np.append(chosen, np.setdiff1d(np.arange(len(places)), chosen)).astype(int)
+    return np.split(order, ends)
+
+
+def _between(known: np.ndarray, values: np.ndarray, wanted: np.ndarray, usual: np.ndarray) -> Any:
+    from scipy.interpolate import RBFInterpolator
+
+    size = known.shape[1]
+    degrees = [own for own in range(2, 17) if 2.5 * math.comb(own + size, size) <= len(known)]
     try:
-        return RBFInterpolator(places[chosen][usable], found[usable], kernel="quintic")(places)
-    except (ValueError, np.linalg.LinAlgError):  # the scouts are too few, or lie in a line
-        return starts
+        return RBFInterpolator(known, values, kernel="quintic", degree=max(degrees))(wanted)
+    except (ValueError, np.linalg.LinAlgError):  # the points are too few, or lie in a few lines
+        return usual
 
 
 def _in_calls(
@@ -71,27 +81,25 @@ def _in_calls(
     problem, units, model = solved.problem, solved.units, solved.problem.error_model
     assert model is not None
     is_robust = solved.variance_of_score == "robust"
-    cells = len(units.weights) * len(problem.start)
+    cells, size = len(units.weights) * len(problem.start), _POINTS_PER_CALL[on_cpu()]
     plan = _Plan(
         problem.solve,
         problem.objective,
         is_robust,
         model.reads_cohort or not is_probe(model.variances).all(),
         units.counts or not is_robust,
-        None
-        if on_cpu()
-        else 1 << int(np.log2(np.clip(_CELLS_AT_ONCE // cells, 1, _POINTS_PER_CALL))),
+        None if on_cpu() else 1 << int(np.log2(np.clip(_CELLS_AT_ONCE // cells, 1, size))),
     )
     clusters = units.clusters if is_robust else None
     fixed = jax.device_put((model[0], model.variances, units.weights, clusters, problem.data))
 
     def call(first: int) -> Any:
-        own = [values[first : first + _POINTS_PER_CALL] for values in (inputs, starts)]
-        padded = [pad_with_first(values, _POINTS_PER_CALL) for values in own]
-        wanted = np.arange(_POINTS_PER_CALL) < len(own[0])
+        own = [values[first : first + size] for values in (inputs, starts)]
+        padded = [pad_with_first(values, size) for values in own]
+        wanted = np.arange(size) < len(own[0])
         return np.asarray(_solve_points(plan, (*padded, wanted), *fixed))[wanted]
 
-    both = np.concatenate(in_threads(call, range(0, len(inputs), _POINTS_PER_CALL)))
+    both = np.concatenate(in_threads(call, range(0, len(inputs), size)))
     return both[:, 0], both[:, 1]
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxsurv._bias import batches
+from jaxsurv._bias.compaction import compacted
 from jaxsurv._bias.parameters import Parameter, restated, stated_parameters
 from jaxsurv._bias.probes import directions, probe
 from jaxsurv._exceptions import DataError
@@ -80,14 +81,14 @@ class Refits:
             return self.one_by_one(values)
         estimation = self.probed._estimation
         solved: Any = estimation.solved
-        feasible = np.array([self._can_be_described(point) for point in values])
+        feasible = self._can_be_described(values)
         for check in estimation.checks:
             feasible[feasible] = check.allows(self._inputs(check, values[feasible]))
         coef, se = np.full((2, len(values), self._width), np.nan)
         if feasible.any():
             inputs = self._inputs(solved.problem.error_model, values[feasible])
             with using(self._source.settings.devices):
-                found = batches.solve_at(solved, inputs)
+                found = batches.solve_at(self._compacted, inputs)
             coef[feasible], se[feasible] = (part[:, : self._width] for part in found)
         estimates = Estimates(coef, se, feasible)
         if estimation.is_tailored and not self._agrees_at_ends(values, estimates):
@@ -112,6 +113,11 @@ class Refits:
     @cached_property
     def is_batched(self) -> bool:
         return not isinstance(self._source.settings.variance, Bootstrap) and self.is_differentiable
+
+    @cached_property
+    def _compacted(self) -> Any:
+        solved: Any = self.probed._estimation.solved
+        return compacted(solved, self._source.study, self._source.settings)
 
     def one_by_one(self, values: np.ndarray) -> Estimates:
         """A whole fit for each point."""
@@ -142,15 +148,27 @@ class Refits:
     def _inputs(self, model: Any, values: np.ndarray) -> np.ndarray:
         return model.inputs + (values - self._base) @ directions(model.variances, len(self._base))
 
-    def _can_be_described(self, point: np.ndarray) -> bool:
-        try:
-            self._errors(point.tolist())
-        except DataError:
-            return False
-        return True
+    def _can_be_described(self, values: np.ndarray) -> np.ndarray:
+        """Only the entries of a covariance must be judged together; a grid repeats the others."""
 
-    def _errors(self, values: Sequence[Any]) -> Any:
-        return restated(self._source.errors, dict(zip(self._parameters, values, strict=True)))
+        def passes(places: list[int], point: np.ndarray) -> bool:
+            changes = {
+                self._parameters[at]: own for at, own in zip(places, point.tolist(), strict=True)
+            }
+            try:
+                restated(self._source.errors, changes)
+            except DataError:
+                return False
+            return True
+
+        together = [at for at, own in enumerate(self._parameters) if own.argument == "cov"]
+        alone = [[at] for at in range(len(self._parameters)) if at not in together]
+        allowed = np.ones(len(values), bool)
+        for places in filter(None, [together, *alone]):
+            distinct, place = np.unique(values[:, places], axis=0, return_inverse=True)
+            allowed &= np.array([passes(places, point) for point in distinct])[place]
+        return allowed
 
     def _fit(self, values: Sequence[Any]) -> Fit:
-        return self._source.fit_with(self._errors(values))
+        changes = dict(zip(self._parameters, values, strict=True))
+        return self._source.fit_with(restated(self._source.errors, changes))

@@ -19,7 +19,7 @@ from jaxsurv.core._full_likelihood import Sample
 from jaxsurv.core._objective import PyTree
 
 _PART = 8_192  # rows; it divides the padded length of every large cohort
-_NEAR = 1e-8  # squared standard errors from the maximum, whence one Newton step lands on it
+_LAST_STEP = 3e-6  # in standard errors of one subject, and so about the change in the information
 _MOST_CHEAP_STEPS = 30
 _MOST_NEWTON_STEPS = 8
 _CLEARLY_CURVED = 1e-9  # the smallest eigenvalue of the information, scaled to a unit diagonal
@@ -37,10 +37,12 @@ def from_sample(
 ) -> core.Solution | None:
     """The cohort's maximum, or None if the `sample`'s is not near enough.
 
-    BFGS steps from the sample's curvature come first, as the cohort's own costs many scores.
+    BFGS steps come first, as the cohort's information costs many scores. They start from the
+    sample's. While they are long, they take up any stand-in that comes with the value and score.
     """
-    params, inverse = np.asarray(sample.params), np.linalg.inv(sample.information)
-    value, score = jax.device_get(value_and_score(params))
+    params = np.asarray(sample.params)
+    value, score, *_ = jax.device_get(value_and_score(params))
+    inverse = np.linalg.inv(sample.information)
     before = np.inf
     for _ in range(_MOST_CHEAP_STEPS):
         step = inverse @ score
@@ -49,12 +51,14 @@ def from_sample(
             params = params + step
             break
         for length in (1, 1 / 4, 1 / 16):
-            new_value, new_score = jax.device_get(value_and_score(params + length * step))
+            new_value, new_score, *metric = jax.device_get(value_and_score(params + length * step))
             if is_better := new_value >= value - 1e-12 * abs(value):
                 break
         step, change = length * step, score - new_score
         if not (is_better and change @ step > 0):
             break
+        if metric and step @ score > 1 and np.linalg.cond(metric[0]) < 1e14:
+            inverse = np.linalg.inv(metric[0])
         turn = np.eye(len(step)) - np.outer(step, change) / (change @ step)
         inverse = turn @ inverse @ turn.T + np.outer(step, step) / (change @ step)
         params, value, score, before = params + step, new_value, new_score, now
@@ -120,14 +124,15 @@ class InParts:
         """With the error parameters and the fixed arrays of a fit to a sample."""
         return self._total(value_and_score, objective, params, like)
 
-    def maximum_near(self, sample: engine.Solved, one: float) -> core.Solution | None:
-        """From the fit to a sample, if that is close enough. `one` is the weight of a subject."""
+    def maximum_near(self, sample: engine.Solved) -> core.Solution | None:
+        """From the fit to a sample, if that is close enough."""
+        total = float(np.sum(sample.units.weights))
         objective = sample.problem.objective
         return from_sample(
             partial(self.value_and_score, objective, like=sample),
             partial(self._total, engine.derivatives, objective, like=sample),
             sample.solution,
-            lambda step, distance: np.sqrt(abs(distance) / (_NEAR * one)),
+            lambda step, distance: np.sqrt(abs(distance) / total) / _LAST_STEP,
         )
 
     def _total(self, measure: Any, objective: Any, params: np.ndarray, like: engine.Solved) -> Any:
@@ -141,6 +146,6 @@ class InParts:
 
 
 @compiled(0)
-def value_and_score(objective: Any, *arguments: PyTree) -> tuple[Array, Array]:
-    own = getattr(objective, "value_and_score", None)
+def value_and_score(objective: Any, *arguments: PyTree) -> tuple[Array, ...]:
+    own = getattr(objective, "outer_derivatives", None)
     return (own or jax.value_and_grad(objective))(*arguments)

@@ -124,7 +124,7 @@ class Rehearsal:
         if self.is_sample:
             # A hazard that the sample holds at a limit may be an ordinary one in the cohort.
             is_interior = trial.converged and not np.any(getattr(data.knots, "mask", False))
-            solution = cohort.maximum_near(trial.solved, self.one) if is_interior else None
+            solution = cohort.maximum_near(trial.solved) if is_interior else None
         solved = engine.solve(
             trial.problem, self.units, self.settings, solution and (solution, data)
         )

@@ -1,6 +1,7 @@
 """A fit seen as a partial likelihood, from which its baseline and its diagnostics follow."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -129,10 +130,10 @@ def moves_of_root(view: View) -> engine.Moves:
     return engine.moves_at(view.objective, solution, view.units, view.error_model, *view.point[2:])
 
 
-def lay_out(study: Study, ties: str) -> core.RiskSets:
+def lay_out(study: Study, ties: str, pad: Callable[[int], int] | None = None) -> core.RiskSets:
     """The study's risk sets, padded as its rows are. Padding rows are censored, of weight zero."""
     outcome = study.survival
-    length = bucket(len(outcome.event))
+    length = (pad or bucket)(len(outcome.event))
     # The extra rows end before the first time, so that they are in no risk set.
     stop = np.ones(length, int)
     np.add(outcome.stop_rank, 2, out=stop[: len(outcome.event)])
@@ -145,5 +146,5 @@ def lay_out(study: Study, ties: str) -> core.RiskSets:
         start=start,
         strata=None if study.strata is None else pad_with_first(study.strata, length),
         ties="efron" if ties == "efron" else "breslow",
-        pad=partial(bucket, smallest=smallest),
+        pad=pad or partial(bucket, smallest=smallest),
     )

@@ -18,7 +18,7 @@ from jaxsurv._fitting.covariates import (
     uncorrelated,
 )
 from jaxsurv._fitting.error_models import Check, side_by_side
-from jaxsurv._fitting.padding import pad_with_first
+from jaxsurv._fitting.padding import LARGE, pad_with_first
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import listing
 from jaxsurv._latent import sources
@@ -39,8 +39,7 @@ from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._objective import PyTree
 
 # By the number of columns: Gauss-Hermite points to begin with, in a small and in a large cohort.
-_POINTS = {1: (12, 8), 2: (9, 6), 3: (7, 5), 4: (5, 4)}
-_LARGE = 32_768
+_POINTS = {1: (12, 4), 2: (9, 4), 3: (7, 4), 4: (5, 3)}
 
 
 def latent_values(
@@ -89,7 +88,7 @@ def latent_values(
         instruments,
         len(names),
         0 if predictors is None else predictors.shape[-1],
-        MovingNodes(len(names), _POINTS[len(names)][len(known) > _LARGE]),
+        MovingNodes(len(names), _POINTS[len(names)][len(known) > LARGE]),
         study.survival.start_rank is not None,
         levels.model if levels else None,  # type: ignore[arg-type]
     )

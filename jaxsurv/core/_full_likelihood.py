@@ -8,10 +8,11 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsurv.core._baselines import BaselineForm, Curve, Smoothing
-from jaxsurv.core._blocks import block_size
+from jaxsurv.core._blocks import ROW_BLOCK, block_size
 from jaxsurv.core._objective import Derivatives, PyTree, derivatives_of_row_sum, plain_derivatives
 from jaxsurv.core._precision import require_float64
 from jaxsurv.core._relative_risk import RelativeRisk, Rows, log_relative_risk
@@ -143,35 +144,77 @@ class FullLikelihood:
     ) -> Derivatives:
         """The same as `jax.hessian` gives, a block of subjects at a time."""
 
-        def of_rows(total: Callable[[Array, PyTree], Array], rows: PyTree) -> Derivatives:
-            return derivatives_of_row_sum(total, params, rows)
+        # Two programs take longer to compile than one, which only many nodes make up for.
+        is_split = (
+            self.covariate and getattr(self.outcome, "nodes", 0) and len(weights) >= ROW_BLOCK
+        )
+
+        def of_group(group: tuple[Array, Subjects]) -> Derivatives:
+            if is_split:
+                return self._by_sides(params, group[0], error, sample._replace(subjects=group[1]))
+            return derivatives_of_row_sum(partial(self._total, error, sample), params, group)
 
         rest = plain_derivatives(lambda point: self._beyond_subjects(point, error, sample), params)
-        return jax.tree.map(jnp.add, self._over_groups(of_rows, weights, error, sample), rest)
+        return jax.tree.map(jnp.add, self._over_groups(of_group, weights, sample), rest)
 
-    def value_and_score(
+    def outer_derivatives(
         self, params: Array, weights: Array, error: PyTree, sample: Sample
-    ) -> tuple[Array, Array]:
-        """The same as `jax.value_and_grad` gives, in one pass over the subjects."""
+    ) -> Derivatives:
+        """With the outer products of the subjects' scores, a cheap stand-in for the information."""
 
-        def of_rows(total: Callable[[Array, PyTree], Array], rows: PyTree) -> PyTree:
-            return jax.value_and_grad(total)(params, rows)
+        def of_subject(subject: Subjects) -> tuple[Array, Array]:
+            alone = jax.tree.map(lambda leaf: leaf[None], (jnp.ones(()), subject))
+            return jax.value_and_grad(partial(self._total, error, sample))(params, alone)
 
-        rest = jax.value_and_grad(self._beyond_subjects)(params, error, sample)
-        return jax.tree.map(jnp.add, self._over_groups(of_rows, weights, error, sample), rest)
+        def of_group(group: tuple[Array, Subjects]) -> Derivatives:
+            values, scores = jax.vmap(of_subject)(group[1])
+            return Derivatives(
+                group[0] @ values, group[0] @ scores, scores.T @ (group[0][:, None] * scores)
+            )
+
+        rest = plain_derivatives(lambda point: self._beyond_subjects(point, error, sample), params)
+        return jax.tree.map(jnp.add, self._over_groups(of_group, weights, sample), rest)
+
+    def _total(
+        self, error: PyTree, sample: Sample, params: Array, rows: tuple[Array, Subjects]
+    ) -> Array:
+        return jnp.sum(
+            rows[0] * self.contributions(params, error, sample._replace(subjects=rows[1]))
+        )
 
     def _over_groups(
-        self, measure: Callable[..., PyTree], weights: Array, error: PyTree, sample: Sample
+        self, measure: Callable[..., PyTree], weights: Array, sample: Sample
     ) -> PyTree:
-        """The sum over groups of `measure(total, rows)`, for their log-likelihood `total`."""
-
-        def total(point: Array, rows: tuple[Array, Subjects]) -> Array:
-            own = sample._replace(subjects=rows[1])
-            return jnp.sum(rows[0] * self.contributions(point, error, own))
-
         if (groups := self._in_groups((weights, sample.subjects))) is None:
-            return measure(total, (weights, sample.subjects))
-        return jax.tree.map(lambda leaf: leaf.sum(axis=0), lax.map(partial(measure, total), groups))
+            return measure((weights, sample.subjects))
+        return jax.tree.map(lambda leaf: leaf.sum(axis=0), lax.map(measure, groups))
+
+    def _by_sides(
+        self, params: Array, weights: Array, error: PyTree, sample: Sample
+    ) -> Derivatives:
+        """By the baseline apart from the rest, so that neither passes through the other's nodes."""
+        coefficients, baselines, own = self.split(params)
+
+        def total(baselines: Array, others: Array) -> Array:
+            coefficients, own = jnp.split(others, [width])
+            parts = coefficients, baselines.reshape(self.strata, -1), own
+            return weights @ self._contributions(*parts, error, sample)
+
+        def scores(baselines: Array) -> tuple[Array, PyTree]:
+            value, both = jax.value_and_grad(total, (0, 1))(baselines, others)
+            return jnp.concatenate(both), (value, jnp.concatenate(both))
+
+        width, baselines, others = (
+            len(coefficients),
+            baselines.ravel(),
+            jnp.append(coefficients, own),
+        )
+        left, (value, score) = jax.jacfwd(scores, has_aux=True)(baselines)
+        right = jnp.vstack([left[len(baselines) :].T, jax.hessian(total, 1)(baselines, others)])
+        order = np.argsort(
+            np.concatenate([np.ravel(self.split(np.arange(len(params)))[at]) for at in (1, 0, 2)])
+        )  # type: ignore[arg-type]
+        return Derivatives(value, score[order], -jnp.hstack([left, right])[np.ix_(order, order)])
 
     def _beyond_subjects(self, params: Array, error: PyTree, sample: Sample) -> Array:
         """Outside validation studies, less the baseline's penalty."""
@@ -202,7 +245,11 @@ class FullLikelihood:
     def contributions(self, params: Array, error: PyTree, sample: Sample) -> Array:
         """(n,) each subject's log-likelihood."""
         require_float64()
-        coefficients, baselines, own = self.split(params)
+        return self._contributions(*self.split(params), error, sample)
+
+    def _contributions(
+        self, coefficients: Array, baselines: Array, own: Array, error: PyTree, sample: Sample
+    ) -> Array:
         errors = jax.tree.map(jnp.asarray, ErrorParameters() if error is None else error)
         curves = jax.vmap(self.baseline.curve, (0, None))(baselines, sample.knots)
 

@@ -94,7 +94,8 @@ class PartialLikelihood:
         """
         if type(self) is not PartialLikelihood or not isinstance(cohort.risk_sets, RiskSets):
             return None
-        split = _Split(self.risk, params, weights, error, cohort)
+        params, weights, directions = map(jnp.asarray, (params, weights, directions))
+        split = _Split(self.risk, params, weights, error, jax.tree.map(jnp.asarray, cohort))
         sums, collected = split.collector, split.collect()[2]
         assert isinstance(sums, ScaledSums)
         # A weight moves the sums that hold its row, and the weight of the terms tied with it.

@@ -57,21 +57,21 @@ def influence(
 
         return jax.grad(along_score, argnums=(0, 1))(weights, error)
 
-    directions, along = invert(solution.information), in_reverse
+    directions, along, quicker = invert(solution.information), in_reverse, None
     if not is_reverse_only(lambda point: objective(point, weights, error, data), solution.params):
         along = jax.linearize(slopes, solution.params)[1]
-    if len(weights) < _MANY_ROWS:
-        return Influence(*jax.vmap(along, out_axes=-1)(directions))
+        quicker = getattr(objective, "score_by_weight", None)
 
-    def one_by_one(part: Callable[[Array], PyTree]) -> PyTree:
-        """This is faster for long arrays, and needs a fraction of the memory."""
+    def in_each(part: Callable[[Array], PyTree]) -> PyTree:
+        if len(weights) < _MANY_ROWS:
+            return jax.vmap(part, out_axes=-1)(directions)
+        # One coefficient at a time is faster for long arrays, and needs a fraction of the memory.
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), lax.map(part, directions))
 
-    quicker = getattr(objective, "score_by_weight", None)
     by_weight = quicker and quicker(solution.params, weights, error, data, directions.T)
     if by_weight is None:
-        return Influence(*one_by_one(along))
-    return Influence(by_weight, one_by_one(lambda direction: along(direction)[1]))
+        return Influence(*in_each(along))
+    return Influence(by_weight, in_each(lambda direction: along(direction)[1]))
 
 
 def sandwich(
