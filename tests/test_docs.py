@@ -40,6 +40,14 @@ def test_page(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), names)
 
 
+def test_the_api_page_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    for package in ("jaxsurv", "jaxsurv_kernels"):
+        assert not [
+            name for name in importlib.import_module(package).__all__ if f"`{name}`" not in text
+        ]
+
+
 @pytest.mark.parametrize("module", SOURCES)
 def test_docstrings(module, float64):
     result = doctest.testmod(importlib.import_module(module))

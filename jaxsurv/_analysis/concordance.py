@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def concordance(fit: Fit) -> pd.Series:
     """A pair is an event and a row of its stratum that is at risk then, and does not fail then."""
-    study, settings, _ = fit._with_data("concordance")[1]
+    study, settings, *_ = fit._with_data("concordance")[1]
     outcome, weights = study.outcome, study.case_weights
     if not isinstance(outcome, Survival):
         raise DataError(

@@ -58,8 +58,9 @@ def draws(
             for name, own in given.items()
         ]
     )
-    found = _refit(fit, parameters, points, level)
-    result = BiasDraws(*found, noise.standard_normal((count, len(fit.coef))))
+    errors = noise.standard_normal((count, len(fit.coef)))
+    found: Any = (*_refit(fit, parameters, points, level), errors)
+    result = BiasDraws(*found)
     if result.n_infeasible + result.n_failed > _MANY_LOST * count:
         warnings.warn(
             f"Of {count:,} draws, {result.n_infeasible:,} are infeasible and {result.n_failed:,} "

@@ -56,7 +56,8 @@ def solve_at(solved: engine.Solved, inputs: np.ndarray) -> tuple[np.ndarray, np.
 def _waves(places: np.ndarray) -> list[np.ndarray]:
     """Each early point is the farthest from those before it."""
     ends = [end for end in _WAVES if 4 * end <= len(places)]
-    chosen, distances = [], np.full(len(places), np.inf)
+    chosen: list[Any] = []
+    distances = np.full(len(places), np.inf)
     while len(chosen) < max(ends, default=0) and distances.max() > 0:
         chosen.append(distances.argmax())
         distances = np.minimum(distances, np.sum((places - places[chosen[-1]]) ** 2, axis=1))

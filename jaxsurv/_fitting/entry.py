@@ -12,7 +12,7 @@ from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._fitting import devices, families
 from jaxsurv._fitting.engine import Units
 from jaxsurv._fitting.settings import STEP_BASELINES, Bootstrap, Settings, read_settings
-from jaxsurv._fitting.ties import prepare_ties
+from jaxsurv._fitting.ties import prepare_ties, ties_note
 from jaxsurv._input.formula import parse_formula
 from jaxsurv._input.study import Study, build_study
 from jaxsurv._input.tables import Columns, as_table
@@ -122,7 +122,9 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
             estimation = families.estimate_as_recorded(rows, own)
     if settings.ties == "efron-counts":
         estimation = estimation.adding(notes=["An event of weight w counts as w tied events."])
-    elif "Ties: Efron." in estimation.notes and _has_counted_events(study, settings):
+    elif ties_note(Settings(ties="efron")) in estimation.notes and _has_counted_events(
+        study, settings
+    ):
         note = (
             "As in R, a row is one tied event whatever its count; ties='efron-counts' repeats it."
         )

@@ -85,7 +85,7 @@ def full_steps(
         params, before = params + step, distance
         if size(step, distance) < 1:
             found = engine.stand_in(params, information)
-            return found._replace(value=value + distance / 2, steps=np.array(count))
+            return found._replace(value=value + distance / 2, steps=found.steps + count)
     return None
 
 
@@ -126,14 +126,21 @@ class InParts:
 
     def maximum_near(self, sample: engine.Solved) -> core.Solution | None:
         """From the fit to a sample, if that is close enough."""
-        total = float(np.sum(sample.units.weights))
-        objective = sample.problem.objective
-        return from_sample(
-            partial(self.value_and_score, objective, like=sample),
-            partial(self._total, engine.derivatives, objective, like=sample),
-            sample.solution,
-            lambda step, distance: np.sqrt(abs(distance) / total) / _LAST_STEP,
-        )
+        objective: Any = sample.problem.objective
+        total = float(np.sum(np.asarray(sample.units.weights)))
+        exact = partial(self._total, engine.derivatives, objective, like=sample)
+
+        def size(step: np.ndarray, distance: float) -> float:
+            return np.sqrt(abs(distance) / total) / _LAST_STEP
+
+        if not objective.is_interior(sample.params, sample.data):
+            return None
+        if objective.has_quick_information(sample.data):
+            found = full_steps(exact, sample.params, size)
+        else:
+            cheap = partial(self.value_and_score, objective, like=sample)
+            found = from_sample(cheap, exact, sample.solution, size)
+        return found if found and objective.is_interior(found.params, sample.data) else None
 
     def _total(self, measure: Any, objective: Any, params: np.ndarray, like: engine.Solved) -> Any:
         error, shared = jax.device_get((like.error, like.data._replace(subjects=None)))

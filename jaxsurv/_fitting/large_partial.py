@@ -59,7 +59,9 @@ def solve_after_sample(
         return engine.solve(problem, units, settings, found and (found, None))
     assert problem.solve is core.solve_corrected_score
     if np.any(at(doubtful, units.weights, data)(found.params)[0]):
-        return engine.solve(dataclasses.replace(problem, start=found.params), units, settings)
+        return engine.solve(
+            dataclasses.replace(problem, start=np.asarray(found.params)), units, settings
+        )
     return engine.solve(problem, units, settings, (found, None))
 
 

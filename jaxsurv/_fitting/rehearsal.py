@@ -122,9 +122,7 @@ class Rehearsal:
         data = trial.solved.data._replace(subjects=place(subjects, len(self.units.weights)))
         solution: core.Solution | None = trial.solved.solution
         if self.is_sample:
-            # A hazard that the sample holds at a limit may be an ordinary one in the cohort.
-            is_interior = trial.converged and not np.any(getattr(data.knots, "mask", False))
-            solution = cohort.maximum_near(trial.solved) if is_interior else None
+            solution = cohort.maximum_near(trial.solved) if trial.converged else None
         solved = engine.solve(
             trial.problem, self.units, self.settings, solution and (solution, data)
         )

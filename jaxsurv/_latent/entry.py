@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -80,7 +79,8 @@ def _refuse_overlap(
     errors: Sequence[ErrorDescription], levels: list[Misclassified], values: list[Mismeasured]
 ) -> None:
     """One error's size cannot depend on a column whose true value is unknown."""
-    owners: dict[str, Any] = {name: own for own in (*levels, *values) for name in own._names}
+    described: list[Misclassified | Mismeasured] = [*levels, *values]
+    owners = {name: own for own in described for name in own._names}
     for error in errors:
         for name in (name for part in error._columns() for name in part):
             if name in owners and type(owners[name]) is not type(error):

@@ -22,7 +22,7 @@ from jaxsurv._latent.instruments import (
     triangle,
 )
 from jaxsurv._latent.levels import TrueLevels
-from jaxsurv._mismeasured.quadrature import REACH, Grid, probabilities_of_piece, product_rule
+from jaxsurv._mismeasured.quadrature import REACH, probabilities_of_piece, product_rule
 from jaxsurv.core._full_likelihood import Candidates, Subjects
 from jaxsurv.core._normal_risks import Normals, monomials
 from jaxsurv.core._objective import PyTree
@@ -66,7 +66,7 @@ class MovingNodes:
             self.columns, 2 * self.points if self.columns == 1 else self.points * 3 // 2
         )
 
-    def __call__(self, normals: Normals, design: Array, grid: None) -> tuple[Array, Array]:
+    def __call__(self, normals: Normals, design: Array, grid: PyTree) -> tuple[Array, Array]:
         """The (K,) weights of the nodes, and the (K, q) columns there, for one level."""
         nodes, weights = product_rule(self.points, self.columns, REACH)
         values = normals.mean + nodes @ lower_root(normals.covariance).T
@@ -84,7 +84,7 @@ class FixedNodes:
     def finer(self) -> None:
         return None
 
-    def __call__(self, normals: Normals, design: Array, grid: Grid) -> tuple[Array, Array]:
+    def __call__(self, normals: Normals, design: Array, grid: PyTree) -> tuple[Array, Array]:
         return probabilities_of_piece(normals, grid), design
 
 
@@ -113,7 +113,7 @@ class TrueValues:
 
     def finer(self) -> "TrueValues | None":
         rule = self.rule.finer()
-        return rule and dataclasses.replace(self, rule=rule)
+        return None if rule is None else dataclasses.replace(self, rule=rule)
 
     def __call__(
         self, params: Array, error: Both, subject: Subjects, shared: Both
@@ -133,12 +133,10 @@ class TrueValues:
             if features.grids:
                 design = design[:, index]
                 grid = features.grids[index]._replace(nodes=shared.values)
-            normals = Normals(
-                jnp.broadcast_to(normals.mean, (len(design), self.columns)), normals.covariance
-            )
-            weights, columns = jax.vmap(self.rule, (Normals(0, None), 0, None))(
-                normals, design, grid
-            )  # type: ignore[arg-type]
+            means = jnp.broadcast_to(normals.mean, (len(design), self.columns))
+            weights, columns = jax.vmap(
+                lambda mean, own: self.rule(normals._replace(mean=mean), own, grid)
+            )(means, design)
             row = subject.covariates._replace(candidates=columns.reshape(self.nodes, -1))
             return Candidates(row, (level_weights[:, None] * weights).ravel())
 
@@ -176,7 +174,8 @@ class TrueValues:
     def measure(self, params: Array, error: PyTree, readings: PyTree) -> Measured:
         """All instruments together; their errors are independent."""
         parts = zip(self.instruments, self.split(params)[3:], error, readings, strict=True)
-        normals, log_densities, assigned = zip(*(own(*rest) for own, *rest in parts), strict=True)
+        each = [instrument(own, given, row) for instrument, own, given, row in parts]
+        normals, log_densities, assigned = zip(*each, strict=True)
         return Measured(_stacked(normals), sum(log_densities), _stacked(assigned))
 
     def split(self, params: Array) -> list[Array]:

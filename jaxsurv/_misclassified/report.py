@@ -38,7 +38,7 @@ class RateReport:
         source: Any = self.component.source
         with jax.enable_x64(True):
             matrices = np.asarray(jax.vmap(lambda own: source(None, own, None)[0])(inputs))
-        allowed = are_usable(matrices).all(axis=1)
+        allowed: Any = are_usable(matrices).all(axis=1)
         if self.component.error.predictive is None:
             impossible = _implied_totals(self.component, matrices[allowed], self.recorded)[2]
             allowed[allowed] = ~impossible.any(axis=(1, 2))

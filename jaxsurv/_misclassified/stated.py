@@ -113,7 +113,7 @@ def in_group(label: Any) -> str:
 
 def are_usable(matrices: np.ndarray) -> np.ndarray:
     """Which of (..., K, K) matrices, whose rows sum to one, `check_matrix` would pass."""
-    usable = ((matrices >= -1e-14) & (matrices <= 1 + _ROW_SUM_TOLERANCE)).all(axis=(-2, -1))
+    usable: Any = ((matrices >= -1e-14) & (matrices <= 1 + _ROW_SUM_TOLERANCE)).all(axis=(-2, -1))
     usable[usable] = np.linalg.cond(matrices[usable]) <= _SINGULAR
     return usable & ((matrices.shape[-1] > 2) | (np.trace(matrices, axis1=-2, axis2=-1) >= 1))
 

@@ -24,7 +24,8 @@ def plot_grid(grid: BiasGrid, term: str, axes: Any) -> Any:
 def plot_draws(draws: BiasDraws, term: str, axes: Any) -> Any:
     table, axes = _of_term(draws, term).dropna(subset="coef"), axes_or_new(axes)
     # The rare wild draws of a nearly useless reading would squeeze the rest into one bar.
-    edges = np.linspace(*table["total"].quantile([0.001, 0.995]), 41)
+    lowest, highest = table["total"].quantile([0.001, 0.995])
+    edges = np.linspace(lowest, highest, 41)
     for index, (name, text) in enumerate([("total", "with sampling"), ("coef", "error alone")]):
         shares = np.histogram(table[name], edges)[0] / len(table)
         axes.stairs(shares, _scaled(draws, edges), color=colour(index), label=text)

@@ -15,6 +15,7 @@ from jaxsurv._input.outcomes import Survival
 from jaxsurv._input.study import Study, read_offset
 from jaxsurv._visits.remarks import Remarks
 from jaxsurv._visits.schedule import Schedule
+from jaxsurv.core._blocks import ROW_BLOCK
 
 
 def of_subjects(
@@ -44,16 +45,13 @@ def subject_covariates(
     remarks: Remarks,
 ) -> Covariates:
     """Rows of shape (n, p), or (n, J, p) if any covariate or offset changes over time."""
-    columns = [*study.matrix.T, *([] if study.offset is None else [study.offset])]
+    values = study.matrix if study.offset is None else np.column_stack([study.matrix, study.offset])
     sample = schedule.sample_row
-
-    def differs_from(rows: np.ndarray) -> np.ndarray:
-        found = np.zeros(len(rows), bool)
-        for column in columns:
-            found |= column != column[rows]
-        return found
-
-    if _time_column(study) is None and not differs_from(sample[schedule.visits.subject]).any():
+    blocks = (slice(first, first + ROW_BLOCK) for first in range(0, len(values), ROW_BLOCK))
+    if _time_column(study) is None and all(
+        np.array_equal(values[own], values.take(sample[schedule.visits.subject[own]], axis=0))
+        for own in blocks
+    ):
         if study.strata is not None:
             _check_rank_within(subjects.matrix, schedule.stratum, study, "each stratum")
         return read(subjects, settings)
@@ -65,7 +63,7 @@ def subject_covariates(
 
     subject, position = schedule.visits.subject, schedule.position
     source, attended = _source_rows(schedule)
-    changed = differs_from(source[subject, np.maximum(position - 1, 0)])
+    changed = (values != values[source[subject, np.maximum(position - 1, 0)]]).any(axis=1)
     refuse_rows(
         schedule.index,
         changed & schedule.at_visit,

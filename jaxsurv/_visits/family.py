@@ -93,7 +93,6 @@ def _fit(
     if study.weights is not None:
         weights = schedule.by_subject(study.weights, "The weight")
     cluster = None if study.cluster is None else schedule.by_subject(study.cluster, "The cluster")
-    units = engine.Units.of(weights, cluster, settings)
     subjects_study = of_subjects(study, schedule, weights, cluster)
     covariates = subject_covariates(study, subjects_study, schedule, settings, read, remarks)
     latent = covariates.latent
@@ -122,16 +121,15 @@ def _fit(
     sample = Sample(subjects, held, None, latent and latent.shared)
     errors = side_by_side(ErrorParameters(latent and latent.error_model, _error_model(rates)))
     problem = engine.Problem(objective, start, sample, errors, solve=maximize_hazards)
-    if latent:
-        found = subjects_study.survival.event
-        solved = Rehearsal.of(subjects_study, settings, found).solve_in_full(problem)
-    else:
-        solved = engine.solve(problem, units, settings)
+    found = subjects_study.survival.event
+    solved = Rehearsal.of(subjects_study, settings, found).solve_in_full(problem)
 
     # NumPy, because JAX's arrays would come back from a pickle in 32 bits.
     point = jax.device_get((solved.params, solved.error, solved.data))
     states = partial(_states, solved.problem.objective, *point)
-    hazard = fitted_hazard(objective, solved, units, schedule, Posterior.of(schedule, states))
+    hazard = fitted_hazard(
+        objective, solved, solved.units, schedule, Posterior.of(schedule, states)
+    )
     baseline = Baseline(
         partial(copy, hazard), covariates.centre, covariates.offset_centre, hazard.spreads
     )

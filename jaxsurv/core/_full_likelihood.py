@@ -145,9 +145,8 @@ class FullLikelihood:
         """The same as `jax.hessian` gives, a block of subjects at a time."""
 
         # Two programs take longer to compile than one, which only many nodes make up for.
-        is_split = (
-            self.covariate and getattr(self.outcome, "nodes", 0) and len(weights) >= ROW_BLOCK
-        )
+        nodes: int = getattr(self.outcome, "nodes", 0)
+        is_split = self.covariate is not None and nodes > 0 and len(weights) >= ROW_BLOCK
 
         def of_group(group: tuple[Array, Subjects]) -> Derivatives:
             if is_split:
@@ -211,9 +210,8 @@ class FullLikelihood:
         )
         left, (value, score) = jax.jacfwd(scores, has_aux=True)(baselines)
         right = jnp.vstack([left[len(baselines) :].T, jax.hessian(total, 1)(baselines, others)])
-        order = np.argsort(
-            np.concatenate([np.ravel(self.split(np.arange(len(params)))[at]) for at in (1, 0, 2)])
-        )  # type: ignore[arg-type]
+        size = len(baselines)
+        order = np.r_[size : size + width, :size, size + width : len(params)]
         return Derivatives(value, score[order], -jnp.hstack([left, right])[np.ix_(order, order)])
 
     def _beyond_subjects(self, params: Array, error: PyTree, sample: Sample) -> Array:
@@ -225,6 +223,14 @@ class FullLikelihood:
             own = params[self.covariate_places(len(params))]
             total += self.covariate.outside(own, error.covariate, sample.shared)
         return total if sample.share is None else sample.share * total
+
+    def has_quick_information(self, sample: Sample) -> bool:
+        """Whether `derivatives` costs little more than `outer_derivatives`."""
+        return False
+
+    def is_interior(self, params: np.ndarray, sample: Sample) -> bool:
+        """Whether plain Newton steps may end here, with nothing held at a limit."""
+        return True
 
     def covariate_places(self, parameters: int) -> slice:
         """Where the covariate model's own lie among all `parameters`."""

@@ -52,7 +52,7 @@ class ByRow:
         _, score, information = plain_derivatives(total, self._params)
         return RowPart(score, information, slopes("risk"), slopes("event_term"))
 
-    def in_order(self, values: Array) -> Array:
+    def in_order(self, values: Any) -> Any:
         """Along the first axis, from the order in which `part` has the parameters to their own."""
         return values
 
@@ -103,7 +103,7 @@ class ByIndex(ByRow):
             score, -hessian, *(jnp.hstack([own[:, :1] * design, own[:, 1:]]) for own in slopes)
         )
 
-    def in_order(self, values: Array) -> Array:
+    def in_order(self, values: Any) -> Any:
         return values if self._order is None else values[np.argsort(self._order)]
 
 

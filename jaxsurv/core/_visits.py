@@ -103,8 +103,7 @@ class VisitLikelihood(FullLikelihood):
         self, params: Array, weights: Array, error: PyTree, sample: Sample
     ) -> Derivatives:
         """The same as `jax.hessian` gives; in the usual case, by way of a quick expansion."""
-        changing = sample.subjects.covariates.design.ndim == 3
-        if changing or self.free_rates or self.covariate or self.relative_risk != "exp":
+        if not self.has_quick_information(sample):
             return super().derivatives(params, weights, error, sample)
 
         def unpack(point: Array) -> tuple[Array, Array, Array, Array]:
@@ -124,6 +123,15 @@ class VisitLikelihood(FullLikelihood):
             return here.value + gain - anchor * jnp.sum(weights)
 
         return derivatives_of_row_sum(expansion, params, (weights, sample.subjects))
+
+    def has_quick_information(self, sample: Sample) -> bool:
+        changing = sample.subjects.covariates.design.ndim == 3
+        return not (changing or self.free_rates or self.covariate or self.relative_risk != "exp")
+
+    def is_interior(self, params: np.ndarray, sample: Sample) -> bool:
+        roots, angles = self.positions(len(params))
+        squared = np.append(params[roots], params[angles])
+        return not (np.any(sample.knots.mask) or (squared <= 0).any())
 
     def positions(self, parameters: int) -> tuple[slice, slice]:
         """Where the baseline's parameters and the angles lie among all `parameters`."""

@@ -135,7 +135,7 @@ def _by_tables(
         _extend(np, tied, slots, 0),
         fraction,
         failed,  # type: ignore[arg-type]
-        cell[key][None],  # type: ignore[arg-type]
+        cell[key][None],
         np.append(of_slot[:-1] == of_slot[1:], False),  # type: ignore[arg-type]
         None,
     )

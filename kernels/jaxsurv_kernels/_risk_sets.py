@@ -98,7 +98,7 @@ class ScaledSums:
 
         def own_peaks() -> Array:
             peaks = [segment_max(log_scale, index, cells) for index in sets._row_cells]
-            return linked_suffix_maxima(sets._linked, reduce(jnp.maximum, peaks, EMPTY))
+            return linked_suffix_maxima(sets._linked, jnp.stack(peaks).max(axis=0, initial=EMPTY))
 
         if len(log_scale) < _MANY_ROWS:
             shift = own_peaks()
