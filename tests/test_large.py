@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxsurv as js
 from jaxsurv import core
-from jaxsurv._fitting import large_partial
+from jaxsurv._fitting import large, large_partial
 from jaxsurv.core._objective import plain_derivatives
 from jaxsurv_kernels import _risk_sets
 from jaxsurv_kernels._double_sums import log_sum_of_decays
@@ -55,6 +55,14 @@ def test_separation_that_a_sample_cannot_see_is_still_reported(registry):
     data = registry.assign(c=(registry.index == registry["event"].idxmin()) * 1.0)
     with pytest.warns(js.FitWarning, match="'c' has no finite estimate"):
         assert not js.fit(FORMULA, data).converged
+
+
+@slow
+def test_a_level_that_the_sample_misses_gets_the_plain_fit(registry, monkeypatch):
+    sampled = large.sample_rows(registry["event"].to_numpy(), large_partial._SAMPLE_ROWS[0], 0)[0]
+    rare = registry.index.isin(registry.index.difference(sampled)[:8])
+    quick, plain = both_ways(monkeypatch, "Surv(time, event) ~ c", registry.assign(c=rare * 1.0))
+    assert_allclose([quick.coef, quick.se], [plain.coef, plain.se], rtol=1e-9)
 
 
 def test_a_large_table_is_checked_and_left_alone(registry):

@@ -81,6 +81,14 @@ def _refit(fit: Fit, parameters: list[Parameter], points: np.ndarray, level: flo
             f"No value of {' and '.join(names)} is feasible. Rates lie between 0 and 1, and sizes "
             "are not negative; fit one of the points to see why it is refused."
         )
+    if unreliable := int((estimates.status == "unreliable").sum()):
+        warnings.warn(
+            f"At {unreliable:,} of {len(points):,} points the corrected score leaves out so many "
+            "events that its estimate is unreliable; their status says so. Prefer "
+            "method='likelihood', or a narrower range.",
+            FitWarning,
+            stacklevel=4,
+        )
     stated = pd.Series([own.value for own in parameters], names)
     is_ratio = fit._predictor.relative_risk == "exp"
     return pd.DataFrame(points, columns=names), estimates, stated, fit.coef, level, is_ratio

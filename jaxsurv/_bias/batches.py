@@ -32,25 +32,29 @@ class _Plan:
     at_once: int | None
 
 
-def solve_at(solved: engine.Solved, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(m, parameters) the estimates and standard errors at (m, s) `inputs`; NaN where none.
+def solve_at(solved: engine.Solved, inputs: np.ndarray) -> np.ndarray:
+    """(3, m, parameters) at (m, s) `inputs`: estimates, standard errors, shares of events left out.
 
-    Many points are solved in waves, whose searches start from what lies between earlier results.
+    The first two are NaN where there is no estimate. Many points are solved in waves, whose
+    searches start from what lies between earlier results.
     """
-    params = np.tile(solved.params, (len(inputs), 1))
-    errors, done = np.full_like(params, np.nan), np.zeros(len(inputs), bool)
+    afresh = np.tile(solved.problem.start, (len(inputs), 1))
     varying = inputs[:, np.ptp(inputs, axis=0) > 0]
     places = varying / np.ptp(varying, axis=0)
-    for wave in _waves(places):
-        if done.any():
-            known = ~np.isnan(errors).any(axis=1)
-            params[wave] = _between(places[known], params[known], places[wave], solved.params)
-        params[wave], errors[wave] = _in_calls(solved, inputs[wave], params[wave])
-        done[wave] = True
-    if (failed := np.isnan(errors).any(axis=1)).any():
-        afresh = np.tile(solved.problem.start, (failed.sum(), 1))
-        params[failed], errors[failed] = _in_calls(solved, inputs[failed], afresh)
-    return params, errors
+    if len(waves := _waves(places)) == 1:
+        return _in_calls(solved, inputs, afresh)
+    found = np.full((3, *afresh.shape), np.nan)
+    for wave in waves:
+        starts, known = afresh[wave], ~np.isnan(found[0, :, 0])
+        if known.any():
+            starts[:] = _between(places[known], found[0, known], places[wave], solved.params)
+        found[:, wave] = _in_calls(solved, inputs[wave], starts)
+        # Which events a corrected score leaves out depends on its start, so start as a fit does.
+        if found[2, wave].any():
+            return _in_calls(solved, inputs, afresh)
+    if (failed := np.isnan(found[1]).any(axis=1)).any():
+        found[:, failed] = _in_calls(solved, inputs[failed], afresh[failed])
+    return found
 
 
 def _waves(places: np.ndarray) -> list[np.ndarray]:
@@ -76,9 +80,7 @@ def _between(known: np.ndarray, values: np.ndarray, wanted: np.ndarray, usual: n
         return usual
 
 
-def _in_calls(
-    solved: engine.Solved, inputs: np.ndarray, starts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _in_calls(solved: engine.Solved, inputs: np.ndarray, starts: np.ndarray) -> np.ndarray:
     problem, units, model = solved.problem, solved.units, solved.problem.error_model
     assert model is not None
     is_robust = solved.variance_of_score == "robust"
@@ -100,8 +102,7 @@ def _in_calls(
         wanted = np.arange(size) < len(own[0])
         return np.asarray(_solve_points(plan, (*padded, wanted), *fixed))[wanted]
 
-    both = np.concatenate(in_threads(call, range(0, len(inputs), size)))
-    return both[:, 0], both[:, 1]
+    return np.concatenate(in_threads(call, range(0, len(inputs), size))).swapaxes(0, 1)
 
 
 @compiled(0)
@@ -125,9 +126,13 @@ def _solve_points(
             direct = moves.weights.T if plan.is_robust else None
             covariance += sum(engine.spread(direct, estimated, weights, clusters, plan.counts))
         both = jnp.stack([solution.params, jnp.sqrt(jnp.abs(jnp.diag(covariance)))])
-        return jnp.where(solution.status == core.Status.CONVERGED, both, jnp.nan)
+        both = jnp.where(solution.status == core.Status.CONVERGED, both, jnp.nan)
+        left_out = 0.0
+        if isinstance(solved, core.Cohort):
+            left_out = 1 - solved.counted.sum() / data.counted.sum()
+        return jnp.vstack([both, left_out + 0 * start])
 
     def if_wanted(point: tuple[Array, Array, Array]) -> Array:
-        return lax.cond(point[2], solve, lambda _, start: jnp.stack([start] * 2), *point[:2])
+        return lax.cond(point[2], solve, lambda _, start: jnp.stack([start] * 3), *point[:2])
 
     return lax.map(if_wanted, points, batch_size=plan.at_once)

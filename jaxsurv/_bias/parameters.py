@@ -89,7 +89,8 @@ def restated(
 def _subject(error: Any) -> str:
     if isinstance(error, OutcomeDescription):
         return "test" if hasattr(error, "sensitivity") else "time"
-    return "+".join(error._names)
+    name = "+".join(error._names)
+    return f"`{name}`" if name in ("test", "time") else name
 
 
 def _argument(error: Any, name: str) -> Any:
@@ -144,7 +145,9 @@ def _with_entries(given: Any, argument: str, entries: Mapping[tuple[Any, ...], A
         )
         for key, item in items
     }
-    return changed if isinstance(given, Mapping | pd.Series) else list(changed.values())
+    if isinstance(given, pd.Series):
+        return pd.Series(list(changed.values()), given.index, object)
+    return changed if isinstance(given, Mapping) else list(changed.values())
 
 
 def _matrix(given: Any, argument: str) -> tuple[np.ndarray, dict[Any, tuple[int, int]]]:

@@ -16,6 +16,7 @@ from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.devices import using
 from jaxsurv._fitting.settings import Bootstrap
 from jaxsurv._input.messages import listing, nearest
+from jaxsurv.core._corrected_score import MANY_LEFT_OUT
 
 if TYPE_CHECKING:
     from jaxsurv._results.fit import Fit
@@ -23,20 +24,23 @@ if TYPE_CHECKING:
 # In these methods nothing but the error parameters changes with the stated numbers.
 _BATCHED = ("corrected-score", "corrected-score-2", "induced", "calibration", "likelihood")
 _AGREEMENT = 0.1  # standard errors by which a batch may differ from a fit made for that point
-STATUSES = ("converged", "no estimate", "infeasible")
+STATUSES = ("converged", "unreliable", "no estimate", "infeasible")
 
 
 class Estimates(NamedTuple):
-    """(m, p) coefficients and standard errors, NaN where there are none, and (m,) feasibility."""
+    """(m, p) coefficients and standard errors, NaN where there are none, and two (m,) flags."""
 
     coef: np.ndarray
     se: np.ndarray
     feasible: np.ndarray
+    unreliable: np.ndarray
 
     @property
     def status(self) -> np.ndarray:
         lacking = np.isnan(self.coef + self.se).any(axis=1)
-        return np.array(STATUSES)[np.where(self.feasible, lacking, 2)]
+        return np.array(STATUSES)[
+            np.select([~self.feasible, lacking, self.unreliable], [3, 2, 1], 0)
+        ]
 
 
 def read_parameters(fit: Fit, names: Iterable[str] | None = None) -> list[Parameter]:
@@ -84,13 +88,20 @@ class Refits:
         feasible = self._can_be_described(values)
         for check in estimation.checks:
             feasible[feasible] = check.allows(self._inputs(check, values[feasible]))
-        coef, se = np.full((2, len(values), self._width), np.nan)
+        coef, se, left_out = found = np.full((3, len(values), self._width), np.nan)
         if feasible.any():
             inputs = self._inputs(solved.problem.error_model, values[feasible])
             with using(self._source.settings.devices):
-                found = batches.solve_at(self._compacted, inputs)
-            coef[feasible], se[feasible] = (part[:, : self._width] for part in found)
-        estimates = Estimates(coef, se, feasible)
+                found[:, feasible] = batches.solve_at(self._compacted, inputs)[..., : self._width]
+        estimates = Estimates(coef, se, feasible, left_out[:, 0] > MANY_LEFT_OUT)
+        # At a limit a fit may be refused, or have no error and so another kind of variance.
+        is_rate, is_sd = np.array(
+            [(own.is_rate, own.argument == "sd") for own in self._parameters]
+        ).T
+        at_limit = np.isin(values[:, is_rate], (0, 1)).any(axis=1) & np.isnan(coef[:, 0])
+        if (apart := feasible & (at_limit | (values[:, is_sd] == 0).any(axis=1))).any():
+            for whole, own in zip(estimates, self.one_by_one(values[apart]), strict=True):
+                whole[apart] = own
         if estimation.is_tailored and not self._agrees_at_ends(values, estimates):
             self.is_batched = False
             return self.one_by_one(values)
@@ -122,7 +133,7 @@ class Refits:
     def one_by_one(self, values: np.ndarray) -> Estimates:
         """A whole fit for each point."""
         coef, se = np.full((2, len(values), self._width), np.nan)
-        feasible = np.ones(len(values), bool)
+        feasible, unreliable = np.ones(len(values), bool), np.zeros(len(values), bool)
         for index, point in enumerate(values):
             try:
                 fit = self._fit(point.tolist())
@@ -131,7 +142,9 @@ class Refits:
                 continue
             if fit.converged:
                 coef[index], se[index] = fit.coef, fit.se
-        return Estimates(coef, se, feasible)
+                left_out = fit._estimation.details.get("events_left_out", 0)
+                unreliable[index] = left_out > MANY_LEFT_OUT * fit.n_events
+        return Estimates(coef, se, feasible, unreliable)
 
     def _agrees_at_ends(self, values: np.ndarray, estimates: Estimates) -> bool:
         """Whether knots and nodes that were chosen for one point serve the farthest ones too."""

@@ -37,7 +37,7 @@ class _Analysis:
         """A row for each point and `term`.
 
         After the parameters come `coef`, `se`, `lower`, `upper`, `p_value`, and a `status` of
-        "converged", "no estimate" or "infeasible".
+        "converged", "unreliable", "no estimate" or "infeasible".
         """
         coef, se = self._estimates.coef.ravel(), self._estimates.se.ravel()
         reach, terms = normal_quantile(self._level) * se, self._coef.index

@@ -39,6 +39,8 @@ def tipping_points(
     fit: Fit, term: str, names: Any, between: Any, null: float, conclusion: str, level: float
 ) -> pd.DataFrame:
     parameters = read_parameters(fit, None if names is None else as_names(names))
+    if names is None:  # a mean or a covariance of zero suggests no range
+        parameters = [own for own in parameters if own.is_rate or own.value != 0] or parameters
     position = fit.coef.index.get_loc(read_term(term, fit.coef))
     require_choice("conclusion", conclusion, ("interval", "estimate"))
     if not isinstance(null, numbers.Real) or not np.isfinite(null):
@@ -58,7 +60,8 @@ def tipping_points(
         refits = Refits(fit, [parameter], np.mean(ends, keepdims=True))
 
         def at(values: Any, refits: Refits = refits) -> np.ndarray:
-            coef, se, _ = refits(np.reshape(values, (-1, 1)))
+            coef, se, _, unreliable = refits(np.reshape(values, (-1, 1)))
+            coef[unreliable] = np.nan
             return coef[:, [position]] + reach * se[:, [position]] * [0, -1, 1]
 
         for direction, end in zip(("down", "up"), ends, strict=True):
@@ -97,7 +100,7 @@ def _search(
 ) -> tuple[float, ...]:
     """The nearest change of verdict, the estimate and its limits there, and how far that was.
 
-    If the estimates give out first, there is no tipping point, and the search ends where they do.
+    If reliable estimates give out first, there is no tipping point, and the search ends there.
     """
     values = np.linspace(stated, end, steps + 1)
     found = at(values)

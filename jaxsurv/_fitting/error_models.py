@@ -46,6 +46,11 @@ class ErrorModel(NamedTuple):
             return self
         return self._replace(variances=np.where(self.in_objective, 0.0, self.variances))
 
+    def with_data_weighted(self, weight: float) -> "ErrorModel":
+        """With the inputs that are data in the likelihood counted `weight` times."""
+        factors = 1.0 if self.in_objective is None else np.where(self.in_objective, weight, 1.0)
+        return self._replace(inputs=factors * self.inputs, variances=factors**2 * self.variances)
+
     def evaluate(self, weights: Array) -> PyTree:
         """The error parameters at these case weights."""
         return _evaluate(self.parameters, weights, self.inputs)

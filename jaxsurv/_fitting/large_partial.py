@@ -33,6 +33,8 @@ def solve_after_sample(
     size = _SAMPLE_ROWS[len(study.matrix) > 4 * LARGE]
     rows, scales = large.sample_rows(study.survival.event, size, settings.seed)
     reach = np.ptp(study.matrix[rows], axis=0)
+    if not reach.all():  # the sample has missed a rare level, and says nothing of its effect
+        return engine.solve(problem, units, settings)
 
     def at(measure: Callable[..., Any], weights: Any, data: core.Cohort) -> Callable[..., Any]:
         return lambda params: measure(problem.objective, params, weights, error, data)

@@ -10,6 +10,7 @@ from jaxsurv._descriptions import ErrorDescription, OutcomeDescription
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting import families
 from jaxsurv._fitting.covariates import Covariates, as_recorded, check_error_prone
+from jaxsurv._fitting.rehearsal import weight_of_one
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import listing, refuse_rows
 from jaxsurv._input.study import Study
@@ -63,10 +64,19 @@ def _read(
         classification = classify(levels, study, settings)
         refuse_varying_by_outcome("likelihood", classification, study)
     if values:
-        return latent_values(read_measurements(values, study, settings), classification, settings)
-    assert classification is not None
-    latent = latent_levels(classification, study)
-    return dataclasses.replace(classification.covariates(study, settings), latent=latent)
+        covariates = latent_values(
+            read_measurements(values, study, settings), classification, settings
+        )
+        latent = covariates.latent
+    else:
+        assert classification is not None
+        covariates = classification.covariates(study, settings)
+        latent = latent_levels(classification, study)
+    assert latent is not None
+    assert latent.error_model is not None
+    # A row of an outside study is one subject, whatever the scale of the cohort's weights.
+    model = latent.error_model.with_data_weighted(weight_of_one(study, settings))
+    return dataclasses.replace(covariates, latent=dataclasses.replace(latent, error_model=model))
 
 
 def _is_exact(error: Mismeasured) -> bool:

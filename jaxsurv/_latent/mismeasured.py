@@ -67,6 +67,9 @@ def latent_values(
     predictors, start, checks = None, np.zeros(0), []
     if not measurements.is_berkson:
         recorded = np.zeros(len(known), int) if classification is None else classification.recorded
+        if classification is not None and classification.is_predictive:
+            # P(true | recorded) holds at every true value, so those say no more about the level.
+            known = np.broadcast_to(known[np.arange(len(known)), recorded][:, None], known.shape)
         pieces = whole_rows(study, np.ones(len(known)))
         calibration, moments, sizes = prepare_calibration(measurements, study, pieces)
         warnings += check_variance(measurements, moments, sizes[0])

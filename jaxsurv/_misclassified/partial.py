@@ -23,10 +23,9 @@ from jaxsurv._misclassified.classification import Classification
 from jaxsurv._misclassified.mixing import Mixing
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.hazards import Baseline
-from jaxsurv.core._corrected_score import small_sample_bias
+from jaxsurv.core._corrected_score import MANY_LEFT_OUT, small_sample_bias
 
 _COMMON_EVENTS = 0.2
-_MANY_LEFT_OUT = 0.05
 _TOLERATED_BIAS = 0.3  # in standard errors; it costs a 95% interval one point of coverage
 
 
@@ -40,7 +39,7 @@ def fit_corrected_score(
     kept = np.asarray(sets.is_event if solved.data.kept is None else solved.data.kept)
     left_out = np.asarray(sets.event_row)[np.asarray(sets.is_event) & ~kept]
     if len(left_out):
-        many = len(left_out) > _MANY_LEFT_OUT * int(study.survival.event.sum())
+        many = len(left_out) > MANY_LEFT_OUT * int(study.survival.event.sum())
         warnings += (
             f"Left out {counted(len(left_out), 'event')} whose corrected risk-set sum was "
             f"negative or too near zero, from time {study.survival.stop[left_out].min():g}."

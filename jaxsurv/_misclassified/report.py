@@ -15,6 +15,7 @@ from jaxsurv._misclassified.components import Component
 from jaxsurv._misclassified.rates import FittedRates, Patterns
 from jaxsurv._misclassified.stated import are_usable, check_matrix, in_group
 
+_ROUNDING = 1e-14
 _CHANCE = 4.0  # standard errors by which one group's implied prevalence may stray outside (0, 1)
 
 
@@ -26,6 +27,7 @@ class RateReport:
     matrices: np.ndarray
     errors: np.ndarray
     recorded: np.ndarray
+    patterns: Patterns
 
     def checks(self) -> list[Check]:
         """For stated rates, what `check_rates` would say of others."""
@@ -42,6 +44,8 @@ class RateReport:
         if self.component.error.predictive is None:
             impossible = _implied_totals(self.component, matrices[allowed], self.recorded)[2]
             allowed[allowed] = ~impossible.any(axis=(1, 2))
+            for at in np.flatnonzero(allowed & (matrices < _ROUNDING).any(axis=(1, 2, 3))):
+                allowed[at] = _are_possible(matrices[at], self.patterns).all()
         return allowed
 
     @property
@@ -144,7 +148,7 @@ def check_rates(
     if component.error.predictive is None:
         _check_prevalence(component, matrices, recorded)
         _check_possible(component, matrices, patterns)
-    return RateReport(component, matrices, errors, recorded)
+    return RateReport(component, matrices, errors, recorded, patterns)
 
 
 def _implied_totals(
@@ -178,14 +182,19 @@ def _check_prevalence(component: Component, matrices: np.ndarray, recorded: np.n
         )
 
 
-def _check_possible(component: Component, matrices: np.ndarray, patterns: Patterns) -> None:
+def _are_possible(matrices: np.ndarray, patterns: Patterns) -> np.ndarray:
+    """(P,) whether some true level could give each pattern."""
     each = matrices[patterns.group[:, None], :, patterns.readings]
-    possible = ((each > 0) | (patterns.readings[..., None] < 0)).all(axis=1)
+    possible = ((each > _ROUNDING) | (patterns.readings[..., None] < 0)).all(axis=1)
     possible &= (patterns.truth[:, None] < 0) | (
         patterns.truth[:, None] == np.arange(each.shape[-1])
     )
-    if not possible.any(axis=1).all():
-        at = possible.any(axis=1).argmin()
+    return possible.any(axis=1)
+
+
+def _check_possible(component: Component, matrices: np.ndarray, patterns: Patterns) -> None:
+    if not (possible := _are_possible(matrices, patterns)).all():
+        at = possible.argmin()
         labels = component.levels.labels
         readings = [labels[level] for level in patterns.readings[at] if level >= 0]
         truth = (

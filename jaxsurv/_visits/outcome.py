@@ -143,8 +143,9 @@ def _refuse_split_subjects(
     refuse_rows(
         table.index,
         ~kept & ~_any_missing(table, required) & who.isin(who[kept]).to_numpy(),
-        "Unlike in the subject's other rows, the weight is zero, or it or the cluster is missing,",
-        "Weights and clusters belong to subjects: give all of a subject's rows the same.",
+        "Unlike in the subject's other rows, the weight is zero, or it or the cluster is missing "
+        "(or the sd or group of an error),",
+        "These belong to subjects: give all of a subject's rows the same.",
     )
 
 

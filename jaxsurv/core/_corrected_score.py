@@ -16,6 +16,7 @@ from jaxsurv_kernels import RiskSets
 # In standard errors of a sum. The gap between the two lets the search settle.
 DOUBTFUL = 1.0
 RELIABLE = 3.0
+MANY_LEFT_OUT = 0.05  # the share of events beyond which an estimate is unreliable
 _ROUNDS = 12
 _STEPS_PER_ROUND = 40
 

@@ -149,6 +149,36 @@ def test_every_kind_of_error_agrees_with_whole_fits(case):
     assert_allclose(table["se"], expected.se, rtol=1e-5)
 
 
+@slow
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_where_events_are_left_out_a_grid_is_still_the_fit_and_says_so():
+    fit = js.fit(FORMULA, DATA, error=LEVELS)
+    with pytest.warns(js.FitWarning, match="unreliable"):
+        grid = fit.bias_grid(
+            sensitivity=np.linspace(0.55, 1, 15), specificity=np.linspace(0.7, 1, 15)
+        )
+    for point in grid.table.query("term == 'c' and status == 'unreliable'").iloc[::7].itertuples():
+        error = js.Misclassified("c", sensitivity=point.sensitivity, specificity=point.specificity)
+        with pytest.warns(js.FitWarning, match="unreliable"):
+            assert js.fit(FORMULA, DATA, error=error).coef["c"] == pytest.approx(point.coef)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_rates_that_a_validated_row_contradicts_are_infeasible():
+    error = dataclasses.replace(LEVELS, truth="c_checked", sampling="random")
+    assert js.fit(FORMULA, DATA, error=error).bias_grid(sensitivity=[0.9, 1]).n_infeasible == 1
+
+
+def test_every_stated_number_has_its_own_name_and_keeps_its_container():
+    twins = [js.Mismeasured("time", sd=1), js.TimeNoise(2)]
+    assert list(stated_parameters(twins)) == ["`time`.sd", "time.sd", "mean"]
+    model = [js.Misclassified("c", matrix=np.diag, parameters=pd.Series([0.1]))]
+    assert list(
+        restated(model, {stated_parameters(model)["parameters[0]"]: 0.2})[0].parameters
+    ) == [0.2]
+
+
 def test_other_values_change_only_what_is_named():
     (matrix,) = restated(
         errors := [js.Misclassified("c", matrix=MATRIX)],
@@ -169,7 +199,7 @@ def test_an_error_as_large_as_the_spread_is_infeasible_and_none_is_the_naive_fit
     grid = fit.bias_grid(sd=[-0.1, 0, 0.5, 5])
     table = grid.table.query("term == 'x'")
     assert list(table["status"]) == ["infeasible", "converged", "converged", "infeasible"]
-    assert table["coef"].iloc[1] == pytest.approx(fit.naive.coef["x"])
+    assert_allclose(table[["coef", "se"]].iloc[1], [fit.naive.coef["x"], fit.naive.se["x"]])
     assert grid.plot("x").axes[0].get_xlabel() == "sd"
 
 

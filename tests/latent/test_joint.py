@@ -125,6 +125,32 @@ def test_with_one_error_switched_off_it_is_the_single_correction(formula, data, 
 
 
 @slow
+def test_predictive_values_hold_as_the_noise_vanishes():
+    levels = js.Misclassified("c", predictive=[[0.85, 0.15], [0.2, 0.8]])
+    exact, nearly = (
+        js.fit(FORMULA, DATA, error=[levels, js.Mismeasured("x", sd=sd)]) for sd in (0, 1e-6)
+    )
+    assert_allclose(nearly.coef, exact.coef, atol=1e-7)
+
+
+@slow
+def test_the_scale_of_sampling_weights_does_not_swamp_an_outside_study():
+    outside = cohorts.subjects(5, 100)
+    errors = [
+        js.Misclassified("c", truth="true_c", validation=outside),
+        js.Mismeasured("x", truth="true_x", validation=outside),
+    ]
+    small, large = (
+        js.fit(
+            FORMULA, DATA.eval(f"weight = {scale} * (0.5 + chance)"), error=errors, weights="weight"
+        )
+        for scale in (1, 1000)
+    )
+    assert_allclose(large.coef, small.coef, rtol=1e-6)
+    assert_allclose(large.cov, small.cov, rtol=1e-5)
+
+
+@slow
 def test_intervals_that_are_points_are_exact_times():
     data = DATA.assign(right=DATA["time"].where(DATA["event"]))
     options = {"error": [LEVELS, VALUES], "baseline": "weibull"}
