@@ -229,11 +229,7 @@ def _materialize(
     if len(columns) == len(names) and all(column.dtype.kind in "biuf" for column in columns):
         # Numbers that enter as they are need only their names from formulaic.
         matrix = from_columns([column.to_numpy() for column in columns], len(table))
-        spec = (
-            _plain_spec(terms, tuple((own.name, own.dtype) for own in columns))
-            if spec is None
-            else spec
-        )
+        spec = _plain_spec(terms, tuple((own.name, own.dtype) for own in columns))
     else:
         matrix, spec = _by_formulaic(_new_spec(terms) if spec is None else spec, formula, table)
         matrix = matrix[:, len(terms) - len(names) :]

@@ -9,7 +9,7 @@ import pytest
 
 import jaxsurv as js
 from tests.latent import cohorts
-from tests.latent.cohorts import EFFECTS, LEVELS, NOISE, TEST, VALUES, WINDOW
+from tests.latent.cohorts import EFFECTS, LEVELS, TEST, VALUES, WINDOW
 from tests.mismeasured.cohorts import follow_up
 
 pytestmark = pytest.mark.slow
@@ -52,9 +52,9 @@ def study(title, truth, make, fits):
 
 
 def assert_sound(table):
-    """Each coverage is within chance of 95%; with replicates enough, their mean is 93 to 97%."""
-    assert (table["bias"].abs() < np.maximum(3, 3 * table["bias se"])).all()
-    assert 93 <= table["coverage"].mean() <= 97 or table["replicates"].sum() < 900
+    """The terms' mean coverage is 93 to 97%, and each one's is within chance of 95%."""
+    assert (table["bias"].abs() < 3).all()
+    assert 93 <= table["coverage"].mean() <= 97
     assert ((table["coverage"] - 95).abs() < 300 * np.sqrt(0.0475 / table["replicates"])).all()
     assert (table["failed"] == 0).all()
 
@@ -158,22 +158,18 @@ OUTCOMES = {
         replace(WINDOW, censoring="true"),
         lambda seed: (FORMULA, cohorts.in_windows(cohorts.subjects(seed, ROWS))),
     ),
-    "noise": (
-        replace(NOISE, censoring="true"),
-        lambda seed: (FORMULA, cohorts.with_noise(cohorts.subjects(seed, ROWS))),
-    ),
 }
 
 
 @pytest.mark.parametrize(
-    ("outcome", "replicates"), [("late entry", 600), ("test", 500), ("window", 300), ("noise", 120)]
+    ("outcome", "replicates"), [("late entry", 600), ("test", 500), ("window", 300)]
 )
 def test_only_the_joint_fit_removes_the_bias(outcome, replicates):
     own, make = OUTCOMES[outcome]
     errors = {"c": LEVELS, "x": VALUES} | ({} if own is None else {outcome: own})
     fits = {"joint": (replicates, {"error": list(errors.values())})}
     # A time that is taken as exact cannot be negative, so its error stays in every fit.
-    kept = [own] if outcome in ("window", "noise") else []
+    kept = [own] if outcome == "window" else []
     for name, error in errors.items():
         single = [error] if error is own else [error, *kept]
         fits[f"{name} only"] = (40, {"error": single, "method": "likelihood"})

@@ -61,7 +61,7 @@ def test_the_variance_that_counts_is_the_one_the_other_covariates_leave(cohort):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "likelihood"}, "'calibration', 'risk-set-calibration', 'induced'"),
+        ({"method": "hybrid"}, "'calibration', 'risk-set-calibration', 'induced'"),
         ({"method": "simex", "variance": "model"}, "Use variance='robust'"),
         ({"method": "simex", "variance": "bootstrap"}, "Use variance='robust'"),
         ({"method": "corrected-score", "variance": "model"}, "no likelihood"),

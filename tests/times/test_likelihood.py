@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxsurv as js
-from jaxsurv._fitting import baselines
+from jaxsurv._fitting import baselines, rehearsal
 from jaxsurv._times import likelihood
 from jaxsurv.core._baselines import WeibullCurve
 from jaxsurv.core._uncertain_times import ClassicalError, Exits, RecordedTimes
@@ -202,7 +202,8 @@ def test_a_large_cohort_rehearses_on_a_sample(monkeypatch):
     data = Scenario(1.5, 2).draw(2100, 0)
     options = {"error": Scenario(sd=2).description(), "baseline": "weibull"}
     whole = js.fit(FORMULA, data, **options)
-    monkeypatch.setattr(likelihood, "_REHEARSAL_ROWS", 512)
+    monkeypatch.setattr(rehearsal, "LARGE", 2048)
+    monkeypatch.setattr(rehearsal, "_SAMPLE_ROWS", (512, 512))
     sampled = js.fit(FORMULA, data, **options)
     np.testing.assert_allclose([sampled.coef, sampled.se], [whole.coef, whole.se], atol=1e-7)
 
@@ -212,8 +213,8 @@ def test_nodes_are_doubled_up_to_a_limit_that_is_reported(monkeypatch):
     options = {"error": js.TimeNoise(1.5), "baseline": "weibull"}
     usual = js.fit(FORMULA, data, **options)
     monkeypatch.setattr(likelihood, "_first_outcome", lambda *_: ClassicalError("normal", 16))
-    monkeypatch.setattr(likelihood, "_INTEGRATION_ERROR", 0)
-    monkeypatch.setattr(likelihood, "_MOST_NODES", 32)
+    monkeypatch.setattr(rehearsal, "_INTEGRATION_ERROR", 0)
+    monkeypatch.setattr(rehearsal, "_MOST_NODES", {"outcome": 32})
     with pytest.warns(js.FitWarning, match="imprecise"):
         doubled = js.fit(FORMULA, data, **options)
     assert doubled.coef.item() == pytest.approx(usual.coef.item(), abs=1e-8)
