@@ -100,14 +100,13 @@ def test_the_split_chain_rule_equals_plain_autodiff(entry, ties, spread, float64
         generator.uniform(0.5, 2, rows),
         np.array([[0.9, 0.1], [0.2, 0.8]]),
     )
-    directions = generator.normal(size=(3, 2))
 
     @jax.jit
     def both(params, weights, error, cohort):
         plain = plain_derivatives(lambda at: objective(at, weights, error, cohort), params)
-        by_weight = jax.jacfwd(jax.grad(objective, 1))(params, weights, error, cohort) @ directions
+        by_weight = jax.jacfwd(jax.grad(objective, 1))(params, weights, error, cohort)
         arguments = params, weights, error, cohort
-        split = objective.derivatives(*arguments), objective.score_by_weight(*arguments, directions)
+        split = objective.derivatives(*arguments), objective.score_by_weight(*arguments)
         return split, (plain, by_weight)
 
     for found, expected in zip(*map(jax.tree.leaves, both(*point, cohort)), strict=True):

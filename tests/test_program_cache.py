@@ -109,7 +109,8 @@ def test_source_that_changed_after_its_import_is_not_trusted(toy, folder, monkey
     assert len(list(folder.iterdir())) == 1
 
 
-def test_different_calls_have_different_keys(folder):
+def test_different_calls_have_different_keys(folder, monkeypatch):
+    monkeypatch.setattr(program_keys, "_COARSEST_FILE_CLOCK", -1e9)  # a fresh copy counts as old
     constants = [1, 1.0, True, "1", (1,), [1], np.float64(1), 0.0, -0.0, None, core.Status(1)]
     constants += [core.CoxRisk("exp"), core.CoxRisk("linear"), core.maximize, core.sandwich]
     arguments = [VALUES, VALUES[:2], VALUES[None], VALUES * 1.0, 1.0, np.float32(1), [1.0], (1.0,)]

@@ -16,10 +16,11 @@ from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.devices import in_threads, on_cpu
 from jaxsurv._fitting.padding import pad_with_first
 from jaxsurv.core._objective import Objective, PyTree
+from jaxsurv.core._variance import robust_covariance
 
 _POINTS_PER_CALL = {True: 16, False: 256}  # on a CPU, and elsewhere
 _CELLS_AT_ONCE = 2**24  # rows times parameters times points, on a device that gains from batches
-_WAVES = (48, 384)  # the points solved by the end of each early wave
+_WAVES = (32, 256)  # the points solved by the end of each early wave
 
 
 @dataclass(frozen=True)
@@ -118,13 +119,17 @@ def _solve_points(
     def solve(inputs: Array, start: Array) -> Array:
         error = parameters(weights, inputs)
         solution, solved = plan.solver(plan.objective, start, weights, error, data)
+        arguments = weights, error, data if solved is None else solved
         covariance = 0.0 if plan.is_robust else core.model_covariance(solution)
-        if plan.is_robust or plan.is_estimated:
-            own = data if solved is None else solved
-            moves = core.influence(plan.objective, solution, weights, error, own)
-            estimated = (parameters, inputs, variances, moves.error) if plan.is_estimated else None
+        if plan.is_estimated:
+            moves = core.influence(plan.objective, solution, *arguments)
             direct = moves.weights.T if plan.is_robust else None
+            estimated = parameters, inputs, variances, moves.error
             covariance += sum(engine.spread(direct, estimated, weights, clusters, plan.counts))
+        elif plan.is_robust:
+            covariance = robust_covariance(
+                plan.objective, solution, arguments, clusters, plan.counts
+            )
         both = jnp.stack([solution.params, jnp.sqrt(jnp.abs(jnp.diag(covariance)))])
         both = jnp.where(solution.status == core.Status.CONVERGED, both, jnp.nan)
         left_out = 0.0

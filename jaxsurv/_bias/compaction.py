@@ -32,6 +32,8 @@ def compacted(solved: engine.Solved, study: Study, settings: Settings) -> engine
     ):
         return solved
     cohort = jax.tree.map(np.asarray, problem.data)
+    if study.offset is None:
+        cohort = cohort._replace(rows=cohort.rows._replace(offset=None))
     own_event = np.where(study.survival.event, np.arange(rows), -1)
     parts = [leaf[:rows].reshape(rows, -1) for leaf in jax.tree.leaves(cohort.rows)]
     keys = pd.DataFrame(

@@ -19,6 +19,7 @@ from jaxsurv._fitting.padding import LARGE, bucket, pad_with_zeros
 from jaxsurv._fitting.settings import Bootstrap, Settings, Variance
 from jaxsurv._input.messages import counted
 from jaxsurv.core._objective import Objective, PyTree
+from jaxsurv.core._variance import robust_covariance
 
 _BOOTSTRAP_BATCH_CELLS = 2**22  # rows times parameters held by one batch
 
@@ -328,8 +329,7 @@ def _influence(objective: Objective, *arguments: Any) -> tuple[Array, PyTree]:
 def _sandwich_at_once(counts: bool, objective: Objective, *arguments: Any) -> Array:
     """In one program, which works out nothing that is not needed."""
     solution, weights, error, data, clusters = arguments
-    moves = core.influence(objective, solution, weights, error, data)
-    return core.sandwich(moves.weights, weights, clusters, counts=counts)
+    return robust_covariance(objective, solution, (weights, error, data), clusters, counts)
 
 
 def spread(

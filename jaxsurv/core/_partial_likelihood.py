@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsurv.core._blocks import Take, over_blocks
@@ -83,18 +82,18 @@ class PartialLikelihood:
         score, information, collected = split.collect()
         information -= split.collector.cross_product(collected, split.curvature)
         in_order = split.rows.in_order
-        return Derivatives(split.value, in_order(score), in_order(in_order(information).T))
+        return Derivatives(split.value, in_order(score), in_order(in_order(information), axis=1))
 
     def score_by_weight(
-        self, params: Array, weights: Array, error: PyTree, cohort: Cohort, directions: Array
+        self, params: Array, weights: Array, error: PyTree, cohort: Cohort
     ) -> Array | None:
-        """(n, m) the derivatives of `score @ directions` by the weights, split in the same way.
+        """(n, p) the derivatives of the score by the weights, split in the same way.
 
         It is None for a subclass, and for risk sets that cannot be taken a block at a time.
         """
         if type(self) is not PartialLikelihood or not isinstance(cohort.risk_sets, RiskSets):
             return None
-        params, weights, directions = map(jnp.asarray, (params, weights, directions))
+        params, weights = jnp.asarray(params), jnp.asarray(weights)
         split = _Split(self.risk, params, weights, error, jax.tree.map(jnp.asarray, cohort))
         sums, collected = split.collector, split.collect()[2]
         assert isinstance(sums, ScaledSums)
@@ -103,8 +102,6 @@ class PartialLikelihood:
             collected
         )
         by_slot = sums.tied_means(collected, _factors(cohort) / split.usable_sums)
-        places = np.asarray(split.rows.in_order(np.arange(len(params))))
-        directions = directions[np.argsort(places)]
         each = split.terms.risk, _event_weights(jnp.ones_like(weights), cohort), split.by_risk
 
         def add_block(result: Array, take: Take) -> Array:
@@ -112,9 +109,10 @@ class PartialLikelihood:
             risk, counts, by_risk = (values[:, None] for values in take(each))
             change = counts * own.event_slopes + by_risk * own.slopes
             change += risk * sums.read(by_table, take) - sums.at_own_slot(by_slot, take)
-            return _Stored.add(result, change @ directions, take)
+            return _Stored.add(result, change, take)
 
-        return over_blocks(add_block, jnp.zeros((len(weights), directions.shape[1])), len(weights))
+        result = over_blocks(add_block, jnp.zeros((len(weights), len(params))), len(weights))
+        return split.rows.in_order(result, axis=1)
 
     def log_hazard_steps(
         self, params: Array, weights: Array, error: PyTree, cohort: Cohort

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsurv.core._reverse_only import is_reverse_only, with_forward_mode
 
@@ -54,10 +54,11 @@ def log_relative_risk(
     return result if row.offset is None else result + row.offset
 
 
-def rearranged(values: Array, order: Sequence[int]) -> Array:
+def rearranged(values: Array, order: Sequence[int], axis: int = 0) -> Array:
     """`values[order]` by slices: a gather's derivative would be a slow scatter in every row."""
     runs = [list(run) for _, run in groupby(enumerate(order), key=lambda pair: pair[1] - pair[0])]
-    return jnp.concatenate([values[run[0][1] : run[-1][1] + 1] for run in runs])
+    parts = [lax.slice_in_dim(values, run[0][1], run[-1][1] + 1, axis=axis) for run in runs]
+    return jnp.concatenate(parts, axis)
 
 
 def _of_function(

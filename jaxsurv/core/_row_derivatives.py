@@ -52,8 +52,8 @@ class ByRow:
         _, score, information = plain_derivatives(total, self._params)
         return RowPart(score, information, slopes("risk"), slopes("event_term"))
 
-    def in_order(self, values: Any) -> Any:
-        """Along the first axis, from the order in which `part` has the parameters to their own."""
+    def in_order(self, values: Array, axis: int = 0) -> Array:
+        """Along `axis`, from the order in which `part` has the parameters to their own."""
         return values
 
 
@@ -103,8 +103,10 @@ class ByIndex(ByRow):
             score, -hessian, *(jnp.hstack([own[:, :1] * design, own[:, 1:]]) for own in slopes)
         )
 
-    def in_order(self, values: Any) -> Any:
-        return values if self._order is None else values[np.argsort(self._order)]
+    def in_order(self, values: Array, axis: int = 0) -> Array:
+        if self._order is None:
+            return values
+        return rearranged(values, np.argsort(self._order).tolist(), axis)
 
 
 def by_row(risk: Callable[..., Any], params: Array, error: PyTree, rows: PyTree) -> ByRow:

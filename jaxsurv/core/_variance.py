@@ -68,10 +68,10 @@ def influence(
         # One coefficient at a time is faster for long arrays, and needs a fraction of the memory.
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), lax.map(part, directions))
 
-    by_weight = quicker and quicker(solution.params, weights, error, data, directions.T)
+    by_weight = quicker and quicker(solution.params, weights, error, data)
     if by_weight is None:
         return Influence(*in_each(along))
-    return Influence(by_weight, in_each(lambda direction: along(direction)[1]))
+    return Influence(by_weight @ directions.T, in_each(lambda direction: along(direction)[1]))
 
 
 def sandwich(
@@ -92,6 +92,23 @@ def sandwich(
     if clusters is not None:
         weighted = segment_sum(weighted, clusters, weights.shape[0])
     return weighted.T @ (by_weight if counts else weighted)
+
+
+def robust_covariance(
+    objective: Objective,
+    solution: Solution,
+    arguments: PyTree,
+    clusters: Array | None,
+    counts: bool,
+) -> Array:
+    """The `sandwich` of the `influence` at `(weights, error, data)`, with the error known."""
+    quicker = getattr(objective, "score_by_weight", None)
+    scores = quicker and quicker(solution.params, *arguments)
+    if scores is None:
+        by_weight = influence(objective, solution, *arguments).weights
+        return sandwich(by_weight, arguments[0], clusters, counts=counts)
+    inverse = invert(solution.information)
+    return inverse @ sandwich(scores, arguments[0], clusters, counts=counts) @ inverse.T
 
 
 def bootstrap(

@@ -20,7 +20,7 @@ from jax.ops import segment_max, segment_sum
 from jaxsurv_kernels._scans import EMPTY, along_rows, decayed_suffix_sums, linked_suffix_maxima
 
 # With many rows, one scale for all saves a pass. It is safe if their logs span no more than this.
-_MANY_ROWS, _NARROW = 2**16, 60.0
+_MANY_ROWS, _NARROW = 2**11 + 1, 60.0
 
 
 @jax.tree_util.register_dataclass
