@@ -142,7 +142,7 @@ class Refits:
                 continue
             if fit.converged:
                 coef[index], se[index] = fit.coef, fit.se
-                left_out = fit._estimation.details.get("events_left_out", 0)
+                left_out: Any = fit.details.get("events_left_out", 0)
                 unreliable[index] = left_out > MANY_LEFT_OUT * fit.n_events
         return Estimates(coef, se, feasible, unreliable)
 
