@@ -18,6 +18,7 @@ from jaxsurv_kernels import _labels, _scans
 from jaxsurv_kernels._double_sums import log_sum_of_decays
 from tests.latent import cohorts
 from tests.latent.cohorts import LEVELS, NOISE, TEST, VALUES, WINDOW
+from tests.mismeasured.cohorts import CLASSICAL
 
 DATA = cohorts.subjects(8, 600)
 FORMULA = "Surv(time, event) ~ c + x + z"
@@ -123,15 +124,7 @@ ESTIMATORS = {
     "hybrid": ("Surv(time, event) ~ c", DATA, {"error": LABELLED, "method": "hybrid"}),
     **{
         f"mismeasured {method}": (FORMULA, DATA, {"error": VALUES, "method": method})
-        for method in (
-            "calibration",
-            "risk-set-calibration",
-            "induced",
-            "corrected-score",
-            "corrected-score-2",
-            "simex",
-            "likelihood",
-        )
+        for method in (*CLASSICAL, "likelihood")
     },
     "test": ("Visits(id, visit, result) ~ z", cohorts.at_visits(DATA, 8), {"error": TEST}),
     "window": (FORMULA, DATA, {"error": WINDOW}),
