@@ -94,6 +94,14 @@ def lowered_for_cuda(function, *arguments):
     return text
 
 
+def lowered_program(function, fixed, traced):
+    def whole(*traced):
+        rest, count = iter(traced), len(fixed) + len(traced)
+        return function(*(fixed[at] if at in fixed else next(rest) for at in range(count)))
+
+    return lowered_for_cuda(whole, *traced)
+
+
 class Solved(Exception):
     """The search has been lowered, so the fit need not go on."""
 
@@ -142,16 +150,7 @@ def test_each_estimator_lowers_for_cuda_with_no_host_callback(name, monkeypatch)
     """Every program is lowered, up to the one that solves for the coefficients."""
 
     def lower(folder, function, constants, traced, build):
-        def whole(*traced):
-            rest, fixed = iter(traced), constants[1]
-            return function(
-                *(
-                    fixed[at] if at in fixed else next(rest)
-                    for at in range(len(fixed) + len(traced))
-                )
-            )
-
-        text = lowered_for_cuda(whole, *traced)
+        text = lowered_program(function, constants[1], traced)
         is_of_error = function.__name__ in ("_evaluate", "_rates_and_slopes")
         if "cusolver_syevd" in text and "stablehlo.while" in text and not is_of_error:
             raise Solved
@@ -161,6 +160,22 @@ def test_each_estimator_lowers_for_cuda_with_no_host_callback(name, monkeypatch)
     formula, data, options = ESTIMATORS[name]
     with pytest.raises(Solved):
         js.fit(formula, data, **options)
+
+
+@slow
+def test_the_passes_over_a_large_cohort_lower_for_cuda(monkeypatch):
+    lowered = set()
+
+    def lower(folder, function, constants, traced, build):
+        if function.__name__ not in lowered:
+            lowered.add(function.__name__)
+            lowered_program(function, constants[1], traced)
+
+    monkeypatch.setattr(program_files, "chosen_folder", lambda: "anywhere")
+    monkeypatch.setattr(program_cache, "find", lower)
+    data = cohorts.subjects(8, 70_000).assign(event=lambda own: own.time < 1)
+    js.fit(FORMULA, data, error=LABELLED)
+    assert {"_tally", "_score", "_at_rows", "_score_by_error", "_squares"} <= lowered
 
 
 TIME, EVENT = DATA["time"].to_numpy(), DATA["event"].to_numpy()

@@ -1,5 +1,7 @@
 """The routes that only large cohorts take, against the plain ones at a small size."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +11,14 @@ from numpy.testing import assert_allclose
 import jaxsurv as js
 from jaxsurv import core
 from jaxsurv._fitting import large, large_partial
+from jaxsurv._fitting.partial_parts import usual_part
 from jaxsurv.core._objective import plain_derivatives
 from jaxsurv_kernels import _risk_sets
 from jaxsurv_kernels._double_sums import log_sum_of_decays
 from tests.latent import cohorts
 
 FORMULA = "Surv(np.ceil(300 * time), event) ~ c + x + z"
+ESTIMATED = js.Misclassified("c", sensitivity=js.Estimate(0.85, se=0.02), specificity=0.9)
 slow = pytest.mark.slow
 
 
@@ -22,6 +26,10 @@ slow = pytest.mark.slow
 def registry():
     data = cohorts.subjects(9, 70_000)
     return data.assign(time=data["time"].clip(upper=2), event=data["event"] & (data["time"] < 2))
+
+
+def steps(fit):
+    return fit._estimation.solved.solution.steps
 
 
 def both_ways(monkeypatch, formula, data, **options):
@@ -34,20 +42,55 @@ def both_ways(monkeypatch, formula, data, **options):
     "options",
     [
         {},
+        {"error": js.Misclassified("c", truth="c_checked"), "weights": "end"},
         pytest.param({"error": cohorts.LEVELS}, marks=slow),
+        pytest.param({"error": ESTIMATED, "weights": "count"}, marks=slow),
+        pytest.param({"error": ESTIMATED, "method": "induced", "variance": "robust"}, marks=slow),
+        pytest.param({"variance": "robust"}, marks=slow),
         pytest.param({"weights": "end", "cluster": "c2", "ties": "breslow"}, marks=slow),
     ],
 )
 def test_a_start_from_a_sample_ends_at_the_same_fit(registry, monkeypatch, options):
-    quick, plain = both_ways(
-        monkeypatch, FORMULA, registry.assign(c2=registry.index // 3), **options
-    )
-    assert quick._estimation.solved.solution.steps < plain._estimation.solved.solution.steps
+    data = registry.assign(c2=registry.index // 3, count=1 + registry.index % 2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The induced relative risk assumes")
+        quick, plain = both_ways(monkeypatch, FORMULA, data, **options)
+    assert steps(quick) < steps(plain)
     assert_allclose(quick.coef, plain.coef, rtol=1e-10)
     assert_allclose(quick.se, plain.se, rtol=1e-6)
     assert quick.loglik is None or quick.loglik == pytest.approx(plain.loglik, abs=1e-7)
     new = registry.head(2)
     assert_allclose(quick.predict_survival(new, 100), plain.predict_survival(new, 100), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "Surv(time, event) ~ c + x",
+        "Surv(time * 0.9 * chance, time, event) ~ x + strata(c)",
+        "Surv(np.ceil(300 * time), event) ~ z + offset(x) + strata(c)",
+        # Risks too far apart for one scale
+        "Surv(np.ceil(300 * time), event) ~ x + offset(400 * c) + strata(c)",
+    ],
+)
+@slow
+def test_other_risk_sets_in_parts_give_the_plain_fit(registry, monkeypatch, formula):
+    quick, plain = both_ways(monkeypatch, formula, registry, variance="robust")
+    assert (steps(quick) < steps(plain)) == ("400" not in formula)
+    assert_allclose(quick.coef, plain.coef, rtol=1e-9)
+    assert_allclose(quick.se, plain.se, rtol=1e-6)
+
+
+@slow
+def test_doubtful_sums_of_a_large_cohort_are_left_out_as_in_a_small_one(monkeypatch):
+    data = cohorts.subjects(9, 70_000, effects=np.array([2.0, 0.0, 0.0]))
+    data = data.assign(time=data.failure, event=True)
+    with pytest.warns(js.FitWarning, match="Left out"):
+        quick, plain = both_ways(
+            monkeypatch, "Surv(time, event) ~ c + x", data, error=cohorts.LEVELS
+        )
+    assert quick.details["events_left_out"] == plain.details["events_left_out"]
+    assert_allclose([quick.coef, quick.se], [plain.coef, plain.se], rtol=1e-6)
 
 
 @slow
@@ -59,7 +102,7 @@ def test_separation_that_a_sample_cannot_see_is_still_reported(registry):
 
 @slow
 def test_a_level_that_the_sample_misses_gets_the_plain_fit(registry, monkeypatch):
-    sampled = large.sample_rows(registry["event"].to_numpy(), large_partial._SAMPLE_ROWS[0], 0)[0]
+    sampled = large.sample_rows(registry["event"].to_numpy(), usual_part(len(registry)), 0)[0]
     rare = registry.index.isin(registry.index.difference(sampled)[:8])
     quick, plain = both_ways(monkeypatch, "Surv(time, event) ~ c", registry.assign(c=rare * 1.0))
     assert_allclose([quick.coef, quick.se], [plain.coef, plain.se], rtol=1e-9)

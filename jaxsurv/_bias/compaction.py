@@ -37,7 +37,7 @@ def compacted(solved: engine.Solved, study: Study, settings: Settings) -> engine
     own_event = np.where(study.survival.event, np.arange(rows), -1)
     parts = [leaf[:rows].reshape(rows, -1) for leaf in jax.tree.leaves(cohort.rows)]
     keys = pd.DataFrame(
-        np.column_stack([*parts, *cohort.risk_sets._row_cells[:, :rows], own_event])
+        np.column_stack([*parts, *(own[:rows] for own in cohort.risk_sets._row_cells), own_event])
     )
     group = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
     chosen = np.unique(group, return_index=True)[1]

@@ -9,15 +9,20 @@ import jax
 
 from jaxsurv._fitting import program_cache, program_files
 
-# XLA's older CPU code generator compiles these programs in about 60% of the time, and they run as
-# fast. Its YNNPACK reductions are several times slower over short last axes.
-_QUICK_TO_COMPILE: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+# YNNPACK's reductions are several times slower over short last axes.
+_ALWAYS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# XLA's older CPU code generator takes about 60% of the time; its scatters are slower.
+_QUICK_TO_COMPILE = _ALWAYS | {"xla_cpu_use_fusion_emitters": False}
+# Where every core has a part to itself, a program that shares out its own work only waits.
+_FOR_PARTS = _ALWAYS | {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
 }
 
 
-def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(
+    *static: int, for_parts: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function that is called from Python, with the arguments at `static` as constants.
 
     JAX allows compiler options on the outermost `jit` only, so do not call the result from
@@ -27,18 +32,22 @@ def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]
     traces must therefore follow from its arguments and the package's source alone, and never from
     a variable that changes. Calls that involve a closure or a user's code are not kept.
     """
+    wanted = _FOR_PARTS if for_parts else _QUICK_TO_COMPILE
+
+    def options() -> dict[str, Any] | None:
+        return wanted if _knows_options() else None
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.cache
         def jitted() -> Callable[..., Any]:
-            return jax.jit(function, static_argnums=static, compiler_options=_options())
+            return jax.jit(function, static_argnums=static, compiler_options=options())
 
         def build(arguments: tuple[Any, ...]) -> jax.stages.Compiled:
             # A new function, or JAX may reuse the trace of constants that merely compare equal.
             fresh = functools.wraps(function)(lambda *each: function(*each))
             # A new name, or JAX's own cache may supply a program, which loses its code if saved.
             fresh.__name__ += f"_{os.urandom(8).hex()}"
-            staged = jax.jit(fresh, static_argnums=static, compiler_options=_options())
+            staged = jax.jit(fresh, static_argnums=static, compiler_options=options())
             return staged.lower(*arguments).compile()
 
         @functools.wraps(function)
@@ -46,7 +55,7 @@ def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]
             if folder := program_files.chosen_folder():
                 fixed = {place: each for place, each in enumerate(arguments) if place in static}
                 traced = tuple(each for place, each in enumerate(arguments) if place not in static)
-                constants = (static, fixed, _QUICK_TO_COMPILE)
+                constants = (static, fixed, wanted)
                 program = program_cache.find(
                     folder, function, constants, traced, functools.partial(build, arguments)
                 )
@@ -60,10 +69,10 @@ def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
 @functools.cache
-def _options() -> dict[str, Any] | None:
-    """The options, unless this version of XLA no longer knows them."""
+def _knows_options() -> bool:
+    """A later version of XLA may not."""
     try:
-        jax.jit(lambda: 0, compiler_options=_QUICK_TO_COMPILE).lower().compile()
+        jax.jit(lambda: 0, compiler_options=_QUICK_TO_COMPILE | _FOR_PARTS).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return None
-    return _QUICK_TO_COMPILE
+        return False
+    return True

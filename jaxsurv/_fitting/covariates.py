@@ -8,22 +8,28 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv._cores import in_blocks
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.devices import place
 from jaxsurv._fitting.error_models import ErrorModel
-from jaxsurv._fitting.padding import LARGE, aligned_empty, bucket, pad_with_first, with_padding
+from jaxsurv._fitting.padding import (
+    LARGE,
+    aligned_empty,
+    bucket,
+    pad_with_first,
+    rows_in_cache,
+    with_padding,
+)
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.design import spaced_rows
 from jaxsurv._input.formula import columns_of
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
 from jaxsurv.core import Rows
-from jaxsurv.core._blocks import ROW_BLOCK
 from jaxsurv.core._full_likelihood import CovariateModel
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._relative_risk import RelativeRisk
 
-_MOST_STRATA = 50
 _NEAR_ZERO = 30.0  # standard deviations; a mean so far out costs the information three digits
 
 
@@ -98,16 +104,20 @@ def prepare_covariates(
 
     def centred(values: np.ndarray, by: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
         result = aligned_empty((length, *values.shape[1:-1], len(by)))
+        step = rows_in_cache(result[0].size)
         # In blocks that stay in cache, and with no broadcast along a short axis, which is slow.
-        tiled = np.tile(by, (min(rows, ROW_BLOCK), *values.shape[1:-1], 1))
-        for first in range(0, rows, ROW_BLOCK):
-            block = slice(first, min(first + ROW_BLOCK, rows))
-            np.subtract(values[block][..., columns], tiled[: block.stop - first], result[block])
+        tiled = np.tile(by, (min(rows, step), *values.shape[1:-1], 1))
+
+        def subtract(block: slice) -> None:
+            own = values[block][..., columns]
+            np.subtract(own, tiled[: len(own)], result[block])
+
+        in_blocks(subtract, rows, step)
         result[rows:] = result[0]
         return result
 
     offset = None if study.offset is None else pad_with_first(study.offset - offset_centre, length)
-    if offset is None and shared is None:
+    if offset is None and not (may_share and rows > LARGE):
         offset = np.zeros(length)  # so that fits with and without one share compiled code
     prepared: list[Any] = [
         centred(study.matrix, centre[known], _as_slice(known)) if shared is None else shared,
@@ -130,32 +140,6 @@ def centre_of(study: Study, relative_risk: RelativeRisk) -> np.ndarray:
     if relative_risk != "exp":
         return np.zeros(study.matrix.shape[1])
     return np.ones(len(study.matrix)) @ study.matrix / len(study.matrix)
-
-
-def uncorrelated(columns: np.ndarray) -> np.ndarray:
-    """Features of mean zero and unit variance that, with a constant, span the finite `columns`."""
-    columns = columns[:, np.isfinite(columns).all(axis=0)]
-    columns = columns[:, np.ptp(columns, axis=0) > 1e-13 * np.abs(columns).max(axis=0)]
-    standard = (columns - columns.mean(axis=0)) / columns.std(axis=0)
-    variances, axes = np.linalg.eigh(standard.T @ standard / len(columns))
-    kept = variances > 1e-11
-    return standard @ (axes[:, kept] / np.sqrt(variances[kept]))
-
-
-def dummies(codes: np.ndarray) -> np.ndarray:
-    """(n, levels - 1) the indicators of every level but the first."""
-    return codes[:, None] == np.arange(1, codes.max() + 1)
-
-
-def strata_features(study: Study, what: str) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The strata as features in a model of `what`; or none, and a warning, if they are many."""
-    if len(study.strata_labels) <= _MOST_STRATA:
-        return dummies(
-            np.zeros(len(study.table), int) if study.strata is None else study.strata
-        ), ()
-    return np.empty((len(study.table), 0)), (
-        f"With more than {_MOST_STRATA} strata, {what} is taken not to differ between them.",
-    )
 
 
 def check_error_prone(study: Study, name: str) -> None:

@@ -2,15 +2,14 @@
 
 import contextlib
 import contextvars
-import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxsurv._cores import cores, side_by_side
 from jaxsurv._exceptions import DataError
 from jaxsurv.core._blocks import blocks_for
 
@@ -62,12 +61,16 @@ def _find(item: Any) -> list[Any]:
     return present if which == "all" else [present[int(which or 0)]]
 
 
-@contextlib.contextmanager
-def using(names: Sequence[str]) -> Iterator[None]:
+def using(names: Sequence[str]) -> contextlib.AbstractContextManager[None]:
     """Work in float64, on these devices if any are named."""
+    return _on([device for name in names for device in _find(name)])
+
+
+@contextlib.contextmanager
+def _on(devices: Sequence[Any]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.enable_x64(True))
-        if devices := [device for name in names for device in _find(name)]:
+        if devices:
             stack.callback(_chosen.reset, _chosen.set(devices))
             stack.enter_context(jax.default_device(devices[0]))
             stack.enter_context(blocks_for(devices[0].platform if len(devices) == 1 else "several"))
@@ -97,15 +100,15 @@ def place(arrays: Any, rows: int) -> Any:
     return jax.device_put(arrays, jax.tree.map(sharding, arrays))
 
 
-def in_threads(function: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
-    """Map JAX work over cores or devices. The first item goes alone, since it may compile."""
-    names = read_devices(list(chosen()) or None)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+def in_threads(
+    function: Callable[[Any], Result], items: Sequence[Any], *, first_alone: bool = True
+) -> list[Result]:
+    """Map JAX work over cores or devices. By default the first goes alone, since it may compile."""
+    devices, default = chosen(), jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def call(item: Any) -> Result:
-        with using(names):
+        with jax.default_device(default), _on(devices):
             return function(item)
 
-    first = [call(item) for item in items[:1]]
-    with ThreadPoolExecutor(cores if on_cpu() else max(len(names), 1)) as pool:
-        return first + list(pool.map(call, items[1:]))
+    first = [call(item) for item in items[:first_alone]]
+    return first + side_by_side(call, items[first_alone:], cores() if on_cpu() else len(devices))

@@ -15,11 +15,10 @@ from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.devices import place
 from jaxsurv._fitting.error_models import ErrorModel as ErrorModel
-from jaxsurv._fitting.padding import LARGE, bucket, pad_with_zeros
+from jaxsurv._fitting.padding import bucket, pad_with_zeros
 from jaxsurv._fitting.settings import Bootstrap, Settings, Variance
 from jaxsurv._input.messages import counted
 from jaxsurv.core._objective import Objective, PyTree
-from jaxsurv.core._variance import robust_covariance
 
 _BOOTSTRAP_BATCH_CELLS = 2**22  # rows times parameters held by one batch
 
@@ -103,6 +102,14 @@ class Solved:
         return core.Status(int(self.solution.status))
 
 
+class Found(NamedTuple):
+    """A `Solver`'s results, and any quick way to the score's variance from independent rows."""
+
+    solution: core.Solution
+    data: PyTree
+    variance_of_score: Callable[[], np.ndarray | None] | None = None
+
+
 class Moves(NamedTuple):
     """An estimate's derivatives by the (n, m) case weights and the (s, m) inputs of its error."""
 
@@ -118,7 +125,7 @@ def solve(
     problem: Problem,
     units: Units,
     settings: Settings,
-    found: tuple[core.Solution, PyTree] | None = None,
+    found: Found | None = None,
 ) -> Solved:
     """Find the estimate, unless the solver's results are `found` already, and its covariance."""
     model = problem.error_model
@@ -136,8 +143,8 @@ def solve(
         problem = dataclasses.replace(problem, error_model=model)
     error = None if model is None else model.evaluate(units.weights)
     data = place(problem.data, len(units.weights))
-    solution, solved_data = found or _solve(
-        problem.solve, problem.objective, problem.start, units.weights, error, data
+    solution, solved_data, quicker = found or Found(
+        *_solve(problem.solve, problem.objective, problem.start, units.weights, error, data)
     )
     solution = jax.device_get(solution)
     solved_data = data if solved_data is None else solved_data
@@ -145,7 +152,12 @@ def solve(
     warnings: tuple[str, ...] = ()
     estimated = model is not None and model.is_estimated
     at_solution = dataclasses.replace(problem, data=solved_data)
-    covariance = covariance_from_influence(at_solution, solution, error, units, variance)
+    middle = quicker() if quicker and variance == "robust" and units.clusters is None else None
+    if middle is not None:
+        inverse = np.asarray(_model_covariance(solution))
+        covariance = inverse @ middle @ inverse
+    else:
+        covariance = covariance_from_influence(at_solution, solution, error, units, variance)
     if variance == "model":
         covariance = covariance + np.asarray(_model_covariance(solution))
     elif isinstance(variance, Bootstrap):
@@ -179,8 +191,6 @@ def covariance_from_influence(
         return np.zeros(solution.information.shape)
     point = problem.objective, solution, units.weights, error, problem.data
     clusters = None if variance == "model" else units.clusters
-    if not estimated and len(units.weights) > LARGE:
-        return np.asarray(_sandwich_at_once(units.counts, *point, clusters))
     direct, by_error = _influence(*point)
     of_cohort, outside = jax.device_get(
         _spread(
@@ -225,17 +235,17 @@ def adding_error(direct: Any, model: ErrorModel | None, units: Units, by_error: 
     if model is None or not model.is_estimated:
         return Moves(direct, np.zeros((0 if model is None else len(model.inputs), direct.shape[1])))
     by_weight, by_input = jax.device_get(_sources(units.weights, *model[:2], by_error))
-    return Moves(direct + by_weight, by_input)
+    return Moves(direct + by_weight.T, by_input.T)
 
 
-def carry_back(model: ErrorModel, units: Units, by_error: PyTree) -> tuple[Array, np.ndarray]:
+def carry_back(model: ErrorModel, units: Units, by_error: PyTree) -> tuple[np.ndarray, np.ndarray]:
     """From derivatives by the error parameters (a last axis of m on each leaf) to their sources.
 
     Returns:
         The (n, m) derivative by the case weights, and the (m, m) covariance due to the inputs.
     """
-    by_weight, by_input = _sources(units.weights, *model[:2], by_error)
-    return by_weight, Moves(by_weight, np.asarray(by_input)).from_inputs(model.variances)
+    moves = Moves(*(np.asarray(own).T for own in _sources(units.weights, *model[:2], by_error)))
+    return moves.by_weight, moves.from_inputs(model.variances)
 
 
 def sandwich(by_weight: Any, units: Units, *, as_counts: bool = False) -> np.ndarray:
@@ -325,13 +335,6 @@ def _influence(objective: Objective, *arguments: Any) -> tuple[Array, PyTree]:
     return moves.weights.T, moves.error
 
 
-@compiled(0, 1)
-def _sandwich_at_once(counts: bool, objective: Objective, *arguments: Any) -> Array:
-    """In one program, which works out nothing that is not needed."""
-    solution, weights, error, data, clusters = arguments
-    return robust_covariance(objective, solution, (weights, error, data), clusters, counts)
-
-
 def spread(
     direct: Array | None, estimated: PyTree, weights: Array, clusters: Array | None, counts: bool
 ) -> tuple[Array, Array]:
@@ -345,13 +348,14 @@ def spread(
 def _to_sources(
     weights: Array, parameters: Any, inputs: Array, variances: Array, by_error: PyTree
 ) -> tuple[Array, Array]:
-    moves = Moves(*_pulled_back(weights, parameters, inputs, by_error))
+    moves = Moves(*(own.T for own in _pulled_back(weights, parameters, inputs, by_error)))
     return moves.by_weight, moves.from_inputs(variances)
 
 
 def _pulled_back(weights: Array, parameters: Any, inputs: Array, by_error: PyTree) -> PyTree:
+    """`Moves` with rows last, like `_influence`."""
     pull = jax.vjp(parameters, weights, jnp.asarray(inputs, float))[1]
-    return jax.vmap(pull, in_axes=-1, out_axes=-1)(by_error)
+    return jax.vmap(pull, in_axes=-1)(by_error)
 
 
 @compiled(3)

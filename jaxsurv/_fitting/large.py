@@ -1,10 +1,8 @@
 """Reach the maximum of a large cohort in few passes, from that of a sample."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
 import jax
@@ -14,7 +12,8 @@ from jax import Array
 from jaxsurv import core
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.compilation import compiled
-from jaxsurv._fitting.devices import chosen, in_threads, on_cpu, place
+from jaxsurv._fitting.devices import chosen, on_cpu, place
+from jaxsurv._fitting.parts import cut, total_over
 from jaxsurv.core._full_likelihood import Sample
 from jaxsurv.core._objective import PyTree
 
@@ -109,16 +108,11 @@ class InParts:
 
     @classmethod
     def of(cls, weights: Array, subjects: PyTree, *, whole: bool = False) -> "InParts":
-        devices = chosen() or [None]
-        size = _PART if on_cpu() else len(weights) // len(devices)
+        size = _PART if on_cpu() else len(weights) // max(len(chosen()), 1)
         if whole or len(weights) % size:
             return cls([place((weights, subjects), len(weights))])
         rows = jax.tree.map(np.asarray, (weights, subjects))
-        parts = (
-            jax.tree.map(itemgetter(slice(first, first + size)), rows)
-            for first in range(0, len(weights), size)
-        )
-        return cls(list(map(jax.device_put, parts, itertools.cycle(devices))))
+        return cls(cut(lambda take: take(rows), len(weights), size))
 
     def value_and_score(self, objective: Any, params: np.ndarray, like: engine.Solved) -> Any:
         """With the error parameters and the fixed arrays of a fit to a sample."""
@@ -147,9 +141,9 @@ class InParts:
 
         def of_part(part: tuple[Array, PyTree]) -> PyTree:
             sample: Sample = shared._replace(subjects=part[1], share=1 / len(self.parts))
-            return jax.device_get(measure(objective, params, part[0], error, sample))
+            return measure(objective, params, part[0], error, sample)
 
-        return jax.tree.map(lambda *each: np.sum(each, axis=0), *in_threads(of_part, self.parts))
+        return total_over(of_part, self.parts)
 
 
 @compiled(0)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv._cores import in_blocks
 from jaxsurv.core._blocks import ROW_BLOCK
 
 LARGE = 65_536  # rows beyond which running takes longer than compiling a special program
@@ -39,13 +40,20 @@ def _padded(array: np.ndarray, length: int, fill: Any) -> np.ndarray:
 def from_columns(columns: Sequence[np.ndarray], rows: int) -> np.ndarray:
     """The (rows, columns) floats, with the padding that `with_padding` finds behind them."""
     whole = aligned_empty((bucket(rows), len(columns)))
-    # In blocks, because a change from columns to rows is slow unless it stays in cache.
-    step = max(256, 2**15 // max(len(columns), 1))
-    for first in range(0, rows, step):
-        block = whole[first : min(first + step, rows)]
-        block.T[:] = [column[first : first + step] for column in columns] or 0
+
+    def copy(block: slice) -> None:
+        for place, column in enumerate(columns):
+            whole[block, place] = column[block]
+
+    # A change from columns to rows is slow unless it stays in cache.
+    in_blocks(copy, rows, rows_in_cache(len(columns)))
     whole[rows:] = whole[0]
     return whole[:rows]
+
+
+def rows_in_cache(width: int) -> int:
+    """How many rows of `width` floats take about a megabyte."""
+    return max(256, 2**17 // max(width, 1))
 
 
 def with_padding(matrix: np.ndarray, length: int) -> np.ndarray | None:

@@ -8,7 +8,7 @@ from jaxsurv import core
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.covariates import Covariates, prepare_covariates
-from jaxsurv._fitting.large_partial import solve_after_sample
+from jaxsurv._fitting.large_partial import Settles, solve_after_sample
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._fitting.steps import step_hazard, step_spreads
 from jaxsurv._fitting.ties import as_discrete, partial_likelihood, ties_note
@@ -27,18 +27,18 @@ def fit_cox(study: Study, settings: Settings) -> Estimation:
     problem = engine.Problem(
         partial_likelihood(core.CoxRisk(settings.relative_risk), settings),
         np.zeros(study.matrix.shape[1]),
-        core.Cohort(covariates.rows, lay_out_risk_sets(study, settings)),
+        core.Cohort(covariates.rows, lay_out(study, settings.ties)),
     )
     return fit_partial("naive", problem, covariates, study, settings)[0]
 
 
-def lay_out_risk_sets(study: Study, settings: Settings) -> core.RiskSets:
-    """The study's padded risk sets. The exact rules for ties start from Breslow's."""
-    return lay_out(study, settings.ties)
-
-
 def fit_partial(
-    method: str, problem: engine.Problem, covariates: Covariates, study: Study, settings: Settings
+    method: str,
+    problem: engine.Problem,
+    covariates: Covariates,
+    study: Study,
+    settings: Settings,
+    settles: Settles | None = None,
 ) -> tuple[Estimation, engine.Solved]:
     """Solve `problem`, whose data are a `Cohort` and whose parameters are the coefficients."""
     units = engine.Units.of(study.case_weights, study.cluster, settings)
@@ -46,7 +46,7 @@ def fit_partial(
     if is_discrete:
         solved = engine.solve(as_discrete(problem, study), units, settings)
     else:
-        solved = solve_after_sample(problem, units, study, settings)
+        solved = solve_after_sample(problem, units, study, settings, settles)
     refuse_constant_in_risk_sets(problem, solved, units, study)
     cohort = problem.data if is_discrete else solved.data
     view = View.of(problem.objective.risk, solved, PiecedCohort(cohort), study)  # type: ignore[attr-defined]

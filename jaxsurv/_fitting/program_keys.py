@@ -24,6 +24,7 @@ from jaxlib import xla_client
 
 import jaxsurv
 import jaxsurv_kernels
+from jaxsurv._cores import cores
 
 _PACKAGES = {module.__name__: Path(module.__path__[0]) for module in (jaxsurv, jaxsurv_kernels)}
 _LIBRARIES = ("jax", "jaxlib", "numpy", "optax", "scipy")  # whose code runs during tracing
@@ -160,10 +161,9 @@ def _processor() -> Any:
     lines = set()
     with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as file:
         lines = {line for line in file if line.startswith(_PROCESSOR_FIELDS)}
-    # XLA splits sums by the number of cores, which changes their rounding.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     target = xla_client.get_topology_for_devices([device()]).fingerprint()
-    return sys.platform, os.uname().machine, target, sorted(lines), cores, jax.device_count()
+    # XLA splits sums by the number of cores, which changes their rounding.
+    return sys.platform, os.uname().machine, target, sorted(lines), cores(), jax.device_count()
 
 
 def _source_files() -> list[tuple[str, Path]]:

@@ -22,6 +22,7 @@ _SAMPLE_ROWS = (4_096, 16_384)
 _INTEGRALS = {"outcome": "time", "covariate": "covariates"}
 _MOST_NODES = {"outcome": 128, "covariate": 2_048}
 _INTEGRATION_ERROR = 0.1  # the most that more nodes may move a coefficient, in standard errors
+_ARTEFACT = 3.0  # likewise: beyond it, the maximum is one of the rule and not of the integral
 
 
 def weight_of_one(study: Study, settings: Settings) -> float:
@@ -115,21 +116,23 @@ class Rehearsal:
         """Add nodes until that no longer moves the coefficients, then fit the whole cohort."""
         subjects = trial.problem.data.subjects
         cohort = InParts.of(self.units.weights, subjects, whole=not self.is_sample)
-        warnings: tuple[str, ...] = ()
+        moves = {}
         for part in _INTEGRALS:
-            trial, remarks = self._refine(trial, part, cohort)
-            warnings += remarks
+            trial, moves[part] = self._refine(trial, part, cohort)
         data = trial.solved.data._replace(subjects=place(subjects, len(self.units.weights)))
         solution: core.Solution | None = trial.solved.solution
         if self.is_sample:
             solution = cohort.maximum_near(trial.solved) if trial.converged else None
         solved = engine.solve(
-            trial.problem, self.units, self.settings, solution and (solution, data)
+            trial.problem, self.units, self.settings, solution and engine.Found(solution, data)
         )
-        return dataclasses.replace(solved, warnings=solved.warnings + warnings)
+        return _with_doubts(solved, moves)
 
-    def _refine(self, trial: Trial, part: str, cohort: InParts) -> tuple[Trial, tuple[str, ...]]:
-        """It is judged on the whole cohort: a sample would exaggerate."""
+    def _refine(self, trial: Trial, part: str, cohort: InParts) -> tuple[Trial, float]:
+        """A trial with enough nodes and zero; or with the most, and how far more would move it.
+
+        It is judged on the whole cohort: a sample would exaggerate.
+        """
         while trial.converged and (finer := _finer(trial.problem, part)):
             params, covariance = trial.solved.params, trial.solved.covariance
             score = cohort.value_and_score(finer.objective, params, trial.solved)[1]
@@ -142,12 +145,21 @@ class Rehearsal:
             if worst <= _INTEGRATION_ERROR:
                 break
             if getattr(finer.objective, part).nodes > _MOST_NODES[part]:
-                return trial, (
-                    f"The integral over the true {_INTEGRALS[part]} is imprecise: a finer one "
-                    f"would move a coefficient by {worst:.2g} standard errors.",
-                )
+                return trial, worst
             trial = self.solve(finer, trial)
-        return trial, ()
+        return trial, 0.0
+
+
+def _with_doubts(solved: engine.Solved, moves: dict[str, float]) -> engine.Solved:
+    warnings = tuple(
+        f"The integral over the true {_INTEGRALS[part]} is imprecise: a finer one would move a "
+        f"coefficient by {move:.2g} standard errors."
+        for part, move in moves.items()
+        if move
+    )
+    if not all(move <= _ARTEFACT for move in moves.values()):
+        solved = dataclasses.replace(solved, covariance=solved.covariance * np.nan)
+    return dataclasses.replace(solved, warnings=solved.warnings + warnings)
 
 
 def _finer(problem: engine.Problem, part: str) -> engine.Problem | None:

@@ -131,7 +131,10 @@ def moves_of_root(view: View) -> engine.Moves:
 
 
 def lay_out(study: Study, ties: str, pad: Callable[[int], int] | None = None) -> core.RiskSets:
-    """The study's risk sets, padded as its rows are. Padding rows are censored, of weight zero."""
+    """The study's risk sets, padded as its rows are. Padding rows are censored, of weight zero.
+
+    The exact rules for ties start from Breslow's.
+    """
     outcome = study.survival
     length = (pad or bucket)(len(outcome.event))
     # The extra rows end before the first time, so that they are in no risk set.

@@ -14,10 +14,9 @@ from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.covariates import (
     Covariates,
     LatentCovariate,
-    strata_features,
-    uncorrelated,
 )
 from jaxsurv._fitting.error_models import Check, side_by_side
+from jaxsurv._fitting.features import strata_features, uncorrelated
 from jaxsurv._fitting.padding import LARGE, pad_with_first
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import listing

@@ -32,7 +32,9 @@ class Levels:
 
     @classmethod
     def of(cls, table: pd.DataFrame, columns: tuple[str, ...]) -> "Levels":
-        each = tuple(tuple(pd.factorize(table[name], sort=True)[1].tolist()) for name in columns)
+        each = tuple(
+            tuple(pd.factorize(table[name].unique(), sort=True)[1].tolist()) for name in columns
+        )
         for name, levels in zip(columns, each, strict=True):
             if len(levels) < 2:
                 raise DataError(

@@ -10,12 +10,12 @@ from jaxsurv import core
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.covariates import Covariates, centre_of
-from jaxsurv._fitting.large_partial import doubtful
-from jaxsurv._fitting.partial import fit_partial, lay_out_risk_sets
+from jaxsurv._fitting.partial import fit_partial
+from jaxsurv._fitting.partial_parts import PartialInParts
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._fitting.steps import step_hazard, step_spreads
 from jaxsurv._fitting.ties import partial_likelihood
-from jaxsurv._fitting.views import PiecedCohort, View, moves_of_root
+from jaxsurv._fitting.views import PiecedCohort, View, lay_out, moves_of_root
 from jaxsurv._input.messages import counted
 from jaxsurv._input.study import Study
 from jaxsurv._misclassified import prevalence
@@ -23,7 +23,15 @@ from jaxsurv._misclassified.classification import Classification
 from jaxsurv._misclassified.mixing import Mixing
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.hazards import Baseline
-from jaxsurv.core._corrected_score import MANY_LEFT_OUT, small_sample_bias
+from jaxsurv.core._corrected_score import (
+    DOUBTFUL,
+    MANY_LEFT_OUT,
+    Noise,
+    doubtful_risk_sets,
+    is_below,
+    small_sample_bias,
+    weight_of_person,
+)
 
 _COMMON_EVENTS = 0.2
 _TOLERATED_BIAS = 0.3  # in standard errors; it costs a 95% interval one point of coverage
@@ -34,7 +42,9 @@ def fit_corrected_score(
 ) -> Estimation:
     """Zucker and Spiegelman (2008)."""
     problem, covariates, warnings = _corrected_problem(classification, study, settings)
-    estimation, solved = fit_partial("corrected-score", problem, covariates, study, settings)
+    estimation, solved = fit_partial(
+        "corrected-score", problem, covariates, study, settings, _has_no_doubtful_sum
+    )
     sets = solved.data.risk_sets
     kept = np.asarray(sets.is_event if solved.data.kept is None else solved.data.kept)
     left_out = np.asarray(sets.event_row)[np.asarray(sets.is_event) & ~kept]
@@ -52,6 +62,12 @@ def fit_corrected_score(
     ):
         warnings += _check_small_risk_sets(problem, solved, study, settings)
     return estimation.adding(warnings=warnings, details={"events_left_out": len(left_out)})
+
+
+def _has_no_doubtful_sum(cohort: PartialInParts, units: engine.Units) -> bool:
+    # The variances' common scale is the square of the sums', so neither matters.
+    test = jax.tree_util.Partial(is_below, DOUBTFUL, weight_of_person(np.asarray(units.weights)))
+    return cohort.count_terms(test, Noise(cohort.risk)) == 0
 
 
 def _check_small_risk_sets(
@@ -84,7 +100,7 @@ def fit_induced(classification: Classification, study: Study, settings: Settings
     problem = engine.Problem(
         partial_likelihood(core.InducedRisk(settings.relative_risk, covariates.order), settings),
         np.zeros(study.matrix.shape[1]),
-        core.Cohort(covariates.rows, lay_out_risk_sets(study, settings)),
+        core.Cohort(covariates.rows, lay_out(study, settings.ties)),
         model,
     )
     share = study.survival.typical_risk(study.case_weights)
@@ -121,7 +137,7 @@ def _view_at(
         model = problem.error_model
         assert model is not None
         mixing = model.evaluate(units.weights)
-        lacking, _ = doubtful(problem.objective, coef, units.weights, mixing, problem.data)
+        lacking, _ = _doubtful(problem.objective, coef, units.weights, mixing, problem.data)
     data = PiecedCohort(problem.data._replace(kept=~np.asarray(lacking)))
     return View(problem.objective.risk, coef, data, mixing, model, units, study)  # type: ignore[attr-defined]
 
@@ -141,7 +157,7 @@ def _corrected_problem(
     problem = engine.Problem(
         core.PartialLikelihood(core.CorrectedRisk(settings.relative_risk, covariates.order)),
         np.zeros(study.matrix.shape[1]),
-        core.Cohort(covariates.rows, lay_out_risk_sets(study, settings)),
+        core.Cohort(covariates.rows, lay_out(study, settings.ties)),
         model,
         is_likelihood=False,
         solve=core.solve_corrected_score,
@@ -158,3 +174,4 @@ def _checked(
 
 
 _bias = compiled(0)(small_sample_bias)
+_doubtful = compiled(0)(doubtful_risk_sets)

@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._exceptions import DataError
-from jaxsurv._fitting.covariates import dummies, strata_features, uncorrelated
 from jaxsurv._fitting.engine import ErrorModel
+from jaxsurv._fitting.features import dummies, strata_features, uncorrelated
 from jaxsurv._fitting.padding import bucket, pad_with_first
 from jaxsurv._input.study import Study
 from jaxsurv._misclassified.classification import Classification

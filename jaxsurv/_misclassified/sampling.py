@@ -7,6 +7,7 @@ went by the recorded level alone, P(true | recorded) does. Assuming the wrong on
 import numpy as np
 
 from jaxsurv._exceptions import DataError
+from jaxsurv._fitting.features import MOST_STRATA
 from jaxsurv._input.study import Study
 from jaxsurv._misclassified.description import Misclassified
 from jaxsurv._misclassified.levels import Levels
@@ -16,7 +17,6 @@ from jaxsurv._misclassified.readings import extra_readings
 LIKELY = 0.01
 CERTAIN = 1e-4
 _MOST_ROWS = 100_000
-_MOST_STRATA = 50
 
 
 def read_sampling(
@@ -81,7 +81,7 @@ def adjusted_p_values(study: Study, rows: Patterns, levels: Levels) -> tuple[flo
         return codes[used, None] == np.unique(codes[used])
 
     covariates = np.delete(study.matrix[used], study.design.columns_reading(levels.columns), axis=1)
-    if study.strata is not None and len(study.strata_labels) <= _MOST_STRATA:
+    if study.strata is not None and len(study.strata_labels) <= MOST_STRATA:
         covariates = np.column_stack([covariates, dummies(study.strata)])
     outcome = 2 * rows.group + study.survival.event
     cells = dummies(outcome * levels.size + rows.readings[:, 0])

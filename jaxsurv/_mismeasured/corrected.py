@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxsurv import core
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting import engine
-from jaxsurv._fitting.partial import estimation_of, lay_out_risk_sets
+from jaxsurv._fitting.partial import estimation_of
 from jaxsurv._fitting.settings import Settings
-from jaxsurv._fitting.views import PiecedCohort, View
+from jaxsurv._fitting.views import PiecedCohort, View, lay_out
 from jaxsurv._input.messages import listing
 from jaxsurv._input.study import Study
 from jaxsurv._mismeasured.measurements import Measurements
@@ -37,7 +37,7 @@ def fit_corrected_score(
             "that work are 'calibration', 'risk-set-calibration', 'induced' and 'simex'."
         )
     covariates = prepare_rows(measurements.design, settings)
-    cohort = core.Cohort(covariates.rows, lay_out_risk_sets(study, settings))
+    cohort = core.Cohort(covariates.rows, lay_out(study, settings.ties))
     first_order = core.PartialLikelihood(NakamuraRisk(covariates.order))
     units, width = measurements.units, study.matrix.shape[1]
     objective: Objective = first_order

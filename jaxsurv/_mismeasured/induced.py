@@ -15,10 +15,10 @@ from jaxsurv import core
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.covariates import Covariates
 from jaxsurv._fitting.padding import bucket, pad_with_first, pad_with_zeros
-from jaxsurv._fitting.partial import estimation_of, lay_out_risk_sets
+from jaxsurv._fitting.partial import estimation_of
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._fitting.ties import partial_likelihood
-from jaxsurv._fitting.views import OverPieces, PiecedCohort, View
+from jaxsurv._fitting.views import OverPieces, PiecedCohort, View, lay_out
 from jaxsurv._input.study import Study
 from jaxsurv._mismeasured import depletion
 from jaxsurv._mismeasured.calibration import Calibration, true_given_recorded
@@ -128,7 +128,7 @@ def _problem(
         risk = kind(settings.relative_risk, covariates.order)
 
     length = bucket(len(owner))
-    cohort = core.Cohort(covariates.rows, lay_out_risk_sets(conditional.pieces.study, settings))
+    cohort = core.Cohort(covariates.rows, lay_out(conditional.pieces.study, settings.ties))
     is_real = pad_with_zeros(np.ones(len(owner)), length)
     problem = engine.Problem(
         OverPieces(partial_likelihood(risk, settings)),

@@ -9,8 +9,9 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv._exceptions import DataError
-from jaxsurv._fitting.covariates import check_error_prone, uncorrelated
+from jaxsurv._fitting.covariates import check_error_prone
 from jaxsurv._fitting.engine import ErrorModel, Units
+from jaxsurv._fitting.features import uncorrelated
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import listing
 from jaxsurv._input.study import Study

@@ -20,8 +20,8 @@ from jaxsurv._fitting import engine
 from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.entry import as_errors, read_study
 from jaxsurv._fitting.padding import pad_with_first
-from jaxsurv._fitting.partial import lay_out_risk_sets
 from jaxsurv._fitting.settings import Settings
+from jaxsurv._fitting.views import lay_out
 from jaxsurv._input.design import first_dependent
 from jaxsurv._input.study import Study
 from jaxsurv._misclassified import prevalence
@@ -106,7 +106,7 @@ def score_test(
         )
     with jax.enable_x64(True):
         units = engine.Units.of(study.case_weights, study.cluster, _SETTINGS)
-        risk_sets = lay_out_risk_sets(study, _SETTINGS)
+        risk_sets = lay_out(study, _SETTINGS.ties)
         expected, messages = _expected_design(errors, study)
         rows = core.Rows(pad_with_first(expected - expected.mean(axis=0), len(units.weights)))  # type: ignore[arg-type]
         cohort = core.Cohort(rows, risk_sets)

@@ -13,8 +13,8 @@ from jaxsurv import core
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.engine import Units
 from jaxsurv._fitting.padding import pad_with_first
-from jaxsurv._fitting.partial import lay_out_risk_sets
 from jaxsurv._fitting.settings import Settings
+from jaxsurv._fitting.views import lay_out
 from jaxsurv._input.study import Study
 from jaxsurv._misclassified.classification import Classification
 from jaxsurv._misclassified.mixing import Mixing
@@ -53,7 +53,7 @@ def fit_mc_simex(classification: Classification, study: Study, settings: Setting
     chances = np.maximum(np.asarray(error)[:, classification.pattern, classification.recorded], 0)
     chances /= chances.sum(axis=-1, keepdims=True)
     covariates = classification.covariates(study, settings, by_row=True)
-    risk_sets = lay_out_risk_sets(study, settings)
+    risk_sets = lay_out(study, settings.ties)
     length = len(units.weights)
     lookup = [
         pad_with_first(own, length) for own in (classification.pattern, classification.recorded)

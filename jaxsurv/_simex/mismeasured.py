@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jaxsurv import core
 from jaxsurv._fitting.padding import pad_with_first
-from jaxsurv._fitting.partial import lay_out_risk_sets
 from jaxsurv._fitting.settings import Settings
+from jaxsurv._fitting.views import lay_out
 from jaxsurv._input.messages import listing, refuse_rows
 from jaxsurv._input.study import Study
 from jaxsurv._mismeasured.measurements import Measurements
@@ -55,7 +55,7 @@ def fit_simex(measurements: Measurements, study: Study, settings: Settings) -> E
     """Cook and Stefanski's method."""
     design, units = measurements.design, measurements.units
     covariates = prepare_rows(design, settings)
-    risk_sets = lay_out_risk_sets(study, settings)
+    risk_sets = lay_out(study, settings.ties)
     model = measurements.error_model(_with_roots)
     error = model.evaluate(units.weights)
     draw = partial(_draw_noise, measurements)

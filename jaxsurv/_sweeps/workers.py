@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import os
 import queue
 import threading
 import uuid
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 
+from jaxsurv._cores import cores
 from jaxsurv._exceptions import DataError
 from jaxsurv._sweeps.plan import Plan
 from jaxsurv._sweeps.programs import Runner
@@ -58,7 +58,7 @@ def workers_for(runner: Runner, scheduler: Any) -> Iterator[Workers]:
 def _on_devices(runner: Runner, chunks: Sequence[Chunk]) -> Generator[Block, None, None]:
     devices = jax.local_devices()
     # XLA does not spread such small steps over a CPU's cores, so each core takes its own chunk.
-    lanes = max(len(devices), _cores() if devices[0].platform == "cpu" else 0)
+    lanes = max(len(devices), cores() if devices[0].platform == "cpu" else 0)
     idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in itertools.islice(itertools.cycle(devices), lanes):
         idle.put(device)
@@ -77,10 +77,6 @@ def _on_devices(runner: Runner, chunks: Sequence[Chunk]) -> Generator[Block, Non
             yield future.result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _on_cluster(

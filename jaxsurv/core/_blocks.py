@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 from jax import lax
 
-#: Gives the current block of any pytree that has a leading axis of rows.
-Take: TypeAlias = Callable[[Any], Any]
+from jaxsurv_kernels._risk_sets import Take as Take
+from jaxsurv_kernels._risk_sets import whole
 
 ROW_BLOCK = 4096  # stays in a CPU's cache
 # A GPU needs much work in each step, and rows that are spread over devices cannot be sliced.
@@ -28,7 +28,7 @@ def over_blocks(step: Callable[[Any, Take], Any], state: Any, length: int) -> An
     size = block_size()
     blocks, left_over = divmod(length, size)
     if blocks < 2:
-        return step(state, lambda rows: rows)
+        return step(state, whole)
 
     def take(first: Any, count: int, rows: Any) -> Any:
         return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, count), rows)

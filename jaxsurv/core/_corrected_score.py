@@ -1,6 +1,7 @@
 """Solve a corrected score whose risk-set sums can come near zero or go below it."""
 
-from functools import partial
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,8 @@ from jax import Array, lax
 
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._partial_likelihood import Cohort, PartialLikelihood
-from jaxsurv.core._relative_risk import log_relative_risk
-from jaxsurv.core._risks import CorrectedRisk
+from jaxsurv.core._relative_risk import Rows, log_relative_risk
+from jaxsurv.core._risks import CorrectedRisk, Risk, RowTerms
 from jaxsurv.core._solver import Solution, Status, invert, maximize, with_implicit_derivatives
 from jaxsurv_kernels import RiskSets
 
@@ -30,11 +31,10 @@ def doubtful_risk_sets(
     """
     sets = cohort.risk_sets
     sums, variances = _sums_and_variances(likelihood, params, weights, mixing, cohort)
-    noise = jnp.sqrt(variances)
 
     def below(limit: float) -> Array:
         # Tied events stand or fall together, whatever order they are in.
-        return sets.is_event & (sets.tied_total((sums < limit * noise) * 1.0) > 0)
+        return sets.is_event & (sets.tied_total(is_below(limit, 1.0, sums, variances) * 1.0) > 0)
 
     return below(DOUBTFUL), below(RELIABLE)
 
@@ -55,24 +55,46 @@ def small_sample_bias(
     return invert(solution.information) @ jax.grad(excess)(solution.params)
 
 
+@dataclass(frozen=True)
+class Noise:
+    """A `Risk` whose sums estimate the variance of the corrected sums, given the true levels."""
+
+    risk: CorrectedRisk
+
+    def __call__(self, params: Array, mixing: Array, row: Rows) -> RowTerms:
+        log_risks = log_relative_risk(self.risk.relative_risk, params, row, self.risk.order)
+        _, corrected, log_scale = self.risk(params, mixing, row)
+        # The corrected square is unbiased for the true one, so the difference is for the variance.
+        square = jnp.sum(mixing[row.pattern] * jnp.exp(log_risks - log_scale) ** 2)
+        return RowTerms(jnp.zeros(()), jnp.maximum(corrected**2 - square, 0.0), 2 * log_scale)
+
+
+def is_below(limit: Any, person: Any, sums: Array, variances: Array) -> Array:
+    """Whether each sum is under `limit` standard errors, if one `person` has that weight."""
+    return sums < limit * jnp.sqrt(person * variances)
+
+
+def weight_of_person(weights: Any) -> Any:
+    """Weights count as people, unless they are scaled down to less than one each."""
+    return (weights.sum() / (weights != 0).sum()).clip(max=1.0)
+
+
 def _sums_and_variances(
     likelihood: PartialLikelihood, params: Array, weights: Array, mixing: Array, cohort: Cohort
 ) -> tuple[Array, Array]:
-    """(terms,) the corrected sums and their variances given the true levels, on one scale."""
-    risk, sets = likelihood.risk, cohort.risk_sets
-    assert isinstance(risk, CorrectedRisk)
-    log_risks = jax.vmap(partial(log_relative_risk, risk.relative_risk, params, order=risk.order))(
-        cohort.rows
+    """(terms,) the corrected sums and their variances, on one scale."""
+    assert isinstance(likelihood.risk, CorrectedRisk)
+
+    def sums_of(risk: Risk) -> tuple[Array, Array]:
+        terms = PartialLikelihood(risk).row_terms(params, mixing, cohort.rows)
+        apply, shift = cohort.risk_sets.scaled_sums(terms.log_scale)
+        return apply(weights * terms.risk), shift
+
+    (sums, shift), (variances, own_shift) = (
+        sums_of(likelihood.risk),
+        sums_of(Noise(likelihood.risk)),
     )
-    log_scale = lax.stop_gradient(log_risks.max(axis=1))
-    risks, rows = jnp.exp(log_risks - log_scale[:, None]), jnp.asarray(mixing)[cohort.rows.pattern]
-    corrected = jnp.sum(rows * risks, axis=1)
-    # The corrected square is unbiased for the true square, so the difference is for the variance.
-    variance = jnp.maximum(corrected**2 - jnp.sum(rows * risks**2, axis=1), 0.0)
-    # Weights count as people, unless they are scaled down to less than one each.
-    person = jnp.minimum(jnp.sum(weights) / jnp.sum(weights != 0), 1.0)
-    sums = sets.scaled_sums(log_scale)[0](weights * corrected)
-    return sums, person * sets.scaled_sums(2 * log_scale)[0](weights * variance)
+    return sums, weight_of_person(weights) * variances * jnp.exp(own_shift - 2 * shift)
 
 
 def solve_corrected_score(

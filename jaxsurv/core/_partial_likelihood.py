@@ -1,42 +1,19 @@
 """The one partial likelihood."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsurv.core._blocks import Take, over_blocks
+from jaxsurv.core._cohort import Cohort, event_counts, term_weights, usable
 from jaxsurv.core._objective import Derivatives, PyTree, plain_derivatives
 from jaxsurv.core._precision import require_float64
 from jaxsurv.core._reverse_only import is_reverse_only
 from jaxsurv.core._risks import CoxRisk, Risk, RowTerms
-from jaxsurv.core._row_derivatives import by_row
+from jaxsurv.core._split import Split
 from jaxsurv_kernels import RiskSets
-from jaxsurv_kernels._risk_sets import ScaledSums
-
-
-class Cohort(NamedTuple):
-    """The data of a partial likelihood.
-
-    Attributes:
-        rows: a pytree with a leading axis of rows, such as `Rows`.
-        risk_sets: from `risk_sets`.
-        kept: (terms,) which events count, by default all; or a factor for each event's term.
-    """
-
-    rows: PyTree
-    risk_sets: RiskSets
-    kept: Array | None = None
-
-    @property
-    def counted(self) -> Array:
-        """(terms,) the events that count, without padding."""
-        is_event = self.risk_sets.is_event
-        return is_event if self.kept is None else is_event & (self.kept != 0)
 
 
 @dataclass(frozen=True)
@@ -61,10 +38,10 @@ class PartialLikelihood:
         require_float64()
         terms = self.row_terms(params, error, cohort.rows)
         apply, shift = cohort.risk_sets.scaled_sums(terms.log_scale)
-        term_weights = _term_weights(weights, cohort)
-        log_sums = jnp.log(_usable(apply(weights * terms.risk), term_weights, cohort)) + shift
-        events = _event_weights(weights, cohort) * terms.event_term
-        return jnp.sum(events) - jnp.sum(term_weights * log_sums)
+        on_terms = term_weights(weights, cohort)
+        log_sums = jnp.log(usable(apply(weights * terms.risk), on_terms, cohort.counted)) + shift
+        events = weights * event_counts(cohort, weights) * terms.event_term
+        return jnp.sum(events) - jnp.sum(on_terms * log_sums)
 
     def derivatives(
         self, params: Array, weights: Array, error: PyTree, cohort: Cohort
@@ -78,11 +55,10 @@ class PartialLikelihood:
             whole = partial(self, weights=weights, error=error, cohort=cohort)
             return plain_derivatives(whole, params, reverse=True)
 
-        split = _Split(self.risk, params, weights, error, cohort)
-        score, information, collected = split.collect()
-        information -= split.collector.cross_product(collected, split.curvature)
-        in_order = split.rows.in_order
-        return Derivatives(split.value, in_order(score), in_order(in_order(information), axis=1))
+        split = Split(self.risk, params, weights, error, cohort)
+        events, table = split.tally()
+        terms = split.at_terms(split.sums.at_slots(table))
+        return split.derivatives(events, terms, split.at_rows(split.sums.pull_back(terms.slope)))
 
     def score_by_weight(
         self, params: Array, weights: Array, error: PyTree, cohort: Cohort
@@ -93,26 +69,11 @@ class PartialLikelihood:
         """
         if type(self) is not PartialLikelihood or not isinstance(cohort.risk_sets, RiskSets):
             return None
-        params, weights = jnp.asarray(params), jnp.asarray(weights)
-        split = _Split(self.risk, params, weights, error, jax.tree.map(jnp.asarray, cohort))
-        sums, collected = split.collector, split.collect()[2]
-        assert isinstance(sums, ScaledSums)
-        # A weight moves the sums that hold its row, and the weight of the terms tied with it.
-        by_table = jax.grad(lambda own: jnp.trace(sums.cross_product(own, split.curvature)) / 2)(
-            collected
-        )
-        by_slot = sums.tied_means(collected, _factors(cohort) / split.usable_sums)
-        each = split.terms.risk, _event_weights(jnp.ones_like(weights), cohort), split.by_risk
-
-        def add_block(result: Array, take: Take) -> Array:
-            own = split.rows.part(*take(split.blocked))
-            risk, counts, by_risk = (values[:, None] for values in take(each))
-            change = counts * own.event_slopes + by_risk * own.slopes
-            change += risk * sums.read(by_table, take) - sums.at_own_slot(by_slot, take)
-            return _Stored.add(result, change, take)
-
-        result = over_blocks(add_block, jnp.zeros((len(weights), len(params))), len(weights))
-        return split.rows.in_order(result, axis=1)
+        params, weights, cohort = jax.tree.map(jnp.asarray, (params, weights, cohort))
+        split = Split(self.risk, params, weights, error, cohort)
+        terms = split.at_terms(at_slots := split.sums.at_slots(split.tally()[1]))
+        rows = split.at_rows(split.sums.pull_back(terms.slope))
+        return split.score_by_weight(split.for_changes(terms, rows, split.shares(at_slots)))
 
     def log_hazard_steps(
         self, params: Array, weights: Array, error: PyTree, cohort: Cohort
@@ -120,94 +81,12 @@ class PartialLikelihood:
         """(terms,) the log of each event's step in the baseline cumulative hazard."""
         terms = self.row_terms(params, error, cohort.rows)
         apply, shift = cohort.risk_sets.scaled_sums(terms.log_scale)
-        term_weights = _term_weights(weights, cohort)
-        sums = _usable(apply(weights * terms.risk), term_weights, cohort)
-        counts = term_weights != 0
-        log_steps = jnp.log(jnp.where(counts, term_weights, 1.0) / sums) - shift
+        on_terms = term_weights(weights, cohort)
+        sums = usable(apply(weights * terms.risk), on_terms, cohort.counted)
+        counts = on_terms != 0
+        log_steps = jnp.log(jnp.where(counts, on_terms, 1.0) / sums) - shift
         return jnp.where(counts, log_steps, -jnp.inf)
 
     def row_terms(self, params: Array, error: PyTree, rows: PyTree) -> RowTerms:
         """`risk` for every row."""
         return jax.vmap(self.risk, (None, None, 0))(params, jax.tree.map(jnp.asarray, error), rows)
-
-
-class _Split:
-    """A partial likelihood at one point, with the chain rule taken as far as the rows."""
-
-    def __init__(
-        self, risk: Risk, params: Array, weights: Array, error: PyTree, cohort: Cohort
-    ) -> None:
-        self._weights, self._size = weights, len(params)
-        self.rows = by_row(risk, params, error, cohort.rows)
-        self.terms = terms = self.rows.terms(self.rows.rows)
-        apply, shift = cohort.risk_sets.scaled_sums(terms.log_scale)
-        self.collector = apply if isinstance(apply, ScaledSums) else _Stored(apply)
-        term_weights = _term_weights(weights, cohort)
-        sums, pull_back = jax.vjp(apply, weights * terms.risk)
-        self.usable_sums = _usable(sums, term_weights, cohort)
-
-        def log_part(sums: Array) -> Array:
-            return -jnp.sum(term_weights * (jnp.log(_usable(sums, term_weights, cohort)) + shift))
-
-        # Each sum enters on its own, so the Hessian is diagonal and one product reveals it.
-        (log_value, log_slope), (_, self.curvature) = jax.jvp(
-            jax.value_and_grad(log_part), (sums,), (jnp.ones_like(sums),)
-        )
-        event_weights = _event_weights(weights, cohort)
-        self.value = jnp.sum(event_weights * terms.event_term) + log_value
-        (self.by_risk,) = pull_back(log_slope)
-        self.blocked = self.rows.rows, event_weights, weights * self.by_risk
-
-    def collect(self) -> tuple[Array, Array, Array]:
-        """The rows' score and information, and their risks' weighted slopes for the sums."""
-        weights, size = self._weights, self._size
-
-        def add_block(so_far: PyTree, take: Take) -> PyTree:
-            own = self.rows.part(*take(self.blocked))
-            collected = self.collector.add(so_far[2], take(weights)[:, None] * own.slopes, take)
-            return so_far[0] + own.score, so_far[1] + own.information, collected
-
-        nothing = jnp.zeros(size), jnp.zeros((size, size)), self.collector.empty(len(weights), size)
-        return over_blocks(add_block, nothing, len(weights))
-
-
-class _Stored(NamedTuple):
-    """What `ScaledSums` does a block at a time, for sums that need all rows at once."""
-
-    apply: Callable[[Array], Array]
-
-    def empty(self, rows: int, width: int) -> Array:
-        return jnp.zeros((rows, width))
-
-    @staticmethod
-    def add(stored: Array, values: Array, take: Take) -> Array:
-        if len(values) == len(stored):
-            return values
-        return lax.dynamic_update_slice_in_dim(stored, values, take(jnp.arange(len(stored)))[0], 0)
-
-    def cross_product(self, stored: Array, factors: Array) -> Array:
-        sums = self.apply(stored)
-        return sums.T @ (factors[:, None] * sums)
-
-
-def _factors(cohort: Cohort) -> Array:
-    return jnp.where(cohort.counted, 1.0 if cohort.kept is None else cohort.kept * 1.0, 0.0)
-
-
-def _term_weights(weights: Array, cohort: Cohort) -> Array:
-    if cohort.kept is None and isinstance(cohort.risk_sets, RiskSets):
-        return cohort.risk_sets.term_weights(weights)
-    return jnp.where(cohort.counted, _factors(cohort) * cohort.risk_sets.term_weights(weights), 0.0)
-
-
-def _event_weights(weights: Array, cohort: Cohort) -> Array:
-    if cohort.kept is None and isinstance(cohort.risk_sets, RiskSets):
-        return weights * cohort.risk_sets._fails
-    # Where a row is a pattern that many subjects share, each event brings a count of its own.
-    each = _factors(cohort) * getattr(cohort.risk_sets, "event_counts", 1.0)
-    return weights * jnp.zeros_like(weights).at[cohort.risk_sets.event_row].add(each)
-
-
-def _usable(sums: Array, term_weights: Array, cohort: Cohort) -> Array:
-    """Ones in place of sums that do not count, so that their logarithm is harmless."""
-    return jnp.where(cohort.counted & ((term_weights != 0) | (sums > 0)), sums, 1.0)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsurv.core._normal_risks import AveragedRisk, NakamuraRisk, NormalRisk
 from jaxsurv.core._objective import PyTree, plain_derivatives
 from jaxsurv.core._relative_risk import Rows, rearranged
-from jaxsurv.core._risks import CorrectedRisk, CoxRisk, InducedRisk
+from jaxsurv.core._risks import CorrectedRisk, CoxRisk, InducedRisk, RowTerms
 
 _INDEXED = (CoxRisk, CorrectedRisk, InducedRisk, AveragedRisk, NormalRisk, NakamuraRisk)
 
@@ -27,27 +27,26 @@ class RowPart(NamedTuple):
 
 
 class ByRow:
-    """Any risk, differentiated by all of the parameters at once.
-
-    Attributes:
-        rows: what `terms` and `part` take, all of it or a block at a time.
-    """
+    """Some rows under any risk, differentiated by all of the parameters at once."""
 
     def __init__(self, risk: Any, params: Array, error: PyTree, rows: PyTree) -> None:
-        self._risk, self._params, self.rows = risk, params, rows
+        self._risk, self._params, self._rows = risk, params, rows
         self._error = jax.tree.map(jnp.asarray, error)
 
-    def terms(self, rows: PyTree) -> Any:
-        return jax.vmap(lambda row: self._risk(self._params, self._error, row))(rows)
+    def terms(self) -> RowTerms:
+        return self._terms_at(self._params, self._rows)
 
-    def part(self, rows: PyTree, on_event_term: Array, on_risk: Array) -> RowPart:
+    def _terms_at(self, params: Array, rows: PyTree) -> RowTerms:
+        return jax.vmap(lambda row: self._risk(params, self._error, row))(rows)
+
+    def part(self, on_event_term: Array, on_risk: Array) -> RowPart:
         def total(point: Array) -> Array:
-            terms = jax.vmap(lambda row: self._risk(point, self._error, row))(rows)
+            terms = self._terms_at(point, self._rows)
             return jnp.sum(on_event_term * terms.event_term + on_risk * terms.risk)
 
         def slopes(name: str) -> Array:
             slope = jax.grad(lambda point, row: getattr(self._risk(point, self._error, row), name))
-            return jax.vmap(slope, (None, 0))(self._params, rows)
+            return jax.vmap(slope, (None, 0))(self._params, self._rows)
 
         _, score, information = plain_derivatives(total, self._params)
         return RowPart(score, information, slopes("risk"), slopes("event_term"))
@@ -69,20 +68,17 @@ class ByIndex(ByRow):
             risk, params = dataclasses.replace(risk, order=None), rearranged(params, self._order)
         known, others = jnp.split(params, [rows.design.shape[1]])
         reduced = rows._replace(design=(rows.design @ known)[:, None])
-        super().__init__(risk, jnp.append(1.0, others), error, (reduced, rows.design))
+        super().__init__(risk, jnp.append(1.0, others), error, reduced)
+        self._design = rows.design
 
-    def terms(self, rows: PyTree) -> Any:
-        return super().terms(rows[0])
-
-    def part(self, rows: PyTree, on_event_term: Array, on_risk: Array) -> RowPart:
-        reduced, design = rows
-        size = len(self._params)
+    def part(self, on_event_term: Array, on_risk: Array) -> RowPart:
+        reduced, design, size = self._rows, self._design, len(self._params)
 
         def both(change: Array) -> tuple[Array, Array, Array]:
             """Each row's weighted terms, and the two alone, as its index and the others move."""
             moved = reduced._replace(design=reduced.design + change[0])
             point = self._params + change * (np.arange(size) > 0)
-            terms = jax.vmap(lambda row: self._risk(point, self._error, row))(moved)
+            terms = self._terms_at(point, moved)
             return (
                 on_event_term * terms.event_term + on_risk * terms.risk,
                 terms.risk,

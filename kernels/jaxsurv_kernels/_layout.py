@@ -92,9 +92,10 @@ def risk_sets(
         tied,
         fraction,
         failed,
-        row_cells.astype(np.int32),
+        tuple(row_cells.astype(np.int32)),
         linked,
         slot_cells,
+        xp.where(failed, last, slot_keys.shape[0]).astype(np.int32),
     )
     return jax.tree.map(jnp.asarray, layout) if traced else layout
 
@@ -135,8 +136,9 @@ def _by_tables(
         _extend(np, tied, slots, 0),
         fraction,
         failed,  # type: ignore[arg-type]
-        cell[key][None],
+        (cell[key],),
         np.append(of_slot[:-1] == of_slot[1:], False),  # type: ignore[arg-type]
+        None,
         None,
     )
 
@@ -160,8 +162,9 @@ def _by_one_sort(stop: jax.Array, failed: jax.Array, strata: Any, ties: str) -> 
         tied,
         fraction if ties == "efron" else None,
         failed,
-        jnp.zeros_like(place).at[order].set(slot)[None],
+        (jnp.zeros_like(place).at[order].set(slot),),
         jnp.append(same_stratum, False),
+        None,
         None,
     )
 

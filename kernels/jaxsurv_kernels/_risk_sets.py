@@ -10,7 +10,7 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,12 @@ from jaxsurv_kernels._scans import EMPTY, along_rows, decayed_suffix_sums, linke
 
 # With many rows, one scale for all saves a pass. It is safe if their logs span no more than this.
 _MANY_ROWS, _NARROW = 2**11 + 1, 60.0
+
+OF_ROWS = "_fails", "_row_cells", "_own_slot"
+OF_TERMS = "event_row", "is_event", "_event_slot", "_tied_fraction", "_term_weights"
+
+#: Gives the current block of any pytree that has a leading axis of rows, or of terms.
+Take: TypeAlias = Callable[[Any], Any]
 
 
 @jax.tree_util.register_dataclass
@@ -41,9 +47,10 @@ class RiskSets:
     _tied_count: Array  # (slots,)
     _tied_fraction: Array | None  # (terms,) Efron's k / d; None for Breslow
     _fails: Array  # (rows,)
-    _row_cells: Array  # (1 or 2, rows); out of range for "none"
+    _row_cells: tuple[Array, ...]  # one or two of (rows,); out of range for "none"
     _linked: Array  # (cells,) whether a cell's sum includes the next cell's
     _slot_cells: Array | None  # (levels, slots); None when the cells are the slots
+    _own_slot: Array | None  # (rows,) where a row fails, or out of range; None likewise
     _term_weights: Array | None = None  # (terms,) see `_for_weights`
 
     def scaled_sums(self, log_scale: Array) -> tuple["ScaledSums", Array]:
@@ -60,7 +67,7 @@ class RiskSets:
             are `apply(values) * exp(shift)`.
         """
         apply = ScaledSums(self, lax.stop_gradient(log_scale))
-        return apply, jnp.where(self.is_event, apply.slot_shift[self._event_slot], 0.0)
+        return apply, apply.shift
 
     def sums(self, values: Array) -> Array:
         """Plain risk-set sums of `values`, from (rows, ...) to (terms, ...)."""
@@ -82,25 +89,56 @@ class RiskSets:
         """With their `term_weights` worked out once, for a search in which they stay the same."""
         return dataclasses.replace(self, _term_weights=self.term_weights(weights))
 
+    def _part(self, names: tuple[str, ...], take: Take) -> "RiskSets":
+        """A block of the fields `OF_ROWS` or `OF_TERMS`, without the other kind."""
+        fields: dict[str, Any] = {
+            name: take(getattr(self, name)) if name in names else None
+            for name in OF_ROWS + OF_TERMS
+        }
+        return dataclasses.replace(self, **fields)
+
     def _by_slot(self, values: Array) -> Array:
         slots = self._tied_count.shape[0]
         return segment_sum(values, jnp.where(self.is_event, self._event_slot, slots), slots)
 
 
-class ScaledSums:
-    """The linear map of `RiskSets.scaled_sums`, with its scale factors worked out once.
+class Places(NamedTuple):
+    """Where each of some rows adds to a table, and the factors that bring it to the scale there."""
 
-    Wide values can be collected a block of rows at a time, so that they are never all in memory.
+    entries: list[tuple[Array, Array]]
+
+    def add(self, table: Array, values: Array) -> Array:
+        """`table` with the (rows, ...) `values` collected in it."""
+        for place, factors in self.entries:
+            table = _add_at(table, place, along_rows(factors, values) * values)
+        return table
+
+    def read(self, table: Array) -> Array:
+        """The transpose of `add`."""
+        parts = (along_rows(factors, table) * _at(table, place) for place, factors in self.entries)
+        return reduce(jnp.add, parts)
+
+
+class ScaledSums:
+    """The linear map of `RiskSets.scaled_sums`, in steps: rows to a table, to slots, to terms.
+
+    Rows can be collected a block at a time, so that wide values are never all in memory. The way
+    back from the terms is through *moments*: each slot's totals of a value times the powers of
+    Efron's fraction.
+
+    A scalar `log_scale` is one scale for all risk sets. The caller must then see that it is safe.
     """
 
     def __init__(self, sets: RiskSets, log_scale: Array) -> None:
-        self._sets, cells = sets, sets._linked.shape[0]
+        self._sets, self._log_scale, cells = sets, log_scale, sets._linked.shape[0]
 
         def own_peaks() -> Array:
             peaks = [segment_max(log_scale, index, cells) for index in sets._row_cells]
             return linked_suffix_maxima(sets._linked, jnp.stack(peaks).max(axis=0, initial=EMPTY))
 
-        if len(log_scale) < _MANY_ROWS:
+        if log_scale.ndim == 0:
+            shift = jnp.full(cells, log_scale)
+        elif len(log_scale) < _MANY_ROWS:
             shift = own_peaks()
         else:
             top = log_scale.max()
@@ -110,82 +148,37 @@ class ScaledSums:
         self._cell_shift = shift
         self._decay = jnp.where(sets._linked, jnp.exp(jnp.roll(shift, -1) - shift), 0.0)
         self.slot_shift = shift if sets._slot_cells is None else shift[sets._slot_cells].max(axis=0)
-
-        def factors(shifts: Array, index: Array) -> Array:
-            return jnp.exp(log_scale - shifts.at[index].get(mode="fill", fill_value=jnp.inf))
-
-        # Each row adds to one or two places in a table: the cells, and the slots for its failure.
-        if sets._slot_cells is None:
-            # A failing row's cell is its slot, so one place gives both sums.
-            (cell,) = sets._row_cells
-            self._own_slot = jnp.where(sets._fails, cell, cells)
-            self._size, self._places = 2 * cells, [(2 * cell + sets._fails, factors(shift, cell))]
-        else:
-            slots = len(self.slot_shift)
-            row = jnp.where(sets.is_event, sets.event_row, len(log_scale))
-            self._own_slot = slot = jnp.full(len(log_scale), slots).at[row].set(sets._event_slot)
-            self._size = slots + cells
-            self._places = [(slots + cell, factors(shift, cell)) for cell in sets._row_cells]
-            self._places += [
-                (jnp.where(slot < slots, slot, self._size), factors(self.slot_shift, slot))
-            ]
+        self._size = len(self.slot_shift) + cells
 
     def __call__(self, values: Array) -> Array:
-        slot, fraction = self._sets._event_slot, self._sets._tied_fraction
         empty = jnp.zeros((self._size, *values.shape[1:]), jnp.result_type(values, self._decay))
-        at_risk, failing = self._slot_sums(self.add(empty, values, lambda rows: rows))
-        if fraction is None:
-            return at_risk[slot]
-        return at_risk[slot] - along_rows(fraction, values) * failing[slot]
+        return self.at_terms(self.at_slots(self.places(self._log_scale, whole).add(empty, values)))
 
-    def empty(self, rows: int, width: int) -> Array:
-        """A table in which to collect (rows, width) values."""
-        return jnp.zeros((self._size, width), self._decay.dtype)
+    def empty(self, *width: int) -> Array:
+        """A table in which to collect (rows, *width) values."""
+        return jnp.zeros((self._size, *width), self._decay.dtype)
 
-    def add(self, table: Array, values: Array, take: Callable[[Any], Any]) -> Array:
-        """Collect the `values` of the rows that `take` picks from any pytree of all rows."""
-        for place, factors in take(self._places):
-            table = table.at[place].add(
-                along_rows(factors, values) * values, mode="drop", wrap_negative_indices=False
-            )
-        return table
+    def places(self, log_scale: Array, take: Take) -> Places:
+        """Of a block of rows, whose values are in units of `exp(log_scale)`."""
+        sets, slots = self._sets, len(self.slot_shift)
 
-    def read(self, table: Array, take: Callable[[Any], Any]) -> Array:
-        """The transpose of `add`."""
-        parts = [
-            factors[:, None] * table.at[place].get(mode="fill", fill_value=0)
-            for place, factors in take(self._places)
-        ]
-        return reduce(jnp.add, parts)
+        def factors(shifts: Array, index: Array) -> Array:
+            if self._log_scale.ndim == 0:
+                return jnp.exp(log_scale - self._log_scale)
+            return jnp.exp(log_scale - shifts.at[index].get(mode="fill", fill_value=jnp.inf))
 
-    def tied_means(self, table: Array, factors: Array) -> Array:
-        """(slots, width) the mean over each slot's terms of `factors` times the sums."""
-        sets, fraction = self._sets, self._sets._tied_fraction
-        at_risk, failing = self._slot_sums(table)
-        total = sets._by_slot(factors)[:, None] * at_risk
-        if fraction is not None:
-            total -= sets._by_slot(factors * fraction)[:, None] * failing
-        return total / jnp.maximum(sets._tied_count, 1)[:, None]
-
-    def at_own_slot(self, values: Array, take: Callable[[Any], Any]) -> Array:
-        """For each row that fails, its slot's `values`; zeros for the others."""
-        return values.at[take(self._own_slot)].get(mode="fill", fill_value=0)
-
-    def cross_product(self, table: Array, factors: Array) -> Array:
-        """`sums.T @ (factors[:, None] * sums)` for the sums of all values, a slot at a time."""
-        sets = self._sets
-        at_risk, failing = self._slot_sums(table)
-        if sets._tied_fraction is None:
-            return at_risk.T @ (sets._by_slot(factors)[:, None] * at_risk)
-        fraction = sets._tied_fraction
-        moments = jnp.stack([factors, factors * fraction, factors * fraction**2], axis=1)
-        total, first, second = jnp.split(sets._by_slot(moments), 3, axis=1)
-        return at_risk.T @ (total * at_risk - first * failing) - failing.T @ (
-            first * at_risk - second * failing
+        cells = take(sets._row_cells)
+        if sets._own_slot is None:
+            # A failing row's cell is its slot, so one place gives both sums.
+            return Places([(2 * cells[0] + take(sets._fails), factors(self._cell_shift, cells[0]))])
+        slot = take(sets._own_slot)
+        as_failing = jnp.where(slot < slots, slot, self._size), factors(self.slot_shift, slot)
+        return Places(
+            [(slots + own, factors(self._cell_shift, own)) for own in cells] + [as_failing]
         )
 
-    def _slot_sums(self, table: Array) -> tuple[Array, Array]:
-        """(slots, ...) over those at risk, and over those who fail."""
+    def at_slots(self, table: Array) -> tuple[Array, Array]:
+        """(slots, ...) the sums over those at risk, and over those who fail, from a full table."""
         if self._sets._slot_cells is None:
             return decayed_suffix_sums(self._decay, table[::2] + table[1::2]), table[1::2]
         failing, in_cells = jnp.split(table, [len(self.slot_shift)])
@@ -198,3 +191,68 @@ class ScaledSums:
             return total + along_rows(factors, total) * cell_sums[read], None
 
         return lax.scan(add_level, jnp.zeros_like(failing), self._sets._slot_cells)[0], failing
+
+    def at_terms(self, at_slots: tuple[Array, Array]) -> Array:
+        """(terms, ...) the risk-set sums."""
+        slot, fraction = self._sets._event_slot, self._sets._tied_fraction
+        at_risk, failing = at_slots
+        if fraction is None:
+            return at_risk[slot]
+        return at_risk[slot] - along_rows(fraction, failing) * failing[slot]
+
+    @property
+    def shift(self) -> Array:
+        """(terms,) the log of the unit of the sums."""
+        is_common = self._log_scale.ndim == 0
+        shift = self._log_scale if is_common else self.slot_shift[self._sets._event_slot]
+        return jnp.where(self._sets.is_event, shift, 0.0)
+
+    def moments(self, values: Array, order: int) -> tuple[Array, ...]:
+        """(slots,) for each power up to `order`; Breslow's ties need only the first."""
+        fraction = self._sets._tied_fraction
+        higher = [] if fraction is None else [values * fraction ** (k + 1) for k in range(order)]
+        return tuple(map(self._sets._by_slot, [values, *higher]))
+
+    def pull_back(self, moments: tuple[Array, ...]) -> Array:
+        """The transpose of the map from a table to terms, at the values that have these moments."""
+        failing = -moments[1] if len(moments) > 1 else jnp.zeros_like(moments[0])
+        return jax.vjp(self.at_slots, self.empty())[1]((moments[0], failing))[0]
+
+    def cross_product(self, table: Array, moments: tuple[Array, ...]) -> Array:
+        """`sums.T @ (values[:, None] * sums)` over the terms, from a wide table."""
+        at_risk, failing = self.at_slots(table)
+        total, *rest = (own[:, None] for own in moments)
+        if not rest:
+            return at_risk.T @ (total * at_risk)
+        first, second = rest
+        return at_risk.T @ (total * at_risk - first * failing) - failing.T @ (
+            first * at_risk - second * failing
+        )
+
+    def tied_means(self, table: Array, moments: tuple[Array, ...]) -> Array:
+        """(slots, width) the mean over each slot's terms of their values times their sums."""
+        at_risk, failing = self.at_slots(table)
+        total = moments[0][:, None] * at_risk
+        if len(moments) > 1:
+            total -= moments[1][:, None] * failing
+        return total / jnp.maximum(self._sets._tied_count, 1)[:, None]
+
+    def at_own_slot(self, values: Array, take: Take) -> Array:
+        """For each row that fails, its slot's `values`; zeros for the others."""
+        sets = self._sets
+        if sets._own_slot is not None:
+            return _at(values, take(sets._own_slot))
+        return _at(values, jnp.where(take(sets._fails), take(sets._row_cells[0]), len(values)))
+
+
+def whole(rows: Any) -> Any:
+    """The `Take` of everything at once."""
+    return rows
+
+
+def _add_at(table: Array, places: Array, values: Array) -> Array:
+    return table.at[places].add(values, mode="drop", wrap_negative_indices=False)
+
+
+def _at(table: Array, places: Array) -> Array:
+    return table.at[places].get(mode="fill", fill_value=0, wrap_negative_indices=False)
