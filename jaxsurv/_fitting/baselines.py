@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsurv._fitting.settings import require_choice
-from jaxsurv.core._baselines import BaselineForm, Piecewise, Spline, SplineKnots, Weibull
+from jaxsurv.core._baselines import BaselineForm, Piecewise, Smoothing, Spline, SplineKnots, Weibull
 from jaxsurv.core._objective import PyTree
 
 BASELINES = ("spline", "piecewise", "weibull", "exponential")
 
 _REPRESENTATIVES = 512
-# Standard deviations of the normal priors that the penalties amount to. The first two are for the
-# change from the first knot to the last, so they mean the same for any number of knots.
+# Standard deviations of the normal priors that the penalties amount to. They are for the change
+# from the first knot to the last, so they mean the same for any number of knots.
 _SHAPE_DRIFT = 1.0
 _HAZARD_DRIFT = 3.0
-_LOG_SHAPE = 1.0
 # Maximum likelihood overstates the log shape by about this many times its variance, and the
 # coefficients with it. A penalty with this slope cancels that, and fades as the data grow.
-_OVERSHOOT = 3.0
+OVERSHOOT = 3.0
+_FEW_EVENTS = 40  # so few need the log shape held near zero; with more, that only adds bias
+_LOW_LOG_SHAPE = -1.0  # below it the hold is firm, or that slope could flatten a survival curve
 _SHAPES = 2.0 ** np.arange(-2, 4.5, 0.5)
 
 
@@ -59,7 +60,7 @@ class ChosenBaseline:
 
     Attributes:
         start: (size,) starting values for each stratum.
-        centre: (size,) and `precision` (size, size) are its `Smoothing`, for unit weights.
+        centre: (size,) and `precision` (size, size) are those of its `smoothing`.
         times: (knots,) where its knots are, for the reader.
     """
 
@@ -76,6 +77,19 @@ class ChosenBaseline:
         parts = {"spline": "knots", "piecewise": "pieces"}.get(self.name)
         return self.name if parts is None else f"{self.name}, {len(self.times)} {parts}"
 
+    @property
+    def mean_log_shape(self) -> np.ndarray:
+        """(size,) its product with a spline's parameters is that mean; zeros for other forms."""
+        shares = np.zeros(len(self.start))
+        if self.name == "spline":
+            shares[1 : 1 + len(self.times)] = 1 / len(self.times)
+        return shares
+
+    def smoothing(self, one: float) -> Smoothing:
+        """The penalty, where a subject has the weight `one`."""
+        floor = np.sqrt(one) * self.mean_log_shape, np.sqrt(one) * _LOW_LOG_SHAPE
+        return Smoothing(self.centre, one * self.precision, *floor)  # type: ignore[arg-type]
+
 
 def baseline_name(asked: Any, events_at_zero: bool) -> str:
     """The baseline asked for. The default is a spline, if it can hold the data."""
@@ -85,11 +99,16 @@ def baseline_name(asked: Any, events_at_zero: bool) -> str:
     return asked
 
 
-def choose_baseline(name: str, rough: RoughTimes, events: float) -> ChosenBaseline:
-    """Place the baseline `name`. The more `events` a stratum has, the more flexible it is."""
-    step = int(np.searchsorted([400, 4_000], events, side="right"))
+def choose_baseline(
+    name: str, rough: RoughTimes, events: np.ndarray, overshoot: float
+) -> ChosenBaseline:
+    """Place the baseline `name`. The more `events` the strata have, the more flexible it is."""
+    step = int(np.searchsorted([400, 4_000], events.mean(), side="right"))
     if name == "spline":
-        return spline_baseline(rough, (4, 6, 8)[step], slope=_OVERSHOOT)
+        # Censoring lessens the overshoot. The power comes from simulation.
+        slope = overshoot * np.average(rough.event, weights=rough.weights) ** (2 / 3)
+        hold = np.clip(_FEW_EVENTS / events.min(), 0.05, 1.0)
+        return spline_baseline(rough, (4, 6, 8)[step], hold, slope=slope)
     if name == "piecewise":
         return _piecewise_baseline(rough, (8, 12, 20)[step])
     unit = float(rough.event_quantiles(0.5))
@@ -99,21 +118,24 @@ def choose_baseline(name: str, rough: RoughTimes, events: float) -> ChosenBaseli
 
 
 def spline_baseline(
-    rough: RoughTimes, count: int, *, bluntness: float = 0.0, slope: float = 0.0
+    rough: RoughTimes, count: int, hold: float, *, bluntness: float = 0.0, slope: float = 0.0
 ) -> ChosenBaseline:
-    """A spline with `count` knots at quantiles of the event times, shrunk towards a Weibull."""
+    """A spline with `count` knots at quantiles of the event times, shrunk towards a Weibull.
+
+    A mean log shape of m costs `slope * m + hold * m**2 / 2`.
+    """
     unit = float(rough.event_quantiles(0.5))
     log_times = np.log(rough.event_quantiles(np.linspace(0.02, 0.98, count)) / unit)
     log_times = _pulled_apart(log_times, max(np.ptp(log_times), 0.1) / (4 * count))
     level, log_shape = rough.weibull(unit, _SHAPES[_SHAPES * bluntness <= 1])
     precision = np.zeros((1 + count, 1 + count))
-    precision[1:, 1:] = _random_walk(count, _SHAPE_DRIFT) + 1 / (count * _LOG_SHAPE) ** 2
+    precision[1:, 1:] = _random_walk(count, _SHAPE_DRIFT) + hold / count**2
     return ChosenBaseline(
         "spline",
         Spline(count),
         SplineKnots(unit, log_times, bluntness),  # type: ignore[arg-type]
         np.array([level, *[log_shape] * count]),
-        np.array([level, *[-slope * _LOG_SHAPE**2] * count]),
+        np.array([level, *[-slope / hold] * count]),
         precision,
         unit * np.exp(log_times),
     )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxsurv._fitting import engine
 from jaxsurv._fitting.baselines import (
+    OVERSHOOT,
     ChosenBaseline,
     RoughTimes,
     baseline_name,
@@ -18,6 +19,7 @@ from jaxsurv._fitting.baselines import (
 )
 from jaxsurv._fitting.covariates import Covariates, ReadCovariates, as_recorded
 from jaxsurv._fitting.error_models import side_by_side
+from jaxsurv._fitting.leaning import leaning_on_penalty
 from jaxsurv._fitting.padding import bucket, pad_with_first
 from jaxsurv._fitting.rehearsal import Rehearsal, weight_of_one
 from jaxsurv._fitting.settings import Settings
@@ -25,8 +27,6 @@ from jaxsurv._input.messages import refuse_rows
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.hazards import Baseline, SmoothHazard
-from jaxsurv.core import Status
-from jaxsurv.core._baselines import Smoothing
 from jaxsurv.core._full_likelihood import (
     ErrorParameters,
     ExactTimes,
@@ -36,8 +36,6 @@ from jaxsurv.core._full_likelihood import (
     exact_times,
 )
 from jaxsurv.core._objective import PyTree
-
-_LEANING = 0.5  # how far the penalty may move a coefficient, in standard errors, without a warning
 
 
 def fit_full(study: Study, settings: Settings, read: ReadCovariates = as_recorded) -> Estimation:
@@ -53,7 +51,12 @@ def fit_full(study: Study, settings: Settings, read: ReadCovariates = as_recorde
 
 
 def baseline_for(
-    study: Study, settings: Settings, rough: RoughTimes, event: np.ndarray, at_zero: np.ndarray
+    study: Study,
+    settings: Settings,
+    rough: RoughTimes,
+    event: np.ndarray,
+    at_zero: np.ndarray,
+    overshoot: float = OVERSHOOT,
 ) -> ChosenBaseline:
     """The baseline for a study in which the rows `at_zero` have an event at exactly time zero."""
     name = baseline_name(settings.baseline, bool(at_zero.any()))
@@ -72,7 +75,7 @@ def baseline_for(
         "A parametric baseline needs events in every stratum, but there are none",
         "Merge that stratum with another.",
     )
-    return choose_baseline(name, rough, events.mean())
+    return choose_baseline(name, rough, events, overshoot)
 
 
 def full_problem(
@@ -108,8 +111,7 @@ def full_problem(
             latent.start if latent else [],
         ]
     )
-    precision = weight_of_one(study, settings) * baseline.precision
-    smoothing = Smoothing(baseline.centre, precision)  # type: ignore[arg-type]
+    smoothing = baseline.smoothing(weight_of_one(study, settings))
     sample = Sample(subjects, baseline.knots, smoothing, latent and latent.shared)
     errors = side_by_side(ErrorParameters(latent and latent.error_model, outcome_error))
     return engine.Problem(objective, start, sample, errors)
@@ -146,26 +148,5 @@ def full_estimation(
         baseline=Baseline(hazard, covariates.centre, covariates.offset_centre),
         notes=(f"Baseline: {baseline.description}.",),
         details=details,
-    ).adding(warnings=_leaning_on_penalty(study, smoothing, solved))
+    ).adding(warnings=leaning_on_penalty(study.design.names, smoothing, solved))
     return covariates.latent.report(estimation) if covariates.latent else estimation
-
-
-def _leaning_on_penalty(study: Study, smoothing: Smoothing, solved: engine.Solved) -> list[str]:
-    """A warning if one Newton step without the penalty would move a coefficient far."""
-    width = study.matrix.shape[1]
-    if solved.status != Status.CONVERGED or width == 0:
-        return []
-    objective: Any = solved.problem.objective
-    slopes = (objective.split(solved.params)[1] - smoothing.centre) @ smoothing.precision
-    pull = np.zeros(len(solved.params))
-    pull[width : width + slopes.size] = slopes.ravel()
-    moves = np.linalg.solve(solved.solution.information, pull)[:width]
-    with np.errstate(all="ignore"):
-        distances = np.abs(moves) / np.sqrt(np.diag(solved.covariance)[:width])
-    if not distances.max() > _LEANING:
-        return []
-    return [
-        "The data say little about the shape of the baseline, so its penalty moves the coefficient "
-        f"of {study.design.names[distances.argmax()]!r} by about {distances.max():.1f} standard "
-        "errors. Compare baseline='weibull' and 'piecewise'."
-    ]

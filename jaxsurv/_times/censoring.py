@@ -11,6 +11,7 @@ from jaxsurv.core._uncertain_times import WithCensoring
 
 _KNOTS = 3
 _SHARPEST = 12.0
+_HOLD = 0.15  # a firmer one would smear a sudden end of follow-up, and bias the coefficients
 _LOG_LEVEL = 3.0  # sd of a prior that keeps the level finite in a stratum with no censoring
 
 
@@ -20,7 +21,7 @@ def add_to(baseline: ChosenBaseline, rough: RoughTimes, sd: np.ndarray) -> Chose
     # Follow-up that ends at one time for everyone would make the shape infinite. Detail much finer
     # than the error does not matter, so the shape is limited to what resolves that.
     sharpest = max(_SHARPEST, 2 * float(swapped.event_quantiles(0.5)) / sd.max())
-    spline = spline_baseline(swapped, _KNOTS, bluntness=1 / sharpest)
+    spline = spline_baseline(swapped, _KNOTS, _HOLD, bluntness=1 / sharpest)
     precision = spline.precision.copy()
     precision[0, 0] = 1 / _LOG_LEVEL**2
     return dataclasses.replace(

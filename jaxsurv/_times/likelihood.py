@@ -15,7 +15,7 @@ from jaxsurv._fitting.rehearsal import Rehearsal
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
-from jaxsurv._times import censoring
+from jaxsurv._times import censoring, noise
 from jaxsurv._times.rough import rough_times_in_windows, rough_times_under_noise
 from jaxsurv._times.sizes import ErrorSizes
 from jaxsurv.core._uncertain_times import BerksonError, ClassicalError, RecordedTimes
@@ -32,7 +32,8 @@ def fit_likelihood(
     mean, sd = sizes.moments()
     expected = np.maximum(sizes.time - mean, 0.0)
     rough = _rough_times(sizes, event, weights)
-    baseline = baseline_for(study, settings, rough, event, event & (sd == 0) & (expected == 0))
+    at_zero = event & (sd == 0) & (expected == 0)
+    baseline = baseline_for(study, settings, rough, event, at_zero, noise.overshoot(sizes, weights))
     models_censoring = sizes.kind != "berkson" and bool((~event & (sd > 0)).any())
     joint = censoring.add_to(baseline, rough, sd[~event]) if models_censoring else baseline
     covariates = read(study, settings)
@@ -57,28 +58,15 @@ def fit_likelihood(
     clock = clock or "true"
     solved = rehearsal.finish(trial)
     estimation = full_estimation(study, covariates, baseline, solved, np.unique(expected[event]))
+    # Where most rows are censored, who fails says more about the coefficients than when.
+    needs_shape = baseline.name != "exponential" and np.average(event, weights=weights) > 0.5
+    doubts = noise.doubts(sizes, weights / rehearsal.one, bool(needs_shape))
     return estimation.adding(
         notes=[f"Censoring goes by the {clock} time."] if models_censoring else [],
-        warnings=() if clock == "recorded" else _too_much_noise(sizes, weights),
+        warnings=() if clock == "recorded" else doubts,
         details={"censoring": clock} if models_censoring else {},
         checks=[sizes.check(event)],
         is_tailored=True,
-    )
-
-
-def _too_much_noise(sizes: ErrorSizes, weights: np.ndarray) -> tuple[str, ...]:
-    """A warning if the recorded times vary clearly less than their normal error alone would."""
-    mean, sd = sizes.moments()
-    if sizes.kind != "normal" or not sd.any():
-        return ()
-    centred = sizes.time - mean - np.average(sizes.time - mean, weights=weights)
-    shares = weights * sd**2 / (weights @ sd**2)
-    ratio = (weights @ centred**2) / (weights @ sd**2)
-    if ratio >= np.exp(-4 * np.sqrt(2 * shares @ shares)):
-        return ()
-    return (
-        f"The recorded times have only {ratio:.0%} of the variance that their error alone would "
-        "give. Check sd, and that it is in the unit of the times.",
     )
 
 

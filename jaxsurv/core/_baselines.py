@@ -177,12 +177,19 @@ class Smoothing(NamedTuple):
     Attributes:
         centre: (size,) the parameters that cost nothing.
         precision: (size, size) positive semi-definite.
+        direction: (size,) if their product with it is below `floor`, half the square of the
+            shortfall is added.
     """
 
     centre: Array
     precision: Array
+    direction: Array | None = None
+    floor: Array | float = 0.0
 
     def cost(self, baselines: Array) -> Array:
         """The penalty of (strata, size) parameters."""
         away = baselines - self.centre
-        return ((away @ self.precision) * away).sum() / 2
+        total = ((away @ self.precision) * away).sum()
+        if self.direction is not None:
+            total += ((self.floor - baselines @ self.direction).clip(min=0) ** 2).sum()
+        return total / 2

@@ -14,6 +14,16 @@ MEDIAN = 3.0
 FORMULA = "Surv(time, event) ~ x"
 
 
+def _scores(cumulative, event, x):
+    """Of true times with this cumulative baseline hazard."""
+    level = event - np.exp(EFFECT * x) * cumulative
+    return np.array([level, event + np.log(cumulative) * level])
+
+
+def _between(values):
+    return (values[..., 1:] + values[..., :-1]) / 2
+
+
 @dataclass(frozen=True)
 class Scenario:
     """Two equal groups with relative risk 2 and a pooled median of 3.
@@ -43,11 +53,40 @@ class Scenario:
             {"time": exit_time + error, "event": true <= end, "x": x, "true": exit_time}
         )
 
-    def control(self, data):
-        """The score of the true times at the true effect. Its mean is exactly zero."""
-        grid = np.geomspace(1e-9, 40, 3000)
-        cumulative = np.interp(data.true, self._inverse_hazard(grid), grid, left=0)
-        return (data.x - 0.5) @ (data.event - np.exp(EFFECT * data.x) * cumulative)
+    def controls(self, data):
+        """(2, 2) each group's scores for the hazard's level and shape. Their means are zero.
+
+        An estimate follows them most closely if they are the scores of the recorded times.
+        """
+        x, event = data.x.to_numpy(), data.event.to_numpy(int)
+        if self.clock == "recorded":
+            grid = np.geomspace(1e-12, 40, 20_000)
+            scores = _scores(np.interp(data.true, self._inverse_hazard(grid), grid), event, x)
+        else:
+            cuts, table = self._expected_scores
+            scores = table[:, x, event, np.searchsorted(cuts, data.time)]
+        return scores @ np.eye(2)[x]
+
+    @cached_property
+    def _expected_scores(self):
+        """Cuts in the recorded time, and the mean `_scores` by group, status and piece."""
+        cumulative = np.append(0, np.geomspace(1e-7, 25, 20_000))
+        middles, x = _between(cumulative), np.arange(2)[:, None]
+        scaled = self._inverse_hazard(cumulative) / self._follow_up
+        followed = {"uniform": 1 - scaled.clip(max=1), "exponential": np.exp(-scaled)}.get(
+            self.ends, 1.0 * (scaled < 1)
+        )
+        alive = np.exp(-np.exp(EFFECT * x) * cumulative)
+        chances = -np.stack(
+            [np.diff(followed) * _between(alive), np.diff(alive) * _between(followed)], axis=1
+        )
+        cuts = np.quantile(self.draw(100_000, 0).time, np.linspace(0.001, 0.999, 300))
+        is_uniform = self.error == "uniform"
+        error = stats.uniform(0, self.sd * np.sqrt(12)) if is_uniform else stats.norm(0, self.sd)
+        below = error.cdf(cuts - self._inverse_hazard(middles)[:, None])
+        pieces = np.diff(below, prepend=0, append=1)
+        scores = _scores(middles, np.arange(2)[:, None], x[:, None])
+        return cuts, (chances * scores) @ pieces / np.maximum(chances @ pieces, 1e-300)
 
     def _parts(self, rows, random):
         x = np.arange(rows) % 2

@@ -147,3 +147,14 @@ def test_what_intervals_cannot_do(breast):
         js.fit(BREAST, breast, error=js.TimeWindow(1))
     with pytest.raises(js.DataError, match="Did you mean 'spline'"):
         js.fit(BREAST, breast, baseline="splines")
+
+
+def test_a_shape_that_the_data_cannot_show_is_reported_and_does_not_run_away():
+    random = np.random.default_rng(0)
+    x, visit = random.integers(0, 2, 2000), random.uniform(0.99, 1.01, 2000)
+    failed = random.exponential(size=2000) / np.exp(0.7 * x - 0.5) < visit
+    data = pd.DataFrame({"x": x, "left": visit * ~failed, "right": np.where(failed, visit, np.inf)})
+    with pytest.warns(js.FitWarning, match="hardly show how the hazard changes"):
+        fit = js.fit("Interval(left, right) ~ x", data)
+    assert abs(fit.coef.item() - 0.7) < 3 * fit.se.item()
+    assert fit._estimation.solved.params[2:].mean() > -4

@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxsurv as js
-from jaxsurv._fitting import baselines, rehearsal
-from jaxsurv._times import likelihood
+from jaxsurv._fitting import rehearsal
+from jaxsurv._times import likelihood, noise
 from jaxsurv.core._baselines import WeibullCurve
 from jaxsurv.core._uncertain_times import ClassicalError, Exits, RecordedTimes
 from tests.times.simulation import FORMULA, Scenario
@@ -228,8 +228,27 @@ def test_an_error_larger_than_the_spread_of_the_times_is_reported():
     assert any("unit of the times" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
+def test_an_error_that_hides_the_spread_of_the_times_is_reported():
+    data = Scenario(2, 30, error="normal").draw(300, 0)
+    with pytest.warns(js.FitWarning) as caught:
+        js.fit(FORMULA, data, error=js.TimeNoise(30))
+    assert any("hardly more than their error" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.slow
+def test_a_spike_of_density_on_a_node_does_not_pass_for_a_maximum():
+    # By chance, one group's recorded times have a mean of 0.01: it might all have died at once.
+    data = Scenario(1, 8, error="normal").draw(200, (200, 16, 503))
+    with pytest.warns(js.FitWarning) as caught:
+        fit = js.fit(FORMULA, data, error=js.TimeNoise(8))
+    assert any("integral over the true time" in str(warning.message) for warning in caught)
+    assert not fit.converged
+    assert fit.se.isna().all()
+
+
 def test_a_fit_that_leans_on_its_penalty_is_reported(cohort, monkeypatch):
-    monkeypatch.setattr(baselines, "_OVERSHOOT", 150.0)
+    monkeypatch.setattr(noise, "OVERSHOOT", 150.0)
     with pytest.warns(js.FitWarning, match="its penalty moves the coefficient of 'x'"):
         js.fit(FORMULA, cohort, error=WINDOWS)
 

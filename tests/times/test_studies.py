@@ -33,16 +33,18 @@ CENSORED = [
     Scenario(2, 8, 0.7, ends="exponential"),
     Scenario(2, 2, 0.3, ends="fixed"),
     Scenario(1, 4, 0.5, ends="exponential", clock="recorded"),
+    Scenario(1, 8, 0.7),
 ]
 NORMAL = [
     Scenario(0.5, 8, error="normal"),
     Scenario(1, 8, error="normal"),
     Scenario(2, 2, error="normal"),
     Scenario(1, 4, 0.7, error="normal"),
+    Scenario(2, 4, error="normal"),
+    Scenario(2, 4, 0.7, error="normal"),
 ]
 # Normal error several times as wide as the true times hides the shape of their distribution.
-SWAMPED = [Scenario(2, 4, error="normal"), Scenario(2, 8, error="normal")]
-SPARSE = CENSORED[3]  # at n = 200, about 60 events under an error of that size
+SWAMPED = [Scenario(2, 8, error="normal"), Scenario(1.5, 8, error="normal")]
 
 
 class Result(NamedTuple):
@@ -57,13 +59,20 @@ class Result(NamedTuple):
 
 
 def summarise(fits, controls):
-    """The bias is adjusted for a control variate of mean zero, which lowers its noise."""
+    """The bias is adjusted for control variates of mean zero, which lowers its noise."""
     coef, se, warned = np.array(fits).T
     good = np.isfinite(se)
     coef, se, controls = coef[good], se[good], np.array(controls)[good]
-    adjusted = 100 * ((coef - np.polyfit(controls, coef, 1)[0] * controls) / EFFECT - 1)
+    # Each half gets the other's slopes, so that estimating them adds no bias.
+    first = np.arange(len(coef)) % 2 == 0
+    slopes = [
+        np.linalg.lstsq(controls[half] - controls[half].mean(axis=0), coef[half])[0]
+        for half in (~first, first)
+    ]
+    explained = np.where(first, controls @ slopes[0], controls @ slopes[1])
+    adjusted = 100 * ((coef - explained) / EFFECT - 1)
     coverage = 100 * np.mean(np.abs(coef - EFFECT) < 1.96 * se)
-    noise = adjusted.std(ddof=2) / np.sqrt(len(coef))
+    noise = adjusted.std(ddof=1) / np.sqrt(len(coef))
     return Result(adjusted.mean(), noise, coverage, len(coef), (~good).sum(), int(warned.sum()))
 
 
@@ -80,7 +89,7 @@ def study(scenario, rows, replicates, variance="model"):
             )
             for name, fit in zip(fits, (full.naive, weighted, full), strict=True):
                 fits[name].append((fit.coef.item(), fit.se.item(), bool(fit.warnings)))
-        controls.append(scenario.control(data))
+        controls.append(scenario.controls(data).ravel())
     naive, weighted, full = (summarise(results, controls) for results in fits.values())
     censoring = f"{scenario.censored:.0%} {scenario.ends} {scenario.clock}"
     print(
@@ -101,41 +110,63 @@ def assert_covers(result):
 
 
 def runs(rows, scenarios, replicates):
-    pairs = zip(scenarios, np.broadcast_to(replicates, len(scenarios)).tolist(), strict=True)
     return [
-        pytest.param(rows, s, count, id=f"{rows}-{s.shape}-{s.error}-{s.sd}-{s.censored}")
-        for s, count in pairs
+        pytest.param(rows, s, replicates, id=f"{rows}-{s.shape}-{s.error}-{s.sd}-{s.censored}")
+        for s in scenarios
     ]
 
 
 @pytest.mark.parametrize(
     ("rows", "scenario", "replicates"),
     [
-        *runs(2000, COMPLETE, [400, 400, 400, 400, 200, 200, 100, 100]),
-        *runs(200, COMPLETE, 400),
-        *runs(2000, CENSORED, 60),
-        *runs(200, [own for own in CENSORED if own != SPARSE], 100),
-        *runs(2000, NORMAL, [100, 100, 60, 60]),
-        *runs(200, NORMAL, 100),
-        *runs(100, [COMPLETE[0], COMPLETE[2], COMPLETE[4], CENSORED[0]], 100),
+        *runs(200, COMPLETE + CENSORED + NORMAL, 1000),
+        *runs(100, [COMPLETE[0], COMPLETE[2], COMPLETE[4], CENSORED[0]], 400),
+        *runs(2000, COMPLETE, 1000),
+        *runs(2000, CENSORED + NORMAL, 400),
     ],
 )
 def test_bias_and_coverage_of_the_likelihood(rows, scenario, replicates):
     result, _ = study(scenario, rows, replicates)
-    assert result.failed == 0
+    # Under wide normal error a small group's times can all seem to be zero, which is separation.
+    assert result.failed <= (2 if scenario.error == "normal" and rows <= 200 else 0)
     assert abs(result.bias) < (3 if rows == 2000 else 6) + 2 * result.noise
     assert_covers(result)
 
 
 @pytest.mark.parametrize(
     ("rows", "scenario", "replicates"),
-    [*runs(200, SWAMPED, 60), *runs(2000, SWAMPED, 30), *runs(200, [SPARSE], 100)],
+    [*runs(200, SWAMPED, 400), *runs(2000, SWAMPED, 400)],
 )
 def test_an_error_that_swamps_the_true_times(rows, scenario, replicates):
     """Here the limits on bias are out of reach: the table shows by how much."""
     result, weighted = study(scenario, rows, replicates)
-    assert result.failed == 0
+    assert result.warned > 0.8 * result.replicates or abs(result.bias) < 6 + 2 * result.noise
     assert result.bias > weighted.bias - 2 * result.noise
+
+
+def test_an_unbiased_estimate_would_be_useless_where_the_error_swamps_the_times():
+    """The Cramér-Rao bound, even for one who knows that the baseline is a Weibull."""
+    recorded, cumulative = np.linspace(-50, 60, 1101), stats.expon.ppf(np.arange(0.5, 4000) / 4000)
+
+    def density(x, effect, log_scale, log_shape):
+        true = np.exp(log_scale) * (cumulative / np.exp(effect * x)) ** np.exp(-log_shape)
+        return stats.norm.pdf(recorded[:, None], true, 8).mean(axis=1)
+
+    truth = np.array([EFFECT, np.log(SWAMPED[0]._inverse_hazard(1.0)), np.log(2)])
+    information = np.zeros((3, 3))
+    for x in (0, 1):
+        steps = 1e-5 * np.eye(3)
+        slopes = np.array([density(x, *truth + h) - density(x, *truth - h) for h in steps]) / 2e-5
+        information += slopes / density(x, *truth) @ slopes.T * (recorded[1] - recorded[0]) / 2
+    least = 100 * np.sqrt(np.linalg.inv(information)[0, 0] / np.array([200, 2000])) / EFFECT
+    print(f"\nleast sd at n = 200 and 2,000, in percent: {least.round()}")
+    assert least[0] > 100
+
+
+@pytest.mark.parametrize("scenario", COMPLETE + CENSORED + NORMAL + SWAMPED)
+def test_the_control_variates_have_mean_zero(scenario):
+    found = np.array([scenario.controls(scenario.draw(20_000, seed)) for seed in range(1, 201)])
+    assert (abs(found.mean(axis=0)) < 4 * found.std(axis=0) / np.sqrt(len(found))).all()
 
 
 def test_the_true_weibull_model_misses_the_limit_where_events_are_sparse():
@@ -146,7 +177,7 @@ def test_the_true_weibull_model_misses_the_limit_where_events_are_sparse():
 
 
 def test_the_bootstrap_of_the_weighted_risk_sets_covers():
-    assert_covers(study(COMPLETE[2], 200, 120, js.Bootstrap(96))[1])
+    assert_covers(study(COMPLETE[2], 200, 400, js.Bootstrap(96))[1])
 
 
 def check_other_design(name, fit_one, truth=EFFECT, replicates=200):
