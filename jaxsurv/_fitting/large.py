@@ -42,11 +42,13 @@ def from_sample(
     params = np.asarray(sample.params)
     value, score, *_ = jax.device_get(value_and_score(params))
     inverse = np.linalg.inv(sample.information)
-    before = np.inf
-    for _ in range(_MOST_CHEAP_STEPS):
+    sizes: list[float] = []
+    for count in range(_MOST_CHEAP_STEPS):
         step = inverse @ score
-        # Steps shrink at a steady rate, which tells how long the next would be.
-        if (now := size(step, step @ score)) < 1 or now**2 < before / 2 < np.inf:
+        sizes.append(size(step, step @ score))
+        # The slower of the last two rates of shrinking tells how long the next step would be.
+        rate = max(np.divide(sizes[1:], sizes[:-1])[-2:], default=1)
+        if sizes[-1] * min(2 * rate, 1) < 1:
             params = params + step
             break
         for length in (1, 1 / 4, 1 / 16):
@@ -58,9 +60,11 @@ def from_sample(
             break
         if metric and step @ score > 1 and np.linalg.cond(metric[0]) < 1e14:
             inverse = np.linalg.inv(metric[0])
+        elif count == 0:  # a sample's thinner risk sets put its information out by a factor
+            inverse *= (change @ step) / (change @ inverse @ change)
         turn = np.eye(len(step)) - np.outer(step, change) / (change @ step)
         inverse = turn @ inverse @ turn.T + np.outer(step, step) / (change @ step)
-        params, value, score, before = params + step, new_value, new_score, now
+        params, value, score = params + step, new_value, new_score
     return full_steps(derivatives, params, size)
 
 

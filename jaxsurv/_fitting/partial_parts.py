@@ -56,7 +56,9 @@ class PartialInParts:
             return None, core.Cohort(None, sets._part(OF_TERMS, take))
 
         self._rows = cut(of_rows, len(weights), self._size)
-        self._terms = cut(of_terms, int(sets.is_event.sum()), self._size // 2)
+        is_whole = self._size == len(weights) > LARGE
+        size = len(sets.is_event) if is_whole else self._size // 2
+        self._terms = cut(of_terms, int(sets.is_event.sum()), size)
 
     def value_and_score(self, params: np.ndarray) -> tuple[float, np.ndarray]:
         events = self._go_to(params)
