@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import jaxsurv as js
 from jaxsurv import core
@@ -94,10 +95,31 @@ def test_doubtful_sums_of_a_large_cohort_are_left_out_as_in_a_small_one(monkeypa
 
 
 @slow
-def test_separation_that_a_sample_cannot_see_is_still_reported(registry):
-    data = registry.assign(c=(registry.index == registry["event"].idxmin()) * 1.0)
+@pytest.mark.parametrize("options", [{}, {"method": "likelihood", "baseline": "weibull"}])
+@pytest.mark.parametrize("share", [0, 0.2])
+def test_separation_is_reported_whether_or_not_a_sample_sees_it(registry, options, share):
+    censored = registry.index[~registry["event"]]
+    data = registry.assign(c=registry.index.isin(censored[: 1 + int(share * len(censored))]) * 1.0)
     with pytest.warns(js.FitWarning, match="'c' has no finite estimate"):
-        assert not js.fit(FORMULA, data).converged
+        assert not js.fit(FORMULA, data, **options).converged
+
+
+def test_cheap_steps_reach_a_maximum_from_afar_by_the_outer_products():
+    draws = np.random.default_rng(0).standard_cauchy((2000, 2)) + np.array([30, -5])
+
+    def evaluate(params):
+        gaps = draws - params
+        scores = 2 * gaps / (1 + gaps**2)
+        return -np.log1p(gaps**2).sum(), scores.sum(axis=0), scores.T @ scores
+
+    def size(step, distance):
+        return np.sqrt(distance) / 1e-4
+
+    found = large.cheap_steps(evaluate, np.zeros(2), size)
+    assert_allclose(
+        found, optimize.fmin(lambda at: -evaluate(at)[0], [30, -5], xtol=1e-8), atol=1e-5
+    )
+    assert not large.cheap_steps(lambda at: evaluate(at)[:2], np.zeros(2), size).any()
 
 
 @slow

@@ -19,6 +19,7 @@ from jaxsurv.core._objective import PyTree
 
 _PART = 8_192  # rows; it divides the padded length of every large cohort
 _LAST_STEP = 3e-6  # in standard errors of one subject, and so about the change in the information
+_NEAR = 0.03  # in standard errors of a sample
 _MOST_CHEAP_STEPS = 30
 _MOST_NEWTON_STEPS = 8
 _CLEARLY_CURVED = 1e-9  # the smallest eigenvalue of the information, scaled to a unit diagonal
@@ -34,14 +35,26 @@ def from_sample(
     sample: core.Solution,
     size: Size,
 ) -> core.Solution | None:
-    """The cohort's maximum, or None if the `sample`'s is not near enough.
+    """The cohort's maximum, or None if the `sample`'s is not near enough."""
+    params = cheap_steps(value_and_score, np.asarray(sample.params), size, sample.information)
+    return full_steps(derivatives, params, size)
 
-    BFGS steps come first, as the cohort's information costs many scores. They start from the
-    sample's. While they are long, they take up any stand-in that comes with the value and score.
+
+def cheap_steps(
+    value_and_score: Callable[[np.ndarray], Any],
+    params: np.ndarray,
+    size: Size,
+    information: Any = None,
+) -> np.ndarray:
+    """Where BFGS steps lead, for an objective whose information costs many scores.
+
+    Without an `information`, and while the steps are long, they take up any stand-in for it that
+    comes with the value and score.
     """
-    params = np.asarray(sample.params)
-    value, score, *_ = jax.device_get(value_and_score(params))
-    inverse = np.linalg.inv(sample.information)
+    value, score, *metric = jax.device_get(value_and_score(params))
+    if information is None and not _is_usable(metric):
+        return params
+    inverse = np.linalg.inv(metric[0] if information is None else information)
     sizes: list[float] = []
     for count in range(_MOST_CHEAP_STEPS):
         step = inverse @ score
@@ -51,21 +64,27 @@ def from_sample(
         if sizes[-1] * min(2 * rate, 1) < 1:
             params = params + step
             break
-        for length in (1, 1 / 4, 1 / 16):
+        for length in 4.0 ** -np.arange(5):
             new_value, new_score, *metric = jax.device_get(value_and_score(params + length * step))
             if is_better := new_value >= value - 1e-12 * abs(value):
                 break
         step, change = length * step, score - new_score
-        if not (is_better and change @ step > 0):
+        is_fresh = step @ score > 1 and _is_usable(metric)
+        if not (is_better and (is_fresh or change @ step > 0)):
             break
-        if metric and step @ score > 1 and np.linalg.cond(metric[0]) < 1e14:
+        if is_fresh:
             inverse = np.linalg.inv(metric[0])
         elif count == 0:  # a sample's thinner risk sets put its information out by a factor
             inverse *= (change @ step) / (change @ inverse @ change)
-        turn = np.eye(len(step)) - np.outer(step, change) / (change @ step)
-        inverse = turn @ inverse @ turn.T + np.outer(step, step) / (change @ step)
+        if change @ step > 0:
+            turn = np.eye(len(step)) - np.outer(step, change) / (change @ step)
+            inverse = turn @ inverse @ turn.T + np.outer(step, step) / (change @ step)
         params, value, score = params + step, new_value, new_score
-    return full_steps(derivatives, params, size)
+    return params
+
+
+def _is_usable(metric: list[np.ndarray]) -> bool:
+    return any(np.isfinite(own).all() and np.linalg.cond(own) < 1e14 for own in metric)
 
 
 def full_steps(
@@ -111,22 +130,33 @@ class InParts:
     parts: list[tuple[Array, PyTree]]
 
     @classmethod
-    def of(cls, weights: Array, subjects: PyTree, *, whole: bool = False) -> "InParts":
-        size = _PART if on_cpu() else len(weights) // max(len(chosen()), 1)
-        if whole or len(weights) % size:
+    def of(cls, weights: Array, subjects: PyTree, sample: int | None) -> "InParts":
+        """No larger than a `sample` of so many rows, to share its programs; or else whole."""
+        size = min(_PART, sample or 1) if on_cpu() else len(weights) // max(len(chosen()), 1)
+        if sample is None or len(weights) % size:
             return cls([place((weights, subjects), len(weights))])
         rows = jax.tree.map(np.asarray, (weights, subjects))
         return cls(cut(lambda take: take(rows), len(weights), size))
 
     def value_and_score(self, objective: Any, params: np.ndarray, like: engine.Solved) -> Any:
         """With the error parameters and the fixed arrays of a fit to a sample."""
-        return self._total(value_and_score, objective, params, like)
+        return self._total(value_and_score, objective, like.error, like.data, params)
+
+    def approach(self, problem: engine.Problem, error: PyTree) -> np.ndarray:
+        """A start for Newton's method that is near the maximum of these few rows."""
+        weights = np.concatenate([part[0] for part in self.parts])
+        cheap = partial(self._total, value_and_score, problem.objective, error, problem.data)
+
+        def size(step: np.ndarray, distance: float) -> float:
+            return np.sqrt(abs(distance) / weights.mean()) / _NEAR
+
+        return cheap_steps(cheap, problem.start, size)
 
     def maximum_near(self, sample: engine.Solved) -> core.Solution | None:
         """From the fit to a sample, if that is close enough."""
         objective: Any = sample.problem.objective
         total = float(np.sum(np.asarray(sample.units.weights)))
-        exact = partial(self._total, engine.derivatives, objective, like=sample)
+        exact = partial(self._total, engine.derivatives, objective, sample.error, sample.data)
 
         def size(step: np.ndarray, distance: float) -> float:
             return np.sqrt(abs(distance) / total) / _LAST_STEP
@@ -140,8 +170,10 @@ class InParts:
             found = from_sample(cheap, exact, sample.solution, size)
         return found if found and objective.is_interior(found.params, sample.data) else None
 
-    def _total(self, measure: Any, objective: Any, params: np.ndarray, like: engine.Solved) -> Any:
-        error, shared = jax.device_get((like.error, like.data._replace(subjects=None)))
+    def _total(
+        self, measure: Any, objective: Any, error: PyTree, data: PyTree, params: np.ndarray
+    ) -> Any:
+        error, shared = jax.device_get((error, data._replace(subjects=None)))
 
         def of_part(part: tuple[Array, PyTree]) -> PyTree:
             sample: Sample = shared._replace(subjects=part[1], share=1 / len(self.parts))

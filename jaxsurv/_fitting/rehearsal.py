@@ -109,13 +109,18 @@ class Rehearsal:
             data, weights = data._replace(subjects=subjects), jax.device_put(self.shares)
         start = after.solved.params if after and after.converged else problem.start
         smaller = engine.Problem(problem.objective, start, data, model, solve=problem.solve)
+        # Another solver keeps to bounds, which cheap steps would not.
+        if self.is_sample and problem.solve is engine.solve_by_newton:
+            sample = InParts.of(weights, data.subjects, len(self.rows))
+            start = sample.approach(smaller, model and model.evaluate(weights))
+            smaller = dataclasses.replace(smaller, start=start)
         units = engine.Units(weights, None, False, "model")
         return Trial(problem, engine.solve(smaller, units, Settings()))
 
     def finish(self, trial: Trial) -> engine.Solved:
         """Add nodes until that no longer moves the coefficients, then fit the whole cohort."""
-        subjects = trial.problem.data.subjects
-        cohort = InParts.of(self.units.weights, subjects, whole=not self.is_sample)
+        subjects, sample = trial.problem.data.subjects, len(self.rows) if self.is_sample else None
+        cohort = InParts.of(self.units.weights, subjects, sample)
         moves = {}
         for part in _INTEGRALS:
             trial, moves[part] = self._refine(trial, part, cohort)
