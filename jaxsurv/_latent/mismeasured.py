@@ -38,7 +38,7 @@ from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._objective import PyTree
 
 # By the number of columns: Gauss-Hermite points to begin with, in a small and in a large cohort.
-_POINTS = {1: (12, 4), 2: (9, 4), 3: (7, 4), 4: (5, 3)}
+_POINTS = {1: (20, 4), 2: (10, 4), 3: (7, 4), 4: (5, 3)}
 
 
 def latent_values(
