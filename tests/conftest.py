@@ -34,6 +34,19 @@ def _compile_quickly(request):
     jax.config.update("jax_disable_most_optimizations", not is_study)
 
 
+def _release_programs_if_many():
+    """Each holds some memory maps, and Linux ends a process that needs over 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
+
+
+def pytest_runtest_teardown(item, nextitem):
+    if nextitem is not None and ("slow" in item.keywords or nextitem.path != item.path):
+        _release_programs_if_many()
+
+
 @pytest.fixture
 def float64():
     """For tests that call the core directly."""
