@@ -101,9 +101,11 @@ class Rehearsal:
     def solve(self, problem: engine.Problem, after: Trial | None = None) -> Trial:
         """Rehearse, from where an earlier trial ended if there is one."""
         data, weights, model = problem.data, self.units.weights, problem.error_model
+        error = None
         if model is not None:
-            error = jax.tree_util.Partial(_constant, model.evaluate(weights))
-            model = engine.ErrorModel(error, np.zeros(0), np.zeros(0), False)
+            error = model.evaluate(weights)
+            fixed = jax.tree_util.Partial(_constant, error)
+            model = engine.ErrorModel(fixed, np.zeros(0), np.zeros(0), False)
         if self.is_sample:
             subjects = jax.tree.map(lambda leaf: np.asarray(leaf)[self.rows], data.subjects)
             data, weights = data._replace(subjects=subjects), jax.device_put(self.shares)
@@ -112,8 +114,7 @@ class Rehearsal:
         # Another solver keeps to bounds, which cheap steps would not.
         if self.is_sample and problem.solve is engine.solve_by_newton:
             sample = InParts.of(weights, data.subjects, len(self.rows))
-            start = sample.approach(smaller, model and model.evaluate(weights))
-            smaller = dataclasses.replace(smaller, start=start)
+            smaller = dataclasses.replace(smaller, start=sample.approach(smaller, error))
         units = engine.Units(weights, None, False, "model")
         return Trial(problem, engine.solve(smaller, units, Settings()))
 
