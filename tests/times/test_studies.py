@@ -109,11 +109,9 @@ def assert_covers(result):
     assert 93 - 2 * noise <= result.coverage <= 97 + 2 * noise
 
 
-def runs(rows, scenarios, replicates, *marks):
+def runs(rows, scenarios, replicates):
     return [
-        pytest.param(
-            rows, s, replicates, id=f"{rows}-{s.shape}-{s.error}-{s.sd}-{s.censored}", marks=marks
-        )
+        pytest.param(rows, s, replicates, id=f"{rows}-{s.shape}-{s.error}-{s.sd}-{s.censored}")
         for s in scenarios
     ]
 
@@ -124,16 +122,18 @@ def runs(rows, scenarios, replicates, *marks):
         *runs(200, COMPLETE + CENSORED + NORMAL, 1000),
         *runs(100, [COMPLETE[0], COMPLETE[2], COMPLETE[4], CENSORED[0]], 400),
         *runs(2000, COMPLETE, 1000),
-        *runs(2000, CENSORED + NORMAL[:-1], 400),
-        *runs(2000, NORMAL[-1:], 400, pytest.mark.xfail(reason="the bias is 4%", strict=True)),
+        *runs(2000, CENSORED + NORMAL, 400),
     ],
 )
-def test_bias_and_coverage_of_the_likelihood(rows, scenario, replicates):
+def test_bias_and_coverage_of_the_likelihood(rows, scenario, replicates, request):
     result, _ = study(scenario, rows, replicates)
     # Under wide normal error a small group's times can all seem to be zero, which is separation.
     assert result.failed <= (2 if scenario.error == "normal" and rows <= 200 else 0)
-    assert abs(result.bias) < (3 if rows == 2000 else 6) + 2 * result.noise
     assert_covers(result)
+    if (rows, scenario) == (2000, Scenario(2, 4, 0.7, error="normal")):
+        # Marked only here, so that the known miss excuses none of the checks above.
+        request.applymarker(pytest.mark.xfail(reason="the bias is 4%", strict=True))
+    assert abs(result.bias) < (3 if rows == 2000 else 6) + 2 * result.noise
 
 
 @pytest.mark.parametrize(
