@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula as Terms
 from formulaic.errors import FormulaicError
-from formulaic.transforms import TRANSFORMS
+from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from jaxsurv._exceptions import DataError
 from jaxsurv._input.messages import unknown_column
 
+TIME_COLUMN = "_event_time_"  # the column that tt(x, f) reads
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 _read_terms = functools.lru_cache(maxsize=128)(Terms)
 
@@ -74,6 +75,8 @@ class Formula:
     strata: tuple[Expression, ...]
     offsets: tuple[Expression, ...]
     context: Mapping[str, Any]
+    cluster: str | None = None
+    has_time_terms: bool = False
 
     @property
     def outcome_columns(self) -> list[str]:
@@ -94,7 +97,14 @@ def columns_of(expressions: tuple[Expression, ...]) -> list[str]:
     return [name for expression in expressions for name in expression.columns]
 
 
-def parse_formula(text: str, columns: Collection[Any], scope: Mapping[str, Any]) -> Formula:
+@stateful_transform
+def _tt(values: Any, function: Any, _context: Any = None) -> Any:
+    return function(values, _context.data[TIME_COLUMN])
+
+
+def parse_formula(
+    text: str, columns: Collection[Any], scope: Mapping[str, Any], reserved: Collection[str] = ()
+) -> Formula:
     """Parse `text` against a table's `columns`; other names are looked up in `scope`."""
     example = "such as 'Surv(time, event) ~ age + sex'"
     if not isinstance(text, str):
@@ -103,7 +113,7 @@ def parse_formula(text: str, columns: Collection[Any], scope: Mapping[str, Any])
     sides = re.fullmatch(rf"\s*(\w+)\s*\(((?:{_QUOTED}|[^~])*)\)\s*~(.*\S.*)", quoted, re.DOTALL)
     if sides is None:
         raise DataError(f"Cannot read the formula {text!r}. Write one {example}.")
-    parser = _Parser(columns, scope)
+    parser = _Parser(columns, {**scope, "tt": _tt})
     try:
         parsed = _read_terms(f"{_keywords_in_calls(sides[3])} + 1")
     except (FormulaicError, SyntaxError) as problem:
@@ -113,13 +123,11 @@ def parse_formula(text: str, columns: Collection[Any], scope: Mapping[str, Any])
         raise DataError(f"The formula {text!r} has more than two parts. Write one {example}.")
 
     terms, term_columns, bare = [], [], []
-    special: dict[str, list[Expression]] = {"strata": [], "offset": []}
+    special: dict[str, list[Expression]] = {"strata": [], "offset": [], "cluster": []}
     for term in parsed:
         read: list[str] = []
         for factor in term.factors:
             call = re.fullmatch(r"(strata|offset|cluster)\((.*)\)", factor.expr, re.DOTALL)
-            if call and call[1] == "cluster":
-                raise DataError(f"Give clusters as cluster={call[2]!r}, not in the formula.")
             if call and len(term.factors) > 1:
                 raise DataError(
                     f"{factor.expr} cannot be part of the interaction {term}. For an effect "
@@ -133,6 +141,7 @@ def parse_formula(text: str, columns: Collection[Any], scope: Mapping[str, Any])
                 read.append(factor.expr)
             else:
                 read += columns_of(parser.arguments(factor.expr))
+                read += [TIME_COLUMN] * factor.expr.startswith("tt(")
         else:
             terms.append(term)
             term_columns.append(tuple(read))
@@ -146,6 +155,8 @@ def parse_formula(text: str, columns: Collection[Any], scope: Mapping[str, Any])
         tuple(special["strata"]),
         tuple(special["offset"]),
         parser.context,
+        next(iter(columns_of(tuple(special["cluster"]))), None),
+        "tt" in parser.context,
     )
 
 
