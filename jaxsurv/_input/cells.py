@@ -42,12 +42,24 @@ class FileRemarks:
         doubts: by column, why it cannot be used.
         changes: by column, a warning.
         general: warnings about the whole file.
+        labels: by column, its packed `ValueLabels`.
+        decimal: the decimal mark, if it is known; likewise `day_first`.
     """
 
     doubts: dict[str, str] = field(default_factory=dict)
     changes: dict[str, str] = field(default_factory=dict)
     general: list[str] = field(default_factory=list)
     guessed_encoding: bool = False
+    labels: dict[str, str] = field(default_factory=dict)
+    decimal: str | None = None
+    day_first: bool | None = None
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Fills a column that could not be converted, so that it is refused only if it is used."""
+
+    kind: str
 
 
 class _Text:
@@ -94,6 +106,19 @@ class _Text:
         return f"{listing(self.values[at] for at in places)} in {rows}"
 
 
+def holds_scalars(column: pd.Series) -> bool:
+    """Whether each cell is one value, and not a list, a record or the like."""
+    if isinstance(column.dtype, pd.CategoricalDtype | pd.StringDtype):
+        return True
+    try:
+        values = column.dropna().unique()
+    except (TypeError, NotImplementedError):
+        return False
+    return pd.api.types.infer_dtype(values) == "string" or not any(
+        isinstance(value, Unreadable) or pd.api.types.is_list_like(value) for value in values
+    )
+
+
 def has_decimal_comma(cells: Iterable[str]) -> bool:
     """Whether some cell is a number only if its comma is a decimal mark."""
     return any("," in cell and is_number(cell, ",") and not is_number(cell, ".") for cell in cells)
@@ -111,13 +136,17 @@ def convert_cells(
     texts = {
         at: _Text(column)
         for at, (_, column) in enumerate(table.items())
-        if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype)
+        if column.dtype.kind in "OU"
+        and not isinstance(column.dtype, pd.CategoricalDtype)
+        and holds_scalars(column)
     }
     marks = set().union(*(text.decimal_marks() for text in texts.values()))
     floats = table.select_dtypes("floating")
     if texts and (floats % 1 > 0).any(axis=None):
         marks.add(".")
     orders = set().union(*(text.day_orders() for text in texts.values()))
+    remarks.decimal = decimal or (next(iter(marks)) if len(marks) == 1 else None)
+    remarks.day_first = next(iter(orders)) if day_first is None and len(orders) == 1 else day_first
 
     table = table.copy(deep=False)
     for at, text in texts.items():
