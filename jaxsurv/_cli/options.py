@@ -34,6 +34,10 @@ KeepCase = Annotated[
     bool | None, option(_FILE, "Keep levels apart that differ only in case.", name="--keep-case")
 ]
 Sheet = Annotated[str | None, option(_FILE, "The sheet of a workbook.", "NAME")]
+Missing = Annotated[
+    list[str] | None,
+    option(_FILE, "A code for a missing value: 999, or age=999. Can be repeated.", "[COLUMN=]CODE"),
+]
 READING = ("encoding", "separator", "decimal", "day_first", "keep_case")
 
 OUTPUT = "Output"

@@ -31,6 +31,7 @@ _CLEAR_DATE = re.compile(
     rf"|[a-z]{{3,9}} \d{{1,2}},? \d{{4}}){_CLOCK}",
     re.IGNORECASE,
 )
+_ZONE = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|([-+]\d\d(?::?\d\d)?))$")
 _MOST_LEVELS_TO_MERGE = 200
 
 
@@ -135,14 +136,15 @@ def convert_cells(
     """Convert each text column. What one column leaves open, the file's others may settle."""
     texts = {
         at: _Text(column)
-        for at, (_, column) in enumerate(table.items())
+        for at, (name, column) in enumerate(table.items())
         if column.dtype.kind in "OU"
         and not isinstance(column.dtype, pd.CategoricalDtype)
+        and name not in remarks.doubts
         and holds_scalars(column)
     }
     marks = set().union(*(text.decimal_marks() for text in texts.values()))
     floats = table.select_dtypes("floating")
-    if texts and (floats % 1 > 0).any(axis=None):
+    if texts and (floats.astype(float) % 1 > 0).any(axis=None):
         marks.add(".")
     orders = set().union(*(text.day_orders() for text in texts.values()))
     remarks.decimal = decimal or (next(iter(marks)) if len(marks) == 1 else None)
@@ -157,14 +159,32 @@ def convert_cells(
                 converted = _as_numbers(text, possible, point_is_usual)
             elif text.mostly(map(_is_date, text.values)):
                 converted = _as_dates(text, orders if day_first is None else {day_first})
+            elif all(isinstance(own, datetime.timedelta | datetime.time) for own in text.values):
+                converted = _as_durations(text)
             else:
                 converted = _as_levels(text, keep_case, remarks)
-        except _Doubt as doubt:
-            remarks.doubts[name] = f"Column {name!r} has {doubt}"
+        except (_Doubt, OverflowError, TypeError, ValueError) as doubt:
+            reason = doubt if isinstance(doubt, _Doubt) else f"values that cannot be read: {doubt}"
+            remarks.doubts[name] = f"Column {name!r} has {reason}"
             converted = text.expand([str(value) for value in text.values], object)
         table.isetitem(at, converted)
+    _remark_on_zones(table, texts, remarks)
     table.attrs[REMARKS] = vars(remarks)
     return table
+
+
+def _remark_on_zones(table: pd.DataFrame, texts: dict[int, _Text], remarks: FileRemarks) -> None:
+    """Dates that name their zone are moved to UTC, so the file's other dates pass for UTC too."""
+    dates = [text for at, text in texts.items() if table.dtypes.iloc[at].kind == "M"]
+    if all(_ZONE.search(word) for text in dates for word in text.words):
+        return
+    for text in dates:
+        offsets = (zone[1] for zone in map(_ZONE.search, text.words) if zone)
+        if any(offset.strip("+-0:") for offset in offsets if offset):
+            remarks.changes[text.column.name] = (
+                f"Column {text.column.name!r} has dates with a time zone, but other dates in the "
+                "file have none and were taken as UTC. If they are local, write all in one way."
+            )
 
 
 class _Doubt(Exception):
@@ -222,7 +242,7 @@ def _as_numbers(text: _Text, marks: set[str], point_is_usual: bool) -> pd.Series
     ]
     # Whole numbers stay whole, so that long identifiers keep their digits.
     parsed = pd.to_numeric(pd.Series(plain, dtype=object))
-    if parsed.dtype.kind == "i" and (text.codes >= 0).all():
+    if parsed.dtype.kind in "iu" and (text.codes >= 0).all():
         return parsed.take(text.codes).set_axis(text.column.index)
     return text.expand([float(value) for value in plain], float)
 
@@ -260,6 +280,12 @@ def _as_dates(text: _Text, orders: set[bool]) -> pd.Series:
     if wrong.any():
         raise _Doubt(f"{text.cells(wrong)}, which is not a date like the others. Correct it.")
     return text.expand(dates.dt.tz_localize(None).tolist(), "datetime64[us]")
+
+
+def _as_durations(text: _Text) -> pd.Series:
+    """A workbook gives a duration under 24 hours as a time of day."""
+    values = [str(own) if isinstance(own, datetime.time) else own for own in text.values]
+    return text.expand([pd.Timedelta(value) for value in values], "timedelta64[us]")
 
 
 def _as_levels(text: _Text, keep_case: bool, remarks: FileRemarks) -> pd.Series:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._input.cells import REMARKS
-from jaxsurv._input.formula import Formula
+from jaxsurv._input.formula import Formula, columns_of
 from jaxsurv._input.messages import listing, plain, rows_named
 from jaxsurv._input.missing_codes import likely_codes
 from jaxsurv._input.outcomes import read_events
@@ -16,6 +16,7 @@ from jaxsurv._input.tables import Columns
 from jaxsurv._input.value_labels import ValueLabels
 
 _MAKES_LEVELS = re.compile(r"\b(C|factor|as_factor|relevel|strata|isin)\(|[=!]=|%in%")
+_DELIBERATE = re.compile(r"^I\(|\bq?cut\(|[<>]")  # I(x) asks for a trend over the codes
 
 
 def column_remarks(
@@ -37,6 +38,7 @@ def column_remarks(
         labels = ValueLabels.unpack(own, column) if own else None
         uses = _uses(formula, name) if column.dtype.kind in "iuf" else []
         is_number = any(not _MAKES_LEVELS.search(use) for use in uses)
+        is_number = is_number or name in columns_of(formula.offsets)
         is_level = name in formula.right_columns and not is_number
         warnings += _missing_codes(column, labels, is_level)
         if labels is None:
@@ -54,8 +56,7 @@ def column_remarks(
             warnings += doubts
         elif name in formula.right_columns:
             notes.append(f"Labels of {name}: {labels.shown(list(labels.labels))}.")
-        # I(x) is the way to ask for a trend over the codes.
-        if any(not _MAKES_LEVELS.search(use) and not use.startswith("I(") for use in uses):
+        if any(not _MAKES_LEVELS.search(use) and not _DELIBERATE.search(use) for use in uses):
             warnings += _fitted_as_number(name, labels)
     return tuple(notes), tuple(warnings)
 
@@ -126,10 +127,12 @@ def _event_labels(
 
 def _fitted_as_number(name: str, labels: ValueLabels) -> list[str]:
     """Two values fit alike as a number or a factor, and a measurement may label a few values."""
-    missing = set(labels.missing_codes())
-    values = [value for value in labels.values if value not in missing]
-    named = [value for value in values if labels.labels.get(value, str(value)) != str(value)]
-    if len(values) <= 2 or 2 * len(named) <= len(values):
+    missing = labels.missing_codes()
+    n_values = labels.n_values - len(missing)
+    named = [
+        own for own, label in labels.labels.items() if own not in missing and label != str(own)
+    ]
+    if n_values <= 2 or 2 * len(named) <= n_values:
         return []
     return [
         f"Column {name!r} has labelled categories, {labels.shown(named, 5)}, but is fitted as a "

@@ -5,16 +5,18 @@ import io
 import os
 import sys
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import pandas as pd
 
 from jaxsurv._exceptions import DataError
 from jaxsurv._input.cells import REMARKS, FileRemarks, convert_cells
 from jaxsurv._input.delimited import decode, find_header, read_delimited, under_header
-from jaxsurv._input.messages import FILE_ROW, listing
+from jaxsurv._input.frames import from_arrow
+from jaxsurv._input.messages import listing, numbered_rows
+from jaxsurv._input.statistical_files import read_sas, read_spss, read_stata
 
 
 def read(
@@ -32,6 +34,7 @@ def read(
 
     `fit` calls this for a path. The options settle what a file leaves open; each is otherwise
     detected. A column that stays ambiguous is kept as text; `fit` refuses it only if it is used.
+    Labelled values keep their codes, and the labels go with the table to `fit`.
 
     Args:
         path: the file, or "-" for standard input.
@@ -60,10 +63,14 @@ def read(
 
     remarks = FileRemarks()
     try:
-        if suffix in _TYPED_READERS:
-            table = _TYPED_READERS[suffix](io.BytesIO(content), encoding)
-            table = table.reset_index(drop=table.index.names == [None])
-            table.index = pd.RangeIndex(1, len(table) + 1, name=FILE_ROW)
+        if suffix == ".parquet":
+            table = _read_parquet(content)
+        elif suffix == ".dta":
+            table = read_stata(content, remarks)
+        elif suffix in (".sav", ".zsav"):
+            table = read_spss(content, encoding, remarks)
+        elif suffix in (".sas7bdat", ".xpt"):
+            table = read_sas(content, name, suffix == ".xpt", encoding, remarks)
         elif suffix == ".xlsx":
             table = _read_workbook(content, sheet, remarks)
         else:
@@ -118,30 +125,9 @@ def _read_workbook(content: bytes, sheet: str | None, remarks: FileRemarks) -> p
     return under_header(top[header], cells.iloc[header + 1 :], header)
 
 
-def _read_spss(stream: io.BytesIO, encoding: str | None) -> Any:
-    import pyreadstat
+def _read_parquet(content: bytes) -> pd.DataFrame:
+    from pyarrow import parquet
 
-    return pyreadstat.read_sav(stream, encoding=encoding, dates_as_pandas_datetime=True)[0]
-
-
-def _read_transport(stream: io.BytesIO, encoding: str | None) -> Any:
-    import pyreadstat
-
-    return pyreadstat.read_xport(stream, encoding=encoding, dates_as_pandas_datetime=True)[0]
-
-
-def _read_sas(stream: io.BytesIO, encoding: str | None) -> Any:
-    import pyreadstat
-
-    return pyreadstat.read_sas7bdat(stream, encoding=encoding, dates_as_pandas_datetime=True)[0]
-
-
-# Labelled values keep their codes, as they do in the programs that wrote them.
-_TYPED_READERS: dict[str, Callable[[io.BytesIO, str | None], pd.DataFrame]] = {
-    ".parquet": lambda stream, _: pd.read_parquet(stream),
-    ".dta": lambda stream, _: pd.read_stata(stream, convert_categoricals=False),
-    ".sav": _read_spss,
-    ".zsav": _read_spss,
-    ".xpt": _read_transport,
-    ".sas7bdat": _read_sas,
-}
+    table = from_arrow(parquet.ParquetFile(io.BytesIO(content)).read())
+    table.attrs = {}
+    return numbered_rows(table.reset_index(drop=table.index.names == [None], allow_duplicates=True))

@@ -35,6 +35,11 @@ def counted(count: float, noun: str) -> str:
     return f"{plain(count):,} {noun}{'' if count == 1 else 's'}"
 
 
+def numbered_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Indexed as the rows of a file that has no header row."""
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name=FILE_ROW))
+
+
 def rows_named(index: pd.Index, offending: np.ndarray) -> str:
     """The first rows where `offending` is true, by their labels."""
     labels = index[np.asarray(offending)]

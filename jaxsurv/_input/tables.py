@@ -11,8 +11,12 @@ import pandas as pd
 
 from jaxsurv._exceptions import DataError
 from jaxsurv._input.cells import REMARKS, is_number
+from jaxsurv._input.column_types import align_dates, plain_values
 from jaxsurv._input.files import read
+from jaxsurv._input.frames import from_arrow, from_polars
 from jaxsurv._input.messages import listing, rows_named, unknown_column
+
+_WORDS_LEFT_OUT = "jaxsurv.words"  # in `attrs`: by column, the words in rows that were left out
 
 
 def as_table(data: Any) -> pd.DataFrame:
@@ -23,27 +27,13 @@ def as_table(data: Any) -> pd.DataFrame:
         return read(data)
     library = type(data).__module__.partition(".")[0]
     if library == "pyarrow" and hasattr(data, "column_names"):
-        return data.to_pandas()
+        return from_arrow(data)
     if library == "polars" and hasattr(data, "collect_schema"):
-        return _from_polars(data.lazy().collect())
+        return from_polars(data.lazy().collect())
     raise DataError(
         "The data must be a pandas, polars or Arrow table, or the path of a file, "
         f"not {type(data).__name__}."
     )
-
-
-def _from_polars(data: Any) -> pd.DataFrame:
-    """Column by column, because polars' own conversion needs pyarrow."""
-    columns = {}
-    for column in data:
-        values = column.to_numpy()
-        if column.null_count() and column.dtype.is_integer():
-            values = pd.array(column.to_list(), "Int64")
-        is_enum = type(column.dtype).__name__ == "Enum"
-        columns[column.name] = (
-            pd.Categorical(values, list(column.dtype.categories)) if is_enum else values
-        )
-    return pd.DataFrame(columns)
 
 
 class Columns:
@@ -57,7 +47,7 @@ class Columns:
         """The heading that `name` refers to, or None."""
         if name in self._headings:
             return name
-        alike = [
+        alike = [own for own in self._headings if str(own) == name] or [
             own for own in self._headings if self._is_from_file and _loosely(own) == _loosely(name)
         ]
         return alike[0] if len(alike) == 1 else None
@@ -106,34 +96,9 @@ def select(
         if heading in doubts and column.dtype.kind == "O":
             raise DataError(doubts[heading])
         is_borrowed = name in borrowed and column.dtype == np.float64
-        columns[name] = column.to_numpy() if is_borrowed else _plain_values(column)
+        columns[name] = column.to_numpy() if is_borrowed else plain_values(column)
+    align_dates(columns)
     return pd.DataFrame(columns, index=table.index, copy=False)
-
-
-def _plain_values(column: pd.Series) -> Any:
-    """A copy, so that later changes to the user's table cannot reach a fit."""
-    if column.dtype in (np.float64, np.int64, np.bool_):
-        return column.to_numpy().copy()
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array.copy()
-    kind = column.dtype.kind
-    if kind == "O":
-        inferred = pd.api.types.infer_dtype(column, skipna=True)
-        if inferred in ("date", "datetime", "datetime64"):
-            return pd.to_datetime(column).array
-        numbers = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
-        kind = "b" if inferred == "boolean" else "f" if inferred in numbers else "O"
-    if kind in "mM":
-        return column.array.copy()
-    if kind == "c":
-        raise DataError(f"Column {column.name!r} holds complex numbers. Use real ones.")
-    if kind in "biuf":
-        if kind == "f" or column.hasnans:
-            return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        # Small integer types would wrap around silently in a formula such as I(age**2).
-        return column.to_numpy(dtype=bool if kind == "b" else np.int64, copy=True)
-    text = column.astype(object)
-    return pd.Categorical(text.where(text.isna(), text.astype(str)))
 
 
 def restore_types(table: pd.DataFrame, data: pd.DataFrame) -> None:
@@ -144,13 +109,32 @@ def restore_types(table: pd.DataFrame, data: pd.DataFrame) -> None:
     known = Columns(data)
     given = dict(zip(data.columns, data.dtypes, strict=True))
     for name, dtype in zip(table.columns, table.dtypes, strict=True):
-        kind = given[known.heading_of(name)].kind
+        heading = known.heading_of(name)
+        kind = given[heading].kind
         if isinstance(dtype, pd.CategoricalDtype):
-            table[name] = table[name].cat.remove_unused_categories()
+            column = table[name].cat.remove_unused_categories()
+            if not isinstance(given[heading], pd.CategoricalDtype):
+                _remember_words(table, column, dtype.categories, data[heading])
+            table[name] = column
         elif dtype.kind == "f" and (kind in "biu" or REMARKS in data.attrs):
             column = table[name]
             if (column.abs() < 2**53).all() and (column % 1 == 0).all():
                 table[name] = column.astype(bool if kind == "b" else np.int64)
+
+
+def _remember_words(
+    table: pd.DataFrame, column: pd.Series, before: pd.Index, given: pd.Series
+) -> None:
+    """A row that was left out, such as one of units, may be what made a column text."""
+    levels = column.cat.categories
+    words = [level for level in before.difference(levels) if not _is_numeral(level)]
+    if words and all(map(_is_numeral, levels)):
+        cells = f"{listing(words)} in {rows_named(given.index, given.isin(words).to_numpy())}"
+        table.attrs.setdefault(_WORDS_LEFT_OUT, {})[column.name] = cells
+
+
+def _is_numeral(level: Any) -> bool:
+    return is_number(level, ".") or is_number(level, ",")
 
 
 def refuse_numbers_as_text(column: pd.Series) -> None:
@@ -160,13 +144,16 @@ def refuse_numbers_as_text(column: pd.Series) -> None:
     levels = column.cat.categories
     if levels.dtype.kind in "biuf" or isinstance(levels, pd.IntervalIndex):
         return
-    words = ~np.array([is_number(level, ".") or is_number(level, ",") for level in levels], bool)
+    words = ~np.array([_is_numeral(level) for level in levels], bool)
     stray = column.isin(levels[words]).to_numpy()
+    cells = column.attrs.get(_WORDS_LEFT_OUT, {}).get(column.name)
     if words.any() and stray.mean() < (0.5 if (~words).sum() > 10 else 0.2):
+        cells = f"{listing(levels[words])} in {rows_named(column.index, stray)}"
+    if cells:
         raise DataError(
-            f"Column {column.name!r} holds numbers, but also {listing(levels[words])} in "
-            f"{rows_named(column.index, stray)}. Correct those cells or leave them empty. "
-            f"If the column is a set of categories, write C({column.name})."
+            f"Column {column.name!r} holds numbers, but also {cells}. Correct those cells, leave "
+            "them empty, or name them in missing= (--missing). If the column is a set of "
+            f"categories, write C({column.name})."
         )
     if not words.any() and len(levels) > 20:
         raise DataError(

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from jaxsurv._input.labels import positions
@@ -32,18 +33,18 @@ class ValueLabels:
     Attributes:
         title: the column's name and its own label, which say what "yes" means.
         labels: by code, for the values that occur.
-        values: the distinct values that occur, with or without a label.
+        n_values: how many distinct values occur, with or without a label.
     """
 
     title: str
     labels: dict[Any, str]
-    values: list[Any]
+    n_values: int
 
     @staticmethod
     def pack(column: pd.Series, title: str | None, labels: Mapping[Any, str]) -> str:
         """As text, because pandas copies a table's `attrs` in depth at every step."""
         codes = [plain(code) for code in labels]
-        is_complete = bool((positions(column.dropna().unique().tolist(), codes) >= 0).all())
+        is_complete = bool((_places(column, codes)[1] >= 0).all())
         named = f"{column.name} {title or ''}"
         return json.dumps([named, codes, [str(label) for label in labels.values()], is_complete])
 
@@ -51,12 +52,11 @@ class ValueLabels:
     def unpack(cls, packed: str, column: pd.Series) -> Self | None:
         """None if the column has no labelled value, or was recoded after it was read."""
         title, codes, labels, is_complete = json.loads(packed)
-        values = [plain(value) for value in column.dropna().unique().tolist()]
-        places = positions(values, codes)
+        values, places = _places(column, codes)
         if column.dtype.kind in "bmM" or (places < 0).all() or (is_complete and (places < 0).any()):
             return None
-        found = sorted((at, value) for at, value in zip(places, values, strict=True) if at >= 0)
-        return cls(title, {value: labels[at] for at, value in found}, values)
+        found = zip(values[places >= 0].tolist(), places[places >= 0], strict=True)
+        return cls(title, {plain(value): labels[at] for value, at in found}, len(values))
 
     def shown(self, values: list[Any], most: int = 12) -> str:
         """Such as "1 (Dead), 2 (Alive)"."""
@@ -85,6 +85,14 @@ class ValueLabels:
     def _words(self, value: Any) -> str:
         """The label, less any code that it repeats, as in "1. Dead"."""
         return re.sub(r"^[-\d\W]+", "", self.labels.get(value, "")).strip().casefold()
+
+
+def _places(column: pd.Series, codes: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values, and where each stands among the codes, or -1."""
+    values = np.asarray(column.dropna().unique())
+    if values.dtype.kind in "iuf" and not any(isinstance(code, str) for code in codes):
+        return values, pd.Index(codes).get_indexer(values)  # a measurement has many values
+    return values, positions(values.tolist(), codes)
 
 
 def _means_event(words: str) -> bool | None:
