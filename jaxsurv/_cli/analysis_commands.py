@@ -1,5 +1,6 @@
 """`jaxsurv predict` and `jaxsurv curves`."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +13,7 @@ from jaxsurv._cli.options import option
 from jaxsurv._cli.output import NOT_CONVERGED, check_writable, plain_messages, show, show_table
 from jaxsurv._exceptions import DataError
 
+_SIGNED = r"[-+]?[0-9]+([.,][0-9]+)?"
 _WHAT = "What to give"
 Times = Annotated[str | None, option(_WHAT, "The curves at these times.", "X,Y")]
 Quantiles = Annotated[str | None, option(_WHAT, "Times of these risks, such as 0.5.", "X,Y")]
@@ -59,17 +61,19 @@ def predict(
         # An id such as 00123 must come back as it was written.
         covariates = {name.casefold() for name in fit._predictor.design.formula.right_columns}
         new = _read(given, [name for name in keep or [] if name.casefold() not in covariates])
+        kept = select(new, keep or [], "the new data")
         if times:
             table = fit.predict(new, values.numbers(times), level=level)
         else:
             table = fit.predict_quantiles(new, values.numbers(quantiles or "0.5"), level=level)
-        for place, (name, column) in enumerate(select(new, keep or [], "the new data").items(), 1):
+        for place, (name, column) in enumerate(kept.items(), 1):
             if name in table:
                 raise DataError(f"The predictions have their own column {name!r}.")
-            table.insert(place, name, column.repeat(len(table) // max(len(new), 1)).array)
+            cells = _in_plain_notation(column, decimal)
+            table.insert(place, name, cells.repeat(len(table) // max(len(new), 1)).array)
         if plot:
             save_picture(fit.plot(plot_kind or "survival", new, level=level), plot)
-        show_table(table, out, json)
+        show_table(table, out, json, as_written=list(kept))
     if not fit.converged:
         raise typer.Exit(NOT_CONVERGED)
 
@@ -86,6 +90,10 @@ def curves(
     test: Annotated[str | None, option(_WHAT, "log-rank, wilcoxon or peto.", "NAME")] = None,
     weights: Annotated[str | None, option(_WHAT, "Case weights.", "COLUMN")] = None,
     cluster: Annotated[str | None, option(_WHAT, "Groups of dependent rows.", "COLUMN")] = None,
+    variance: Annotated[
+        str | None, option(_WHAT, "robust takes whole weights as sampling weights.", "NAME")
+    ] = None,
+    missing: shared.Missing = None,
     encoding: shared.Encoding = None,
     separator: shared.Separator = None,
     decimal: shared.Decimal = None,
@@ -101,6 +109,7 @@ def curves(
     """Survival curves by group, with no model. --out and --json give the curves in full."""
     given = dict(locals())
     from jaxsurv._cli import values
+    from jaxsurv._input.missing_codes import read_missing_option
     from jaxsurv._plots.canvas import save_picture
 
     with plain_messages():
@@ -112,6 +121,8 @@ def curves(
             "data": _read(given),
             "weights": weights,
             "cluster": cluster,
+            "missing": read_missing_option(missing or []),
+            "variance": variance,
         }
         own = {"ties": ties} if ties else {}
         found = shared.call(
@@ -126,14 +137,28 @@ def curves(
             show_table(found.quantiles(values.numbers(quantiles)), out, json)
         else:
             show_table(found.table, out, json, found.summary())
+        if weights or cluster or variance:
+            show(f"Standard errors: {found.variance}.", to_error=json)
         if verdict:
             show(f"\n{verdict!r}", to_error=json)
+
+
+def _in_plain_notation(column: Any, decimal: str | None) -> Any:
+    """Text such as -0,5 and +0.5 as -0.5 and 0.5, if the whole column is such numbers."""
+    cells = column.dropna().unique()
+    if not all(isinstance(own, str) and re.fullmatch(_SIGNED, own.strip()) for own in cells):
+        return column
+    text = " ".join(cells)
+    # 1,234 may be a thousand and more, and +4420 a telephone number.
+    if decimal == "," or (not decimal and re.search(r",(?!\d{3}\b)|\b0,", text)):
+        column = column if "." in text else column.str.replace(",", ".")
+    return column.str.replace("+", "") if "+" in text and re.search("[-.,]", text) else column
 
 
 def _check_options(given: dict[str, Any], inputs: list[Any]) -> None:
     from jaxsurv._plots.canvas import check_picture
 
-    check_writable(given["out"], given["plot"], inputs=inputs)
+    check_writable(given["out"], plot=given["plot"], inputs=inputs)
     check_picture(given["plot"])
     if given["times"] and given["quantiles"]:
         raise DataError("Give --times or --quantiles, not both.")

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import json
-import math
 import os
 import re
 import sys
@@ -45,27 +43,45 @@ def plain_messages() -> Iterator[None]:
             raise typer.Exit(BAD_INPUT) from None
 
 
-def check_writable(*paths: Path | None, inputs: Sequence[str | Path] = ()) -> None:
+def check_writable(
+    out: Path | None,
+    save: Path | None = None,
+    plot: Path | None = None,
+    *,
+    second_table: Path | None = None,
+    inputs: Sequence[str | Path] = (),
+) -> None:
     """Refuse, before any long work, files that cannot be written or that would replace another."""
+    from jaxsurv._output import check_saved_fit, check_table
+
     taken = {os.path.realpath(path) for path in inputs}
-    for path in filter(None, paths):
+    for path in filter(None, (out, second_table, save, plot)):
         if os.path.isdir(path) or not os.path.isdir(path.parent):
             raise DataError(f"Cannot write {str(path)!r}: it is a folder, or is in none.")
         if os.path.realpath(path) in taken:
             raise DataError(f"{str(path)!r} is already used by this command. Name another file.")
         taken.add(os.path.realpath(path))
+    for path in filter(None, (out, second_table)):
+        check_table(path)
+    check_saved_fit(save)
 
 
-def show_table(table: Any, out: Path | None, as_rows: bool, readable: Any = None) -> None:
+def show_table(
+    table: Any,
+    out: Path | None,
+    as_rows: bool,
+    readable: Any = None,
+    as_written: Sequence[str] = (),
+) -> None:
     """Write `table` to `out`, and print it: as JSON rows, or else as `readable` if there is one."""
-    from jaxsurv._output import write_csv
+    from jaxsurv import _table_formats
+    from jaxsurv._output import write_table
     from jaxsurv._results.summary import as_text
 
     if out is not None:
-        write_csv(out, table)
+        write_table(out, table, as_written)
     if as_rows:
-        rows = table.astype(object).where(table.notna(), None).to_dict("records")
-        show(json.dumps(_finite(rows), indent=2, allow_nan=False, default=str))
+        show(_table_formats.as_json(_table_formats.with_numbers(table, as_written)))
     else:
         show(as_text(table if readable is None else readable, None if out is None else 40))
 
@@ -80,12 +96,14 @@ def coefficients(fit: Fit, level: float) -> Any:
 
 def as_json(fit: Fit, level: float, tables: dict[str, Any]) -> str:
     """Strict JSON: a number that is not finite becomes null."""
+    from jaxsurv._table_formats import strict_json
+
     result = _describe(fit, level) | {name: own.to_dict("records") for name, own in tables.items()}
     if fit.naive is not fit:
         result["naive"] = _describe(fit.naive, level)
     if "error_rates" in fit.details:
         result["error_rates"] = fit.details["error_rates"].to_dict("records")
-    return json.dumps(_finite(result), indent=2, allow_nan=False, default=str)
+    return strict_json(result)
 
 
 def _describe(fit: Fit, level: float) -> dict[str, Any]:
@@ -97,11 +115,3 @@ def _describe(fit: Fit, level: float) -> dict[str, Any]:
         "notes": fit.notes,
         "warnings": fit.warnings,
     }
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _finite(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

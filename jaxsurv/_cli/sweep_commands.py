@@ -32,7 +32,7 @@ def sweep(
     level: shared.Level = 0.95,
     out: shared.Out = None,
     replicates_out: Annotated[
-        Path | None, option(shared.OUTPUT, "Write every replicate as CSV.", "FILE")
+        Path | None, option(shared.OUTPUT, "Write every replicate, as --out does.", "FILE")
     ] = None,
     plot: shared.Plot = None,
     measure: Annotated[
@@ -42,14 +42,14 @@ def sweep(
 ) -> None:
     """Run a simulation study. After an interruption, the same command resumes it."""
     from jaxsurv._cli.study_file import read_study_file
-    from jaxsurv._output import write_csv
+    from jaxsurv._output import write_table
     from jaxsurv._plots.canvas import check_picture, save_picture
     from jaxsurv._plots.sweeps import check_measure
     from jaxsurv._results.inference import normal_quantile
 
     with plain_messages():
         normal_quantile(level)
-        check_writable(out, replicates_out, plot, inputs=[study])
+        check_writable(out, plot=plot, second_table=replicates_out, inputs=[study])
         check_picture(plot)
         check_measure(measure or "bias")
         if measure and not plot:
@@ -69,7 +69,7 @@ def sweep(
         summary = result.summary(level)
         show_table(summary, out, json, _with_errors_in_brackets(summary))
         if replicates_out:
-            write_csv(replicates_out, result.replicates)
+            write_table(replicates_out, result.replicates)
         if plot:
             save_picture(result.plot(measure or "bias", level=level), plot)
 
