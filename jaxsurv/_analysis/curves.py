@@ -8,8 +8,11 @@ import pandas as pd
 from scipy import special
 
 from jaxsurv._analysis.groups import Grouped, Slots, read_groups
+from jaxsurv._analysis.variances import PLAIN, Variance, choose_variance
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.settings import require_choice
+from jaxsurv._input.missing_codes import blank_missing
+from jaxsurv._input.tables import as_table
 from jaxsurv._results.bands import read_probabilities
 from jaxsurv._results.inference import normal_quantile
 from jaxsurv._results.prediction import read_prediction_times, refuse_large
@@ -36,19 +39,23 @@ def kaplan_meier(
     *,
     weights: str | None = None,
     cluster: str | None = None,
+    missing: Any = None,
+    variance: str | None = None,
     level: float = 0.95,
 ) -> "Curves":
     """A Kaplan-Meier curve for each combination of the right side's values.
 
     Standard errors are Greenwood's, or the infinitesimal jackknife's with clusters or sampling
-    weights. Intervals are symmetric in log(-log survival).
+    weights. Whole weights are counts unless `variance="robust"`. Intervals are symmetric in
+    log(-log survival). `missing` gives the codes for a missing value, as for `fit`.
 
     Example:
         >>> data = pd.DataFrame({"time": [1, 2, 3, 4], "died": [1, 0, 1, 1]})
         >>> kaplan_meier("Surv(time, died) ~ 1", data).table["survival"].round(3).tolist()
         [0.75, 0.75, 0.375, 0.0]
     """
-    return _estimate(read_groups(formula, data, weights, cluster), "Kaplan-Meier", level)
+    grouped = read_groups(formula, blank_missing(as_table(data), missing), weights, cluster)
+    return _estimate(grouped, "Kaplan-Meier", level, choose_variance(grouped, variance))
 
 
 def nelson_aalen(
@@ -58,6 +65,8 @@ def nelson_aalen(
     ties: str = "breslow",
     weights: str | None = None,
     cluster: str | None = None,
+    missing: Any = None,
+    variance: str | None = None,
     level: float = 0.95,
 ) -> "Curves":
     """As `kaplan_meier`, for the cumulative hazard. Survival is the exponential of minus it.
@@ -68,7 +77,8 @@ def nelson_aalen(
     """
     require_choice("ties", ties, ("breslow", "efron"))
     name = "Nelson-Aalen" if ties == "breslow" else "Nelson-Aalen, corrected for ties"
-    return _estimate(read_groups(formula, data, weights, cluster), name, level)
+    grouped = read_groups(formula, blank_missing(as_table(data), missing), weights, cluster)
+    return _estimate(grouped, name, level, choose_variance(grouped, variance))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -78,6 +88,7 @@ class Curves:
     Attributes:
         method: the estimator's name.
         level: of the intervals.
+        variance: where the standard errors come from.
     """
 
     method: str
@@ -87,6 +98,7 @@ class Curves:
     _slots: Slots
     _values: pd.DataFrame
     _rows: pd.DataFrame
+    variance: str = PLAIN
 
     @property
     def table(self) -> pd.DataFrame:
@@ -146,10 +158,14 @@ class Curves:
         return plot_curves(self, kind, axes)
 
     def __repr__(self) -> str:
-        return f"{self.method}\n{as_text(self.summary())}"
+        return f"{self._title}\n{as_text(self.summary())}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self.method}</p>{as_html(self.summary())}"
+        return f"<p>{self._title}</p>{as_html(self.summary())}"
+
+    @property
+    def _title(self) -> str:
+        return self.method + f". Standard errors: {self.variance}." * (self.variance != PLAIN)
 
     def _each(self) -> list[pd.DataFrame]:
         return [own for _, own in self._values.groupby(self._slots.part)]
@@ -167,7 +183,7 @@ class _Steps(NamedTuple):
     by_at_risk: np.ndarray
 
 
-def _estimate(grouped: Grouped, method: str, level: float) -> Curves:
+def _estimate(grouped: Grouped, method: str, level: float, chosen: Variance) -> Curves:
     reach, study = normal_quantile(level), grouped.study
     parts, groups = grouped.split_by(grouped.groups + grouped.strata)
     if clashes := sorted(_OWN_COLUMNS & set(groups)):
@@ -188,14 +204,14 @@ def _estimate(grouped: Grouped, method: str, level: float) -> Curves:
         elif method == "Nelson-Aalen":
             steps = _Steps(events / at_risk, events / at_risk**2, 1 / at_risk, -events / at_risk**2)
         else:
-            steps = _corrected_for_ties(events, at_risk, tied if grouped.is_robust else events)
+            steps = _corrected_for_ties(events, at_risk, tied if chosen.is_robust else events)
         has_ended = slots.accumulate(np.isinf(steps.size) * 1.0) > 0
         slots.warn_of_early_end(np.isinf(steps.size), "The Kaplan-Meier curve", stacklevel=4)
         steps = _Steps(*(np.where(has_ended, 0.0, part) for part in steps))
         hazard = np.where(has_ended, np.inf, slots.accumulate(steps.size))
         variance = (
             _jackknife(grouped, slots, steps)
-            if grouped.is_robust
+            if chosen.is_robust
             else slots.accumulate(steps.variance)
         )
         se = np.where(has_ended, np.nan, np.sqrt(np.maximum(variance, 0.0)))
@@ -216,7 +232,8 @@ def _estimate(grouped: Grouped, method: str, level: float) -> Curves:
     }
     start = -np.inf if outcome.start is None else outcome.start
     rows = pd.DataFrame({"part": parts, "start": start, "stop": outcome.stop, "weight": weights})
-    return Curves(method, level, groups, np.bincount(parts), slots, pd.DataFrame(values), rows)
+    table = pd.DataFrame(values)
+    return Curves(method, level, groups, np.bincount(parts), slots, table, rows, chosen.label)
 
 
 def _corrected_for_ties(events: np.ndarray, at_risk: np.ndarray, tied: np.ndarray) -> _Steps:

@@ -25,11 +25,11 @@ if TYPE_CHECKING:
     from jaxsurv._results.fit import Fit
 
 ALL = "(all)"
+_NO_VARIANCE = 1e-10  # an eigenvalue of a correlation matrix
 
 
 def test(fit: Fit, kind: str, terms: Any, contrasts: Any) -> pd.DataFrame:
     require_choice("kind", kind, ("wald", "score", "likelihood-ratio"))
-    coef, cov = fit._estimation.coef, fit._estimation.cov
     if not fit.converged:
         raise DataError("The fit did not converge, so it has no tests.")
     if contrasts is not None:
@@ -38,26 +38,55 @@ def test(fit: Fit, kind: str, terms: Any, contrasts: Any) -> pd.DataFrame:
         table = _read_contrasts(contrasts, fit._names)
         matrix = table.to_numpy()
         rows = {label: [at] for at, label in enumerate(table.index)}
-        return tests_table(
-            rows, lambda own: quadratic(matrix[own] @ coef, matrix[own] @ cov @ matrix[own].T)
-        )
+        return tests_table(rows, lambda own: _wald(fit, matrix[own]))
     positions = _read_terms(fit, terms)
     if kind == "wald":
-        return tests_table(positions, lambda own: quadratic(coef[own], cov[np.ix_(own, own)]))
+        return tests_table(positions, lambda own: _wald(fit, np.eye(len(fit._names))[own]))
     solved = fit._with_data(f"{kind} test")[0].solved
     if solved is None or fit.method == "corrected-score-2":
         raise DataError(f"The method {fit.method!r} has no {kind} test. Use kind='wald'.")
-    model = solved.problem.error_model
-    is_exact = solved.variance_of_score == solved.units.default == "model"
-    is_exact &= solved.problem.is_likelihood and not (model and model.is_estimated)
-    if kind == "likelihood-ratio" and not is_exact:
+    if kind == "likelihood-ratio" and (obstacles := _against_likelihood_ratio(fit.method, solved)):
         raise DataError(
             "A likelihood-ratio test needs a likelihood of independent rows, with an error that is "
-            f"known. This fit has the method {fit.method!r} and standard errors that are "
-            f"{fit.variance}. Use kind='score' or 'wald'."
+            f"known. This fit has {' and '.join(obstacles)}. Use kind='score' or 'wald'."
         )
-    with jax.enable_x64(True):
+    with fit._on_device():
         return tests_table(positions, lambda own: _by_refitting(kind, solved, own))
+
+
+def _wald(fit: Fit, matrix: np.ndarray) -> tuple[float, int]:
+    """That `matrix` times the coefficients is zero. Rows that others imply add nothing."""
+    se = np.sqrt(np.diag(fit._estimation.cov))
+    scale = np.where(se > 0, se, 1.0)
+    rows = matrix * scale
+    _, sizes, axes = np.linalg.svd(rows / np.linalg.norm(rows, axis=1, keepdims=True), False)
+    axes = axes[sizes > 1e-8]
+    covariance = axes @ (fit._estimation.cov / np.outer(scale, scale)) @ axes.T
+    sizes, directions = np.linalg.eigh(covariance)
+    if (rank := int((sizes > _NO_VARIANCE).sum())) < len(axes):
+        raise DataError(
+            f"Wald's test on {len(axes)} df is refused: the covariance of what it tests is "
+            f"singular, of rank {rank}. The standard errors are {fit.variance}. Too few clusters "
+            "or bootstrap replicates do this, as do terms that are nearly collinear. Test fewer "
+            "terms at a time, or use another variance."
+        )
+    return float(np.sum((axes @ (fit._estimation.coef / scale) @ directions) ** 2 / sizes)), rank
+
+
+def _against_likelihood_ratio(method: str, solved: engine.Solved) -> list[str]:
+    model, units = solved.problem.error_model, solved.units
+    weights = np.asarray(units.weights)
+    obstacles = {
+        f"the method {method!r}, which has no likelihood": not solved.problem.is_likelihood,
+        "sampling weights (some are not whole numbers)": (weights != np.rint(weights)).any(),
+        "clusters": units.clusters is not None,
+        "an error that is estimated": model is not None and model.is_estimated,
+    }
+    found = [name for name, holds in obstacles.items() if holds]
+    if not found and solved.variance_of_score != "model":
+        is_weighted = not np.isin(weights, (0, 1)).all()
+        return ["a robust variance" + ", which takes weights as sampling weights" * is_weighted]
+    return found
 
 
 def contrast(fit: Fit, contrasts: Any, level: float) -> pd.DataFrame:
@@ -69,7 +98,10 @@ def contrast(fit: Fit, contrasts: Any, level: float) -> pd.DataFrame:
     estimate = matrix @ fit._estimation.coef
     # A coefficient that diverges spoils only the contrasts that use it.
     parts = ((row[row != 0], np.ix_(row != 0, row != 0)) for row in matrix)
-    se = np.sqrt([row @ fit._estimation.cov[used] @ row for row, used in parts])
+    terms = [np.outer(row, row) * fit._estimation.cov[used] for row, used in parts]
+    variance, apart = np.array([(own.sum(), own.trace()) for own in terms]).T
+    # Where the covariance is singular, a contrast may be left with nothing but rounding.
+    se = np.sqrt(np.where(np.isfinite(apart) & (variance <= 1e-13 * apart), np.nan, variance))
     found = {"estimate": estimate, "se": se}
     found |= {"lower": estimate - reach * se, "upper": estimate + reach * se}
     found["p_value"] = np.where(np.isfinite(se), special.chdtrc(1, (estimate / se) ** 2), np.nan)
@@ -106,8 +138,23 @@ def quadratic(value: np.ndarray, covariance: np.ndarray) -> tuple[float, int]:
             "The test has no positive variance: the data say too little, or lie too far from the "
             "hypothesis for the curvature there to be a guide. Try another kind of test."
         )
-    kept = sizes > 1e-10
+    kept = sizes > _NO_VARIANCE
     return float(np.sum((value / scale @ axes[:, kept]) ** 2 / sizes[kept])), int(kept.sum())
+
+
+def of_full_rank(
+    score: np.ndarray, sandwich: np.ndarray, df: int, clusters: int | None
+) -> tuple[float, int]:
+    """A robust score test. With no more clusters than `df`, its statistic is just their number."""
+    if clusters is None or clusters > df:
+        statistic, rank = quadratic(score, sandwich)
+        if rank >= df:
+            return statistic, rank
+    units = "rows" if clusters is None else f"clusters ({clusters:,})"
+    raise DataError(
+        f"The test on {df} df is refused: its robust covariance is singular, since too few "
+        f"{units} bear on it. Test fewer terms or groups at a time."
+    )
 
 
 @dataclass(frozen=True)
@@ -117,6 +164,8 @@ class Score:
     value: np.ndarray
     information: np.ndarray
     covariance: np.ndarray
+    is_robust: bool
+    clusters: int | None
 
     @classmethod
     def at(
@@ -132,7 +181,11 @@ class Score:
         covariance = engine.covariance_from_influence(
             problem, engine.stand_in(params), error, units, variance
         )
-        return cls(value, information, covariance + information * (variance == "model"))
+        clusters = None if units.clusters is None else int(units.clusters.max()) + 1
+        is_robust = variance != "model"
+        return cls(
+            value, information, covariance + information * (not is_robust), is_robust, clusters
+        )
 
     def test(self, tested: Sequence[int], fitted: Sequence[int]) -> tuple[float, int]:
         """Of the parameters `tested`, less the part of their score that the `fitted` explain."""
@@ -140,7 +193,10 @@ class Score:
         projection[:, fitted] = -np.linalg.solve(
             information[np.ix_(fitted, fitted)].T, information[np.ix_(tested, fitted)].T
         ).T
-        return quadratic(projection @ self.value, projection @ self.covariance @ projection.T)
+        score, covariance = projection @ self.value, projection @ self.covariance @ projection.T
+        if self.is_robust:
+            return of_full_rank(score, covariance, len(tested), self.clusters)
+        return quadratic(score, covariance)
 
 
 def _by_refitting(kind: str, solved: engine.Solved, tested: list[int]) -> tuple[float, int]:

@@ -1,5 +1,6 @@
 """The log-rank test and its weighted forms."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +9,12 @@ import pandas as pd
 from scipy import special
 
 from jaxsurv._analysis.groups import Slots, read_groups
-from jaxsurv._analysis.hypotheses import quadratic
-from jaxsurv._exceptions import DataError
+from jaxsurv._analysis.hypotheses import of_full_rank, quadratic
+from jaxsurv._analysis.variances import PLAIN, choose_variance
+from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._fitting.settings import require_choice
+from jaxsurv._input.missing_codes import blank_missing
+from jaxsurv._input.tables import as_table
 from jaxsurv._results.summary import as_html, as_text
 
 MAX_CELLS = 100_000_000  # rows times groups
@@ -23,6 +27,7 @@ class LogRankTest:
 
     Attributes:
         table: for each group, its rows `n` and its weighted `observed` and `expected` events.
+        variance: where it comes from, and how any weights were taken.
     """
 
     weighting: str
@@ -30,6 +35,7 @@ class LogRankTest:
     df: int
     p_value: float
     table: pd.DataFrame = field(repr=False)
+    variance: str = PLAIN
 
     def __repr__(self) -> str:
         return f"{as_text(self.table)}\n{self._verdict}"
@@ -42,7 +48,7 @@ class LogRankTest:
         return (
             f"{self.weighting.capitalize()} test: chi-squared {self.statistic:.4g} on {self.df} "
             f"df, p = {self.p_value:.3g}"
-        )
+        ) + f"\nVariance: {self.variance}." * (self.variance != PLAIN)
 
 
 def log_rank_test(
@@ -52,6 +58,8 @@ def log_rank_test(
     weighting: str = "log-rank",
     weights: str | None = None,
     cluster: str | None = None,
+    missing: Any = None,
+    variance: str | None = None,
 ) -> LogRankTest:
     """Compare the groups on the right of `formula`, within any `strata(...)`.
 
@@ -60,6 +68,8 @@ def log_rank_test(
     Args:
         weighting: each time counts alike in "log-rank", by the number at risk in "wilcoxon"
             (Gehan's), and by the pooled survival just before it in "peto" (R's rho = 1).
+        missing: codes that stand for a missing value, as for `fit`.
+        variance: "robust" takes whole weights as sampling weights; by default they are counts.
 
     Example:
         >>> data = pd.DataFrame({"time": [1, 2, 3, 4], "died": 1, "arm": list("aabb")})
@@ -67,7 +77,8 @@ def log_rank_test(
         2.8824
     """
     require_choice("weighting", weighting, ("log-rank", "wilcoxon", "peto"))
-    grouped = read_groups(formula, data, weights, cluster)
+    grouped = read_groups(formula, blank_missing(as_table(data), missing), weights, cluster)
+    chosen = choose_variance(grouped, variance)
     study, (group, labels) = grouped.study, grouped.split_by(grouped.groups)
     if clashes := sorted({"n", "observed", "expected"} & set(labels)):
         raise DataError(f"The table has its own column {clashes[0]!r}. Rename that group.")
@@ -91,7 +102,7 @@ def log_rank_test(
 
     observed = np.bincount(group, case_weights * event * factor[slots.last])
     expected = (factor * events) @ shares
-    if grouped.is_robust:
+    if chosen.is_robust:
         own = group[:, None] == np.arange(len(labels))
         exposure, mean = (
             np.insert(np.cumsum((factor * hazard)[:, None] * part, axis=0), 0, 0.0, axis=0)
@@ -108,9 +119,20 @@ def log_rank_test(
         covariance = np.diag(spread @ shares) - shares.T @ (spread[:, None] * shares)
     # Without a rival at risk, a group's variance is only rounding.
     informs = (factor * events) @ (shares * (1 - shares)) > 1e-12 * expected.sum()
-    if not (informs.any() and covariance[informs].any()):
+    if not (informs.any() and (chosen.clusters or covariance[informs].any())):
         raise DataError("No event has rows of two groups at risk, so there is nothing to compare.")
-    statistic, df = quadratic((observed - expected)[informs], covariance[np.ix_(informs, informs)])
+    difference, used = (observed - expected)[informs], np.ix_(informs, informs)
+    if chosen.is_robust:
+        # The comparisons that the risk sets allow, however few the clusters are.
+        possible = np.diag(events @ shares) - shares.T @ (events[:, None] * shares)
+        df = quadratic(difference, possible[used])[1]
+        statistic, df = of_full_rank(difference, covariance[used], df, chosen.clusters)
+    else:
+        statistic, df = quadratic(difference, covariance[used])
+    if chosen.has_few_clusters:
+        message = f"With only {chosen.clusters} clusters the p-value is unreliable."
+        warnings.warn(message, FitWarning, stacklevel=2)
     counts = pd.DataFrame({"n": np.bincount(group), "observed": observed, "expected": expected})
     p_value = float(special.chdtrc(df, statistic))
-    return LogRankTest(weighting, statistic, df, p_value, pd.concat([labels, counts], axis=1))
+    table = pd.concat([labels, counts], axis=1)
+    return LogRankTest(weighting, statistic, df, p_value, table, chosen.label)

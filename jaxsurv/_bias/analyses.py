@@ -17,6 +17,7 @@ from jaxsurv._bias.results import BiasDraws, BiasGrid
 from jaxsurv._descriptions import Estimate, value_and_se
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._fitting.settings import read_seed
+from jaxsurv._input.messages import counted
 from jaxsurv._results.inference import normal_quantile
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 MOST_POINTS = 1_000_000
 _MANY_LOST = 0.05
+_MOST_ARGUMENTS = 4  # of a distribution: the corners of a trapezoid
+_SHORT_LIST = 100
 
 
 def grid(fit: Fit, values: Any, named: Mapping[str, Any], level: float) -> BiasGrid:
@@ -48,6 +51,13 @@ def draws(
     if len(lengths) > 1:
         raise DataError("Lists of draws must have one length, and draws can then be left out.")
     _check_count(count := lengths.pop(), "draws")
+    for name in lists if count <= _MOST_ARGUMENTS else ():
+        raise DataError(
+            f"{name} is {lists[name].tolist()}, but a list is taken as the draws themselves, and "
+            "these are too few. For limits and a mode give scipy.stats.triang((mode - low) / "
+            "(high - low), low, high - low), for limits alone scipy.stats.uniform(low, high - "
+            "low), and for a mean and its se Estimate(mean, se). For a few values use bias_grid."
+        )
     # A stream for each parameter, so that its draws do not depend on the order of the arguments.
     noise, *streams = np.random.default_rng(read_seed(seed)).spawn(1 + len(given))
     points = np.column_stack(
@@ -61,6 +71,14 @@ def draws(
     errors = noise.standard_normal((count, len(fit.coef)))
     found: Any = (*_refit(fit, parameters, points, level), errors)
     result = BiasDraws(*found)
+    # A short list is more likely a grid than a sample, so it is held to more.
+    if count < max(round(1 / (1 - level)), _SHORT_LIST * bool(lists)):
+        warnings.warn(
+            f"With only {counted(count, 'draw')} the intervals are unreliable, and likely to be "
+            "too narrow. Use 1,000 or more.",
+            FitWarning,
+            stacklevel=3,
+        )
     if result.n_infeasible + result.n_failed > _MANY_LOST * count:
         warnings.warn(
             f"Of {count:,} draws, {result.n_infeasible:,} are infeasible and {result.n_failed:,} "

@@ -27,6 +27,7 @@ def make_fit(
         cov[lost, lost] = np.inf
     elif failure:
         cov[:] = np.nan
+    without_variance = () if failure else _clear_rounding(cov, estimation, study.design.names)
     predictor = Predictor(
         study.design,
         study.strata_labels,
@@ -43,11 +44,26 @@ def make_fit(
         estimation.loglik,
         estimation.variance,
         (*study.notes, *estimation.notes),
-        (*failure, *study.warnings, *estimation.warnings),
+        (*failure, *study.warnings, *estimation.warnings, *without_variance),
         dataclasses.replace(estimation, cov=cov),
         predictor,
         naive,
         source,
+    )
+
+
+def _clear_rounding(cov: np.ndarray, estimation: Estimation, names: list[str]) -> tuple[str, ...]:
+    """Zero the variances that are only rounding, as for a term that varies in one cluster alone."""
+    if estimation.solved is None or estimation.solved.units.clusters is None:
+        return ()
+    information = np.diag(estimation.solved.solution.information)[: len(names)]
+    lost = np.abs(np.diag(cov) * information) < 1e-12
+    if not lost.any():
+        return ()
+    cov[lost], cov[:, lost] = 0.0, 0.0
+    return (
+        f"The clusters leave no variance for {listing(np.array(names)[lost].tolist(), 10)}, so "
+        "there is no interval or test. A term must vary within several clusters.",
     )
 
 

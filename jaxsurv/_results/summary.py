@@ -85,7 +85,7 @@ def _effect_columns(fit: Fit, level: float, prefix: str) -> list[list[str]]:
     for (point, lower, upper), se in zip(table, fit.se, strict=True):
         usable = np.isfinite(se)
         points.append(_number(point, 3) if usable else "diverges" if se == np.inf else "-")
-        intervals.append(f"{_number(lower, 3)} to {_number(upper, 3)}" if usable else "-")
+        intervals.append(f"{_number(lower, 3)} to {_number(upper, 3)}" if 0 < se < np.inf else "-")
     title = "hazard ratio" if ratios and not prefix else f"{prefix}{'HR' if ratios else 'coef'}"
     columns = [[title, *points], [f"{100 * level:g}% interval", *intervals]]
     return columns if ratios or prefix else columns[1:]
