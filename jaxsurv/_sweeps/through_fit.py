@@ -4,7 +4,7 @@ import inspect
 import json
 import threading
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting import entry
+from jaxsurv._fitting.devices import read_devices
 from jaxsurv._fitting.settings import read_settings
 from jaxsurv._input.messages import listing, nearest
 from jaxsurv._scenarios.base import Scenario, name_of
@@ -22,6 +23,7 @@ _DEFAULTS = {
     for name, own in inspect.signature(entry.fit).parameters.items()
     if name not in ("data", "seed")
 }
+_FOR_STUDY = _DEFAULTS.keys() & inspect.signature(entry.read_study).parameters
 # Reading a formula changes the warning filters for a moment, and all threads share those.
 _READING = threading.Lock()
 
@@ -44,6 +46,7 @@ class ThroughFit:
             raise DataError(f"The scenario {scenario._name} has no formula. Give one to fit.")
         result = cls(dict(options))
         result._settings(0)
+        entry.as_errors(options.get("error"))
         return result
 
     @property
@@ -65,9 +68,8 @@ class ThroughFit:
         errors = entry.as_errors(options["error"])
         try:
             with _READING:
-                study = entry.read_study(
-                    options["formula"], table, errors, options["weights"], options["cluster"], {}
-                )
+                reading = {name: options[name] for name in _FOR_STUDY}
+                study = entry.read_study(data=table, errors=errors, scope={}, **reading)
             fit = entry.fit_study(study, errors, self._settings(seed))
         except DataError as problem:
             return np.nan, np.nan, REFUSED, str(problem)
@@ -78,5 +80,7 @@ class ThroughFit:
         return fit.coef[list(terms)].to_numpy(), fit.se[list(terms)].to_numpy(), status, None
 
     def _settings(self, seed: int) -> Any:
+        options = _DEFAULTS | dict(self.options)
         names = ("method", "ties", "relative_risk", "baseline", "variance")
-        return read_settings(*(self.options.get(name, _DEFAULTS[name]) for name in names), seed)  # type: ignore[call-arg]
+        settings = read_settings(**{name: options[name] for name in names}, seed=seed)
+        return replace(settings, devices=read_devices(options["device"]))

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import pickle
 import queue
 import threading
 import uuid
@@ -43,6 +44,7 @@ def workers_for(runner: Runner, scheduler: Any) -> Iterator[Workers]:
         from distributed import Client
     except ImportError:
         raise DataError("Running on a cluster needs Dask: install jaxsurv[cluster].") from None
+    parcel = _Parcel(runner.plan)
     if isinstance(scheduler, Client):
         connection: Any = contextlib.nullcontext(scheduler)
     else:
@@ -51,8 +53,7 @@ def workers_for(runner: Runner, scheduler: Any) -> Iterator[Workers]:
         except (OSError, ValueError, TypeError) as problem:
             raise DataError(f"Cannot reach a Dask scheduler at {scheduler!r}: {problem}") from None
     with connection as client:
-        token = uuid.uuid4().hex
-        yield lambda chunks: _on_cluster(client, token, runner.plan, chunks)
+        yield lambda chunks: _on_cluster(client, parcel, chunks)
 
 
 def _on_devices(runner: Runner, chunks: Sequence[Chunk]) -> Generator[Block, None, None]:
@@ -80,14 +81,14 @@ def _on_devices(runner: Runner, chunks: Sequence[Chunk]) -> Generator[Block, Non
 
 
 def _on_cluster(
-    client: Any, token: str, plan: Plan, chunks: Sequence[Chunk]
+    client: Any, parcel: "_Parcel", chunks: Sequence[Chunk]
 ) -> Generator[Block, None, None]:
     """Dask gives the chunks of a worker that dies to another. Only this process writes files."""
     import dask
     import distributed
 
     # As a task of its own the plan is sent once, and can be made again if its worker is lost.
-    shared = client.submit(_Parcel(token, plan), pure=False)
+    shared = client.submit(parcel, pure=False)
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
         futures = client.map(_run_remotely, list(map(tuple, chunks)), parcel=shared, pure=False)
     try:
@@ -99,10 +100,35 @@ def _on_cluster(
 
 
 class _Parcel:
-    """A plan that Dask does not look inside."""
+    """A plan that Dask does not look inside. Each part has its own pickle, to name a fault."""
 
-    def __init__(self, token: str, plan: Plan) -> None:
-        self.token, self.plan = token, plan
+    def __init__(self, plan: Plan) -> None:
+        import cloudpickle  # type: ignore[import-untyped]
+
+        self.token, self._seed, self._labels = uuid.uuid4().hex, plan.seed, list(plan.estimators)
+        parts: dict[str, Any] = {f"The scenario {plan.cells[0].scenario._name}": plan.cells}
+        parts |= {f"The estimator {label!r}": own for label, own in plan.estimators.items()}
+        self._pickles = {}
+        for name, part in parts.items():
+            try:
+                self._pickles[name] = cloudpickle.dumps(part)
+            except Exception as problem:  # an object's own pickling may raise anything
+                raise DataError(
+                    f"{name} cannot be pickled, so it cannot be sent to the cluster: {problem}. "
+                    "Let it refer to no lock, open file or device, or leave out scheduler."
+                ) from problem
+
+    def open(self) -> Plan:
+        parts = []
+        for name, content in self._pickles.items():
+            try:
+                parts.append(pickle.loads(content))
+            except Exception as problem:
+                raise DataError(
+                    f"{name} cannot be unpickled on a worker of the cluster: {problem}. Install "
+                    "what it imports on every worker."
+                ) from problem
+        return Plan(parts[0], dict(zip(self._labels, parts[1:], strict=True)), self._seed)
 
     def __call__(self) -> "_Parcel":
         return self
@@ -118,6 +144,6 @@ def _run_remotely(chunk: tuple[int, int, int], parcel: _Parcel) -> Block:
         if parcel.token not in _RUNNERS:
             for old in list(_RUNNERS)[: 1 - _KEPT_RUNNERS]:
                 del _RUNNERS[old]
-            _RUNNERS[parcel.token] = Runner(parcel.plan)
+            _RUNNERS[parcel.token] = Runner(parcel.open())
         runner, devices = _RUNNERS[parcel.token], jax.local_devices()
     return runner.run(*chunk, devices[next(_TURNS) % len(devices)])
