@@ -23,7 +23,8 @@ def concordance(fit: Fit) -> pd.Series:
             f"Concordance needs times to put in order, which {study.formula.outcome}(...) lacks."
         )
     offset = np.zeros(len(weights)) if study.offset is None else study.offset
-    risks = fit._predictor.log_risk(study.matrix, offset)
+    with fit._on_device():
+        risks = fit._predictor.log_risk(study.matrix, offset)
     if not np.isfinite(risks).all():
         raise DataError("The fitted relative risk is not positive at some recorded covariates.")
     ranks = _ranks(risks)

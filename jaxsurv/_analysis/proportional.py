@@ -38,7 +38,7 @@ def test(fit: Fit, transform: str) -> pd.DataFrame:
             "With Visits(...), test proportional hazards by adding a term such as x:visit to the "
             "formula, and testing that."
         )
-    with jax.enable_x64(True):
+    with fit._on_device():
         if estimation.view is not None:
             score = _in_partial_likelihood(estimation.view(), transform)
         elif solved is not None and transform == "km":

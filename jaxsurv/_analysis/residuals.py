@@ -46,7 +46,7 @@ def residuals(fit: Fit, kind: str) -> pd.Series | pd.DataFrame:
         raise DataError(
             f"The method {fit.method!r}{rule} has no {kind} residuals; it has {others}."
         )
-    with jax.enable_x64(True):
+    with fit._on_device():
         view = estimation.view() if estimation.view else None
         if kind == "martingale":
             return pd.Series(_martingale(view, solved)[:rows], labels, name="martingale")

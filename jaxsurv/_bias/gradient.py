@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -25,7 +24,7 @@ def error_gradient(fit: Fit) -> pd.DataFrame:
     refits = Refits(fit, parameters)
     if refits.is_differentiable:
         solved: Any = refits.probed._estimation.solved
-        with jax.enable_x64(True):
+        with fit._on_device():
             by_input = engine.moves_of(solved).by_input[:, : len(fit.coef)]
         slopes = directions(solved.problem.error_model.variances, len(parameters)) @ by_input
     else:

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxsurv._cores import cores, side_by_side
 from jaxsurv._exceptions import DataError
 from jaxsurv.core._blocks import blocks_for
+from jaxsurv.core._precision import standard_settings
 
 Result = TypeVar("Result")
 
@@ -62,14 +63,22 @@ def _find(item: Any) -> list[Any]:
 
 
 def using(names: Sequence[str]) -> contextlib.AbstractContextManager[None]:
-    """Work in float64, on these devices if any are named."""
+    """Work under the standard settings, on these devices if any are named."""
     return _on([device for name in names for device in _find(name)])
+
+
+def using_if_present(names: Sequence[str]) -> contextlib.AbstractContextManager[None]:
+    """As `using`. A pickled fit may be opened on a machine that lacks its devices."""
+    try:
+        return using(names)
+    except DataError:
+        return using(())
 
 
 @contextlib.contextmanager
 def _on(devices: Sequence[Any]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        stack.enter_context(jax.enable_x64(True))
+        stack.enter_context(standard_settings())
         if devices:
             stack.callback(_chosen.reset, _chosen.set(devices))
             stack.enter_context(jax.default_device(devices[0]))
@@ -104,11 +113,17 @@ def in_threads(
     function: Callable[[Any], Result], items: Sequence[Any], *, first_alone: bool = True
 ) -> list[Result]:
     """Map JAX work over cores or devices. By default the first goes alone, since it may compile."""
+    call = for_any_thread(function)
+    first = [call(item) for item in items[:first_alone]]
+    return first + side_by_side(call, items[first_alone:], cores() if on_cpu() else len(chosen()))
+
+
+def for_any_thread(function: Callable[[Any], Result]) -> Callable[[Any], Result]:
+    """`function` with this thread's devices and settings, which another thread does not inherit."""
     devices, default = chosen(), jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def call(item: Any) -> Result:
         with jax.default_device(default), _on(devices):
             return function(item)
 
-    first = [call(item) for item in items[:first_alone]]
-    return first + side_by_side(call, items[first_alone:], cores() if on_cpu() else len(devices))
+    return call

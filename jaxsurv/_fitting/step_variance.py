@@ -14,6 +14,7 @@ from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.padding import pad_with_first
 from jaxsurv._fitting.views import Events
 from jaxsurv._results.hazards import Spread, Spreads
+from jaxsurv.core._precision import standard_settings
 
 _WORK = 2**26  # rows times steps
 _FEWEST_KNOTS, _MOST_KNOTS = 64, 512
@@ -70,7 +71,7 @@ def from_influence(
         for first in range(0, len(knots), _KNOTS_AT_ONCE):
             ends = pad_with_first(knots[first : first + _KNOTS_AT_ONCE], _KNOTS_AT_ONCE)
             arguments = log_steps, point, moves, variances, units.clusters, place, ends
-            with jax.enable_x64(True):
+            with standard_settings():
                 parts.append(Spread.of_joint(np.asarray(_joint(units.counts, *arguments)), width))
         at_knots = Spread(*(np.concatenate(own)[: len(knots)] for own in zip(*parts, strict=True)))
         return between_knots(at_knots, knots, count)

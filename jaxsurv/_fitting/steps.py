@@ -15,6 +15,7 @@ from jaxsurv._fitting.settings import Settings
 from jaxsurv._fitting.views import OverPieces, PiecedCohort, View
 from jaxsurv._results.hazards import Spreads, StepHazard
 from jaxsurv.core._objective import PyTree
+from jaxsurv.core._precision import standard_settings
 
 _ROUNDING = 1e-12
 
@@ -23,7 +24,7 @@ def step_hazard(view: View, settings: Settings) -> StepHazard:
     """The estimator that `settings.baseline` names; by default the one that goes with the ties."""
     view = _for_baseline(view, settings)
     events = view.events()
-    with jax.enable_x64(True):
+    with standard_settings():
         log_steps = np.asarray(log_hazard_steps(view.objective, *view.point))[events.term]
         if settings.baseline == "kalbfleisch-prentice":
             log_steps = log_steps + _log_product_limit_factors(view, log_steps)

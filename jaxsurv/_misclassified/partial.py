@@ -32,6 +32,7 @@ from jaxsurv.core._corrected_score import (
     small_sample_bias,
     weight_of_person,
 )
+from jaxsurv.core._precision import standard_settings
 
 _COMMON_EVENTS = 0.2
 _TOLERATED_BIAS = 0.3  # in standard errors; it costs a 95% interval one point of coverage
@@ -131,7 +132,7 @@ def with_corrected_baseline(
 def _view_at(
     classification: Classification, study: Study, settings: Settings, coef: np.ndarray
 ) -> View:
-    with jax.enable_x64(True):
+    with standard_settings():
         problem, _, _ = _corrected_problem(classification, study, settings)
         units = engine.Units.of(study.case_weights, study.cluster, settings)
         model = problem.error_model

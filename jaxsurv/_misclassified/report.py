@@ -14,6 +14,7 @@ from jaxsurv._input.messages import plain
 from jaxsurv._misclassified.components import Component
 from jaxsurv._misclassified.rates import FittedRates, Patterns
 from jaxsurv._misclassified.stated import are_usable, check_matrix, in_group
+from jaxsurv.core._precision import standard_settings
 
 _ROUNDING = 1e-14
 _CHANCE = 4.0  # standard errors by which one group's implied prevalence may stray outside (0, 1)
@@ -38,7 +39,7 @@ class RateReport:
 
     def _allows(self, inputs: np.ndarray) -> np.ndarray:
         source: Any = self.component.source
-        with jax.enable_x64(True):
+        with standard_settings():
             matrices = np.asarray(jax.vmap(lambda own: source(None, own, None)[0])(inputs))
         allowed: Any = are_usable(matrices).all(axis=1)
         if self.component.error.predictive is None:

@@ -10,6 +10,7 @@ from jaxsurv._input.messages import listing
 from jaxsurv._mismeasured.calibration import Calibration, Moments, moments_of, smallest_share
 from jaxsurv._mismeasured.measurements import Measurements
 from jaxsurv._mismeasured.sources import Unbiased
+from jaxsurv.core._precision import standard_settings
 
 _BARELY_POSITIVE = 3.0  # standard errors
 _REMEDY = (
@@ -74,7 +75,7 @@ def variance_check(measurements: Measurements, calibration: Calibration) -> Chec
 
         # In a joint fit, many points differ only in the other errors.
         distinct, place = np.unique(inputs, axis=0, return_inverse=True)
-        with jax.enable_x64(True):
+        with standard_settings():
             return np.array([at(own) for own in distinct], bool)[place]
 
     return Check(model.inputs, model.variances, allows)

@@ -32,6 +32,7 @@ from jaxsurv._mismeasured.description import Mismeasured
 from jaxsurv._mismeasured.dispatch import condition
 from jaxsurv._mismeasured.induced import expected_design
 from jaxsurv._mismeasured.measurements import read_measurements
+from jaxsurv.core._precision import standard_settings
 
 _SETTINGS = Settings(ties="breslow")
 
@@ -104,7 +105,7 @@ def score_test(
             "The score test takes no offset: it compares rows of equal hazard. Use strata(...), or "
             "the intervals of fit."
         )
-    with jax.enable_x64(True):
+    with standard_settings():
         units = engine.Units.of(study.case_weights, study.cluster, _SETTINGS)
         risk_sets = lay_out(study, _SETTINGS.ties)
         expected, messages = _expected_design(errors, study)

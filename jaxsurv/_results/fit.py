@@ -4,11 +4,11 @@ import copy
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -17,8 +17,10 @@ from jaxsurv._bias import analyses, gradient, tipping
 from jaxsurv._bias.results import BiasDraws, BiasGrid
 from jaxsurv._descriptions import ErrorDescription
 from jaxsurv._exceptions import DataError, FitWarning
+from jaxsurv._fitting.devices import using_if_present
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.study import Study
+from jaxsurv._output import check_saved_fit
 from jaxsurv._results.bands import Bands, read_probabilities
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.inference import normal_quantile
@@ -96,7 +98,7 @@ class Fit:
     @cached_property
     def details(self) -> Mapping[str, Any]:
         """Results that only some methods have, by name; each method's page lists them."""
-        return _Details(self._estimation.details)
+        return _Details(self._estimation.details, self._devices)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Wald intervals for the coefficients, in the columns `lower` and `upper`."""
@@ -114,7 +116,8 @@ class Fit:
         step function stays level after its last step.
         """
         self._warn_if_failed()
-        return np.exp(-self._predictor.cumulative_hazards(new, *self._read_times(times)))
+        with self._on_device():
+            return np.exp(-self._predictor.cumulative_hazards(new, *self._read_times(times)))
 
     def predict(self, new: Any, times: Any, *, level: float = 0.95) -> pd.DataFrame:
         """Curves with pointwise intervals: a row for each `row` of `new` at each `time`.
@@ -123,7 +126,8 @@ class Fit:
         `cumulative_hazard_se`. The intervals are symmetric in the log cumulative hazard.
         """
         self._warn_if_failed()
-        return self._bands(level).curves(new, *self._read_times(times))
+        with self._on_device():
+            return self._bands(level).curves(new, *self._read_times(times))
 
     def predict_quantiles(
         self, new: Any, probabilities: Any = 0.5, *, level: float = 0.95
@@ -134,7 +138,8 @@ class Fit:
         that has not happened by the last event time.
         """
         self._warn_if_failed()
-        table = self._bands(level).quantiles(new, read_probabilities(probabilities))
+        with self._on_device():
+            table = self._bands(level).quantiles(new, read_probabilities(probabilities))
         names = ("time", "lower", "upper")
         return table.assign(**{name: self._as_times(table[name].to_numpy()) for name in names})
 
@@ -144,7 +149,8 @@ class Fit:
         It is NaN if that has not happened by the last event time.
         """
         self._warn_if_failed()
-        times = self._predictor.median(new)
+        with self._on_device():
+            times = self._predictor.median(new)
         return pd.Series(self._as_times(times.to_numpy()), times.index, name=times.name)
 
     def baseline_cumulative_hazard(self, times: Any = None) -> pd.DataFrame:
@@ -154,7 +160,8 @@ class Fit:
         default there is a row for each event time.
         """
         self._warn_if_failed()
-        return self._predictor.baseline_table(times)
+        with self._on_device():
+            return self._predictor.baseline_table(times)
 
     def test(self, terms: Any = None, *, kind: str = "wald", contrasts: Any = None) -> pd.DataFrame:
         """Chi-squared tests of no effect: `statistic`, `df` and `p_value`.
@@ -216,7 +223,8 @@ class Fit:
         Args:
             values: a list of values for each parameter, as keywords or in a dictionary.
         """
-        return analyses.grid(self, values, named, level)
+        with self._on_device():
+            return analyses.grid(self, values, named, level)
 
     def bias_draws(
         self,
@@ -232,10 +240,11 @@ class Fit:
 
         Args:
             distributions: for each parameter, as keywords or in a dictionary: a distribution of
-                scipy.stats, an `Estimate` for a normal one, or your own list of draws.
+                scipy.stats, an `Estimate` for a normal one, or your own long list of draws.
             draws: how many; 1,000 by default.
         """
-        return analyses.draws(self, distributions, named, draws, seed, level)
+        with self._on_device():
+            return analyses.draws(self, distributions, named, draws, seed, level)
 
     def tipping_point(
         self,
@@ -259,7 +268,8 @@ class Fit:
             null: the value of the coefficient that the conclusion is about.
             conclusion: on which side of `null` the "interval" lies, if either; or the "estimate".
         """
-        return tipping.tipping_points(self, term, parameter, between, null, conclusion, level)
+        with self._on_device():
+            return tipping.tipping_points(self, term, parameter, between, null, conclusion, level)
 
     def plot(
         self, kind: str = "forest", new: Any = None, *, level: float = 0.95, axes: Any = None
@@ -273,7 +283,8 @@ class Fit:
         """
         from jaxsurv._plots.fits import plot_fit
 
-        return plot_fit(self, kind, new, level, axes)
+        with self._on_device():
+            return plot_fit(self, kind, new, level, axes)
 
     def save(self, path: str | os.PathLike[str], *, exact: bool = False) -> None:
         """Write the fit, without the data, to a JSON file that `load` reads.
@@ -284,9 +295,13 @@ class Fit:
         """
         from jaxsurv._saving.fits import save_fit
 
-        save_fit(self, path, exact)
+        check_saved_fit(path)
+        with self._on_device():
+            save_fit(self, path, exact)
 
     def __getstate__(self) -> dict[str, Any]:
+        with self._on_device():
+            self._predictor.baseline.hazard  # noqa: B018  (the pickle holds it, so make it here)
         return {name: value for name, value in vars(self).items() if name != "_working"}
 
     def _repr_html_(self) -> str:
@@ -305,7 +320,8 @@ class Fit:
 
     @cached_property
     def _error_gradient(self) -> pd.DataFrame:
-        return gradient.error_gradient(self)
+        with self._on_device():
+            return gradient.error_gradient(self)
 
     @cached_property
     def _working(self) -> "Fit":
@@ -313,6 +329,14 @@ class Fit:
         was_pickled = self._predictor.baseline.make is None
         source = self._source
         return source.fit_with(source.errors) if was_pickled and source is not None else self
+
+    @property
+    def _devices(self) -> tuple[str, ...]:
+        return () if self._source is None else self._source.settings.devices
+
+    def _on_device(self) -> AbstractContextManager[None]:
+        """Whatever follows a fit runs where it did, under the standard settings."""
+        return using_if_present(self._devices)
 
     def _with_data(self, what: str) -> tuple[Estimation, Source]:
         if self._source is None:
@@ -339,12 +363,12 @@ class Fit:
 
 
 class _Details(Mapping[str, Any]):
-    def __init__(self, entries: Mapping[str, Any]) -> None:
-        self._entries = dict(entries)
+    def __init__(self, entries: Mapping[str, Any], devices: Sequence[str]) -> None:
+        self._entries, self._devices = dict(entries), devices
 
     def __getitem__(self, name: str) -> Any:
         if callable(self._entries[name]):
-            with jax.enable_x64(True):
+            with using_if_present(self._devices):
                 self._entries[name] = self._entries[name]()
         return copy.deepcopy(self._entries[name])
 

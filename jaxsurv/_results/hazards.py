@@ -13,6 +13,7 @@ from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.padding import bucket
 from jaxsurv.core._baselines import BaselineForm
 from jaxsurv.core._objective import PyTree
+from jaxsurv.core._precision import standard_settings
 
 
 class Spread(NamedTuple):
@@ -118,7 +119,7 @@ class SmoothHazard:
 
     def _at(self, function: Any, stratum: int, times: np.ndarray) -> np.ndarray:
         padded = np.resize(np.asarray(times, float), bucket(len(times)))
-        with jax.enable_x64(True):
+        with standard_settings():
             found = function(self.form, self.params[stratum], self.knots, padded)
         return np.asarray(found)[: len(times)]
 
@@ -138,12 +139,13 @@ class Baseline:
 
     @cached_property
     def hazard(self) -> Hazard:
-        return self.make()
+        with standard_settings():
+            return self.make()
 
     @cached_property
     def spreads(self) -> Spreads:
         assert self.make_spreads is not None
-        with jax.enable_x64(True):
+        with standard_settings():
             return self.make_spreads()
 
     def spread(self, stratum: int, times: np.ndarray) -> Spread:

@@ -20,6 +20,7 @@ from jaxsurv._simex.extrapolation import polynomial_weights
 from jaxsurv._simex.method import Simex
 from jaxsurv._simex.refits import Remeasured, Simulation, noise_generator, total_log_steps
 from jaxsurv.core._objective import PyTree
+from jaxsurv.core._precision import standard_settings
 
 _PAIRS_FOR_SLOPES = 2
 
@@ -38,7 +39,7 @@ class SimexBaseline:
 
     def hazard(self) -> StepHazard:
         simulation, method = self.simulation, self.method
-        with jax.enable_x64(True):
+        with standard_settings():
             total = partial(total_log_steps, simulation, self.coef, self.units.weights)
             added = sum(map(total, simulation.batches(method, self.seed)))
             points = np.vstack([total(simulation.as_recorded(method))[0], added / method.draws])

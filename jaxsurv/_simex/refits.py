@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxsurv import core
 from jaxsurv._fitting.compilation import compiled
+from jaxsurv._fitting.devices import for_any_thread
 from jaxsurv._simex.method import Simex
 from jaxsurv.core._objective import PyTree
 
@@ -115,10 +116,10 @@ def refit(
 ) -> Refits:
     """Run the batches, one on each core: XLA does not spread such small steps by itself."""
 
+    @for_any_thread
     def run(batch: Batch) -> Refits:
         arguments = start, weights, simulation.error, simulation.shared, batch
-        with jax.enable_x64(True):  # the setting belongs to the thread
-            result = jax.device_get(_refit(simulation.objective, by_error, *arguments))
+        result = jax.device_get(_refit(simulation.objective, by_error, *arguments))
         real = jax.tree.map(lambda leaf: leaf[batch.is_real], result.solutions)
         return result._replace(solutions=real)
 

@@ -24,6 +24,7 @@ from jaxsurv._sweeps.plan import Plan
 from jaxsurv._sweeps.results import NO_ESTIMATE, Block
 from jaxsurv._sweeps.through_fit import ThroughFit
 from jaxsurv.core._objective import PyTree
+from jaxsurv.core._precision import standard_settings
 
 # The data of one batch: enough on a CPU to hide the cost of a call, and on a GPU a share of its
 # memory that leaves room for the fits.
@@ -99,7 +100,7 @@ class Runner:
             for name, hint in cell.scenario._hints().items():
                 shared[name] = max(shared.get(name, hint), hint)
         programs = {}
-        with jax.enable_x64(True):
+        with standard_settings():
             for shape, cell in zip(shapes, plan.cells, strict=True):
                 if shape not in programs:
                     # The user's code is traced anew, since what it reads may have changed.
@@ -125,7 +126,7 @@ class Runner:
         shared = self.plan.seed, own.scenario._stream(), *map(_floats, (own.scenario, own.assumed))
         for first in range(start - start % size, stop, size):
             index = np.arange(first, first + size)
-            with jax.enable_x64(True):  # the setting belongs to the thread
+            with standard_settings():  # they belong to the thread
                 found = program(device, *shared, index)
             wanted = (index >= start) & (index < stop)
             results, for_fit = jax.tree.map(lambda leaf, wanted=wanted: leaf[wanted], found)
@@ -152,7 +153,7 @@ class Runner:
 
 def draw_table(scenario: Scenario, seed: int, replicate: int) -> pd.DataFrame:
     """The data of one replicate of a sweep."""
-    with jax.enable_x64(True):
+    with standard_settings():
         key = _keys(seed, scenario._stream(), replicate)[0]
         if is_built_in(scenario._code):
             blank = scenario._unchecked(dict.fromkeys(_floats(scenario), 0.0))

@@ -1,6 +1,47 @@
-"""The core works in float64 only."""
+"""The settings of JAX that results rest on: float64, and the defaults of the others."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
 
 import jax
+from jax._src import config as _private
+
+_STANDARD: dict[str, Any] = {
+    "enable_x64": True,
+    "default_matmul_precision": None,
+    "numpy_dtype_promotion": "standard",
+    "numpy_rank_promotion": "allow",
+    "disable_jit": False,
+    "no_tracing": False,
+    # Stored sweeps resume by these random streams, so they must never change.
+    "default_prng_impl": "threefry2x32",
+    "threefry_partitionable": True,
+    "random_seed_offset": 0,
+    "use_high_dynamic_range_gumbel": False,
+    "legacy_prng_key": "allow",
+    "enable_custom_prng": False,
+    # Padding, and steps that a search rejects, hold NaN and infinity on purpose.
+    "debug_nans": False,
+    "debug_infs": False,
+    "debug_key_reuse": False,
+    "check_tracer_leaks": False,
+    "transfer_guard": "allow",
+}
+
+
+@contextlib.contextmanager
+def standard_settings() -> Iterator[None]:
+    """Work in float64, whatever the caller has set. It holds for this thread only."""
+    with contextlib.ExitStack() as stack:
+        for name, value in _STANDARD.items():
+            # Two have no public context manager, and a later JAX may drop any.
+            setting = vars(jax).get(name, vars(_private).get(name))
+            if setting is not None:
+                stack.enter_context(setting(value))
+        if not jax.sharding.get_abstract_mesh().empty:
+            stack.enter_context(jax.set_mesh(None))
+        yield
 
 
 def require_float64() -> None:
