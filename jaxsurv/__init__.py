@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxsurv._fitting.entry import fit as fit
     from jaxsurv._fitting.settings import Bootstrap as Bootstrap
     from jaxsurv._input.files import read as read
+    from jaxsurv._input.splitting import split_follow_up as split_follow_up
     from jaxsurv._misclassified.description import Misclassified as Misclassified
     from jaxsurv._misclassified.methods import Hybrid as Hybrid
     from jaxsurv._misclassified.methods import WeightedKM as WeightedKM
@@ -68,6 +69,7 @@ _HOMES = {
     "sample_size": "_sweeps.sample_size",
     "score_test": "_mismeasured.score_test",
     "simulate": "_sweeps.entry",
+    "split_follow_up": "_input.splitting",
     "sweep": "_sweeps.entry",
 }
 __all__ = list(_HOMES)

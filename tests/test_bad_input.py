@@ -27,10 +27,10 @@ def data():
         ("time", -1, "'time' is negative in rows 103, 107. Correct"),
         ("time", np.inf, "'time' is infinite in rows 103, 107. Give"),
         ("time", "soon", "'time' must be a number, but it is 'soon' in rows 103, 107"),
-        ("start", 9.5, "'time' is not after the start time 'start' in rows 103, 107"),
+        ("start", 9.5, "'time' is before the start time 'start' in rows 103, 107"),
         ("start", -2, "'start' is negative in rows 103, 107"),
-        ("status", 2, r"values 0, 1, 2 \(see rows 103, 107\).*status == 2"),
-        ("status", "dead", "status == 'dead'"),
+        ("status", 2, r"0 \(\d+ rows\), 1 \(\d+ rows\), 2 \(2 rows\).*103, 107.*status == CODE"),
+        ("status", "dead", r"'dead' \(2 rows\)"),
         ("weight", -1, "'weight' is negative in rows 103, 107"),
         ("weight", np.inf, "'weight' is infinite in rows 103, 107"),
         ("age", np.inf, "'age' is infinite or undefined in rows 103, 107"),
@@ -51,7 +51,7 @@ def test_bad_cells(data, column, value, message):
         ("Surv(time, status) ~ log(aeg)", "no column 'aeg'"),
         ("Surv(time, status) ~ age + strata(sxe)", "no column 'sxe'"),
         ("Surv(time, status == 7) ~ age", "no events"),
-        ("Surv(time, time, status) ~ age", "not after the start"),
+        ("Surv(time, time, status) ~ age", "No event has any time at risk"),
         ("Surv(time, status) ~ age + weight", "'weight' is constant"),
         ("Surv(time, status) ~ age + C(weight)", "'weight' is constant"),
         (
@@ -62,7 +62,6 @@ def test_bad_cells(data, column, value, message):
         ("Surv(time, status) ~ log(sex)", r"'log\(sex\)' is infinite or undefined in rows"),
         ("Surv(time, status) ~ age + offset(log(sex))", "offset 'log.sex.' is infinite"),
         ("Surv(time, status) ~ age:strata(sex)", "cannot be part of the interaction"),
-        ("Surv(time, status) ~ age + cluster(sex)", "cluster='sex'"),
         ("Surv(time, status) ~ factor(sex)", r"Write C\(...\)"),
         ("Surv(time, status = 1) ~ age", "compare with =="),
         ("Surv(time, status) ~ I(age^2)", r"Write I\(age\*\*2\)"),
@@ -96,12 +95,18 @@ def test_bad_formulas(data, formula, message):
         ({"cluster": "weight"}, "has one value"),
         ({"error": "sex"}, "must be a description"),
         ({"relative_risk": lambda x, b: x * b}, "returns one positive number"),
+        ({"timefix": "no"}, "timefix must be"),
         ({"seed": -1}, "seed must be"),
     ],
 )
 def test_bad_options(data, options, message):
     with pytest.raises(js.DataError, match=message):
         js.fit("Surv(time, status) ~ age + sex", data, **options)
+
+
+def test_clusters_are_given_once(data):
+    with pytest.raises(js.DataError, match="given twice"):
+        js.fit("Surv(time, status) ~ age + cluster(sex)", data, cluster="age")
 
 
 def test_bad_tables(data, tmp_path):

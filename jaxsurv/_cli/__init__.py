@@ -23,6 +23,7 @@ Commands:
   fit        Fit a model to a file.
   predict    Predict from a saved fit, with intervals.
   curves     Survival curves by group, with no model.
+  split      Split follow-up at given times.
   sweep      Run a simulation study.
   reproduce  Run a paper's simulation study, beside its published figures.
   example    Run a worked example.
@@ -60,6 +61,7 @@ def _application() -> Any:
     from jaxsurv._cli.analysis_commands import curves, predict
     from jaxsurv._cli.examples import example
     from jaxsurv._cli.fit_command import fit
+    from jaxsurv._cli.split_command import split
     from jaxsurv._cli.sweep_commands import reproduce, sweep
 
     app = typer.Typer(
@@ -68,7 +70,7 @@ def _application() -> Any:
         pretty_exceptions_enable=False,
         rich_markup_mode="markdown",
     )
-    for command in (fit, predict, curves, sweep, reproduce, example):
+    for command in (fit, predict, curves, split, sweep, reproduce, example):
         app.command()(command)
 
     def show_version(wanted: bool) -> None:

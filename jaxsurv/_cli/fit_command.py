@@ -30,6 +30,8 @@ _study = partial(option, "Estimated error")
 _method = partial(option, "Settings of one method")
 _bias = partial(option, "Bias analysis")
 _output = partial(option, shared.OUTPUT)
+Missing = Annotated[Texts, _model("A code for a missing value: 999, or age=999.", "CODE")]
+NoTimefix = Annotated[Flag, _model("Keep nearly equal times apart.", name="--no-timefix")]
 _OUTPUTS = (
     *("level", "test", "test_proportional", "concordance", "residuals"),
     *("out", "save", "plot", "plot_kind", "new", "json"),
@@ -54,6 +56,9 @@ def fit(
     ] = None,
     weights: Annotated[Text, _model("Case weights.", "COLUMN")] = None,
     cluster: Annotated[Text, _model("Groups of dependent rows.", "COLUMN")] = None,
+    subset: Annotated[Text, _model("The rows to use, such as 'age >= 50'.", "CONDITION")] = None,
+    missing: Missing = None,
+    no_timefix: NoTimefix = None,
     relative_risk: Annotated[Text, _model("exp (default), linear or FILE.py:NAME.", "NAME")] = None,
     baseline: Annotated[Text, _model("The baseline hazard's form or estimator.", "NAME")] = None,
     variance: Annotated[Text, _model("model, robust or bootstrap.", "NAME")] = None,
@@ -131,7 +136,7 @@ def fit(
     ] = None,
     concordance: Annotated[Flag, _output("Give Harrell's C.", name="--concordance")] = None,
     residuals: Annotated[Text, _output("Write these to --out, such as dfbeta.", "NAME")] = None,
-    out: Annotated[Path | None, _output("Write the coefficients as CSV.", "FILE")] = None,
+    out: Annotated[Path | None, _output("Write the coefficients as a table.", "FILE")] = None,
     save: Annotated[Path | None, _output("Save the fit, for jaxsurv predict.", "FILE")] = None,
     plot: shared.Plot = None,
     plot_kind: Annotated[
@@ -144,7 +149,8 @@ def fit(
     given = dict(locals())
     from jaxsurv._cli import translate, values
     from jaxsurv._cli.bias import BiasRequest
-    from jaxsurv._output import write_csv
+    from jaxsurv._input.missing_codes import read_missing_option
+    from jaxsurv._output import write_table
     from jaxsurv._plots.canvas import check_picture, save_picture
     from jaxsurv._results.inference import normal_quantile
     from jaxsurv._results.summary import as_text
@@ -164,11 +170,14 @@ def fit(
             ties=str,
             weights=str,
             cluster=str,
+            subset=str,
+            missing=read_missing_option,
             baseline=str,
             seed=int,
             device=list,
             relative_risk=values.function,
         )
+        arguments["timefix"] = not options.take("no_timefix")
         arguments["error"] = translate.read_errors(options, formula, read_table)
         arguments["method"] = translate.read_method(options)
         arguments["variance"] = translate.read_variance(options)
@@ -196,9 +205,9 @@ def fit(
         if save:
             result.save(save)
         if points and out:
-            write_csv(out, points.table)
+            write_table(out, points.table)
         elif out and result.converged:
-            write_csv(
+            write_table(
                 out, _residuals(result, residuals) if residuals else coefficients(result, level)
             )
         if points and plot:

@@ -7,18 +7,24 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from jaxsurv._descriptions import ErrorDescription, Method, OutcomeDescription
+import numpy as np
+
+from jaxsurv._descriptions import ErrorDescription, Method, OutcomeDescription, as_names
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._fitting import devices, families
 from jaxsurv._fitting.engine import Units
 from jaxsurv._fitting.settings import STEP_BASELINES, Bootstrap, Settings, read_settings
 from jaxsurv._fitting.ties import prepare_ties, ties_note
+from jaxsurv._fitting.time_terms import cut_at_event_times, prepare_pieces
 from jaxsurv._input.formula import parse_formula
+from jaxsurv._input.missing_codes import blank_missing
 from jaxsurv._input.study import Study, build_study
+from jaxsurv._input.subset import read_subset
 from jaxsurv._input.tables import Columns, as_table
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.fit import Fit, Source
 from jaxsurv._results.making import make_fit
+from jaxsurv._results.time_varying import TimeVaryingFit
 from jaxsurv.core._relative_risk import RelativeRisk
 
 
@@ -31,6 +37,9 @@ def fit(
     ties: str = "efron",
     weights: str | None = None,
     cluster: str | None = None,
+    subset: Any = None,
+    missing: Any = None,
+    timefix: bool = True,
     relative_risk: RelativeRisk = "exp",
     baseline: Any = None,
     variance: str | Bootstrap | None = None,
@@ -52,6 +61,11 @@ def fit(
             `variance="robust"` is given; other numbers are sampling weights. Under "efron" a
             row is one tied event whatever its count, as in R; "efron-counts" repeats it.
         cluster: a column that groups dependent rows, such as the rows of one subject.
+        subset: the rows to use: a condition such as `"sex == 1 & age >= 50"`, or a boolean for
+            each row.
+        missing: codes that stand for a missing value: a list for all columns, or a dictionary by
+            column, such as `{"age": 999}`.
+        timefix: whether times that differ by under 1.5e-8 of their mean are ties, as in R.
         relative_risk: "exp", "linear" (1 + x'b), or a JAX function `(x, b)` of one row.
         baseline: the form of the baseline hazard, for `method="likelihood"`; otherwise its
             estimator: "breslow", "efron" or "kalbfleisch-prentice".
@@ -78,7 +92,17 @@ def fit(
     settings = dataclasses.replace(settings, devices=devices.read_devices(device))
     errors = as_errors(error)
     scope = {**caller.f_globals, **caller.f_locals}
-    study = read_study(formula, data, errors, weights, cluster, scope)
+    study = read_study(
+        formula,
+        data,
+        errors,
+        weights,
+        cluster,
+        scope,
+        subset=subset,
+        missing=missing,
+        timefix=timefix,
+    )
     result = fit_study(study, errors, settings)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
@@ -92,29 +116,44 @@ def read_study(
     weights: str | None,
     cluster: str | None,
     scope: Mapping[str, Any],
+    *,
+    subset: Any = None,
+    missing: Any = None,
+    timefix: bool = True,
 ) -> Study:
     """Check the table against the formula and the descriptions of error."""
     for argument, name in (("weights", weights), ("cluster", cluster)):
         if not isinstance(name, str | None):
             raise DataError(f"{argument} names a column of the data; put the values in one.")
-    table = as_table(data)
-    parsed = parse_formula(formula, Columns(table), scope)
-    columns = [error._columns() for error in errors]
-    return build_study(
+    if not isinstance(timefix, bool | np.bool_):
+        raise DataError(f"timefix must be True or False, not {timefix!r}.")
+    table = blank_missing(as_table(data), missing)
+    filled = [name for error in errors for name in error._columns()[0]]
+    with_gaps = [name for error in errors for name in error._columns()[1]]
+    # An error-prone column is a covariate; its replicates, truth, sizes and groups are not.
+    error_prone = {name for error in errors for name in as_names(getattr(error, "column", None))}
+    reserved = {*filled, *with_gaps, *as_names(weights), *as_names(cluster)} - error_prone
+    parsed = parse_formula(formula, Columns(table), scope, reserved)
+    study = build_study(
         parsed,
         table,
         families.outcome_type(parsed, errors),
         weights=weights,
         cluster=cluster,
-        filled=[name for filled, _ in columns for name in filled],
-        with_gaps=[name for _, with_gaps in columns for name in with_gaps],
+        filled=filled,
+        with_gaps=with_gaps,
+        subset=read_subset(subset, table, scope),
+        timefix=timefix,
     )
+    return cut_at_event_times(study) if parsed.has_time_terms else study
 
 
 def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settings) -> Fit:
     """Run the estimator. The naive fit is left until someone asks for it."""
     is_corrected = bool(errors) and settings.method != "naive"
-    rows, own = prepare_ties(study, settings)
+    rows, own = prepare_ties(
+        prepare_pieces(study, errors if is_corrected else (), settings), settings
+    )
     with devices.using(settings.devices):
         if is_corrected:
             estimation = _correct(errors, rows, own)
@@ -123,7 +162,7 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
     if settings.ties == "efron-counts":
         estimation = estimation.adding(notes=["An event of weight w counts as w tied events."])
     elif ties_note(Settings(ties="efron")) in estimation.notes and _has_counted_events(
-        study, settings
+        study.whole or study, settings
     ):
         note = (
             "As in R, a row is one tied event whatever its count; ties='efron-counts' repeats it."
@@ -137,6 +176,9 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
     )
     naive = partial(fit_study, study, (), naive_settings) if is_corrected else None
     source = Source(rows, own, tuple(errors), partial(fit_study, study, settings=settings))
+    if study.whole is not None:
+        study = dataclasses.replace(study.whole, notes=study.notes)
+        estimation = dataclasses.replace(estimation, fit_type=TimeVaryingFit)
     return make_fit(study, estimation, source, naive)
 
 

@@ -1,6 +1,7 @@
 """The left side of a formula: times and events."""
 
 import abc
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
@@ -10,10 +11,11 @@ import pandas as pd
 
 from jaxsurv._exceptions import DataError
 from jaxsurv._input.formula import Expression, Formula
-from jaxsurv._input.messages import listing, plain, refuse_rows, rows_named
+from jaxsurv._input.messages import counted, plain, refuse_rows, rows_named
+from jaxsurv._input.near_ties import merge_near_ties
 from jaxsurv._input.tables import as_numbers
 
-_TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
+_CODES_SHOWN = 12
 _WORD_CODINGS = (("no", "yes"), ("false", "true"), ("0", "1"))
 
 
@@ -22,15 +24,22 @@ class Outcome(abc.ABC):
 
     forms: ClassVar[dict[int, str]]  # how it is written, by its number of arguments
     notes: tuple[str, ...]  # lines for the summary
+    warnings: tuple[str, ...]
 
     @classmethod
     def must_be_filled(cls, arguments: Sequence[Expression]) -> Sequence[Expression]:
         """The arguments in which a missing value makes a row unusable."""
         return arguments
 
+    @classmethod  # noqa: B027
+    def check_left_out(
+        cls, formula: Formula, table: pd.DataFrame, kept: np.ndarray, chosen: np.ndarray
+    ) -> None:
+        """Refuse rows that were `chosen` but not `kept`, if the others cannot do without them."""
+
     @classmethod
     @abc.abstractmethod
-    def read(cls, formula: Formula, table: pd.DataFrame, kept: np.ndarray) -> Self:
+    def read(cls, formula: Formula, table: pd.DataFrame, kept: np.ndarray, timefix: bool) -> Self:
         """Check and convert the `kept` rows. `table` has all rows, to show how events are coded."""
 
     @abc.abstractmethod
@@ -43,7 +52,8 @@ class Survival(Outcome):
     """Rows at risk on `(start, stop]`, or from the beginning if `start` is None.
 
     Times that differ only by rounding have been made equal. `times` holds the distinct ones in
-    order, and the ranks index it.
+    order, and the ranks index it. `is_empty` marks any rows that stop where they start; a study
+    leaves those out.
     """
 
     forms: ClassVar = {2: "Surv(time, event)", 3: "Surv(start, stop, event)"}
@@ -53,6 +63,8 @@ class Survival(Outcome):
     stop_rank: np.ndarray
     event: np.ndarray
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    is_empty: np.ndarray | None = None
 
     @property
     def start(self) -> np.ndarray | None:
@@ -64,7 +76,13 @@ class Survival(Outcome):
 
     @classmethod
     def read(
-        cls, formula: Formula, table: pd.DataFrame, kept: np.ndarray, *, negative: bool = False
+        cls,
+        formula: Formula,
+        table: pd.DataFrame,
+        kept: np.ndarray,
+        timefix: bool,
+        *,
+        negative: bool = False,
     ) -> Self:
         *clocks, status = (part.evaluate(table, formula.context) for part in formula.arguments)
         event, coding = read_events(status, kept)
@@ -74,24 +92,29 @@ class Survival(Outcome):
                 "coding; an expression such as status == 2 can say which value is the event."
             )
         notes = [f"Event: {coding}."]
-        if [clock.dtype.kind for clock in clocks] == ["M", "M"]:
+        are_dates = [clock.dtype.kind for clock in clocks] == ["M", "M"]
+        if are_dates:
             notes.append(f"Follow-up runs from {clocks[0].name} to {clocks[1].name}.")
             clocks = [cls._follow_up(clocks, kept, event)]
         values = [
             read_times(clock if kept.all() else clock[kept], negative=negative) for clock in clocks
         ]
-        times, ranks = merge_near_ties(values[0] if len(values) == 1 else np.concatenate(values))
-        start_rank, stop_rank = (None, ranks) if len(clocks) == 1 else np.split(ranks, 2)
-        if start_rank is not None:
+        ranked = merge_near_ties(values[0] if len(values) == 1 else np.concatenate(values), timefix)
+        start_rank, stop_rank = None, ranked.ranks
+        is_empty = values[0] == 0 if are_dates else np.zeros(0, bool)
+        if len(clocks) == 2:
+            start_rank, stop_rank = np.split(ranked.ranks, 2)
             refuse_rows(
                 table.index[kept],
-                stop_rank <= start_rank,
-                f"The stop time {clocks[1].name!r} is not after the start time {clocks[0].name!r}",
-                "Correct those rows or leave them out: they have no time at risk.",
+                stop_rank < start_rank,
+                f"The stop time {clocks[1].name!r} is before the start time {clocks[0].name!r}",
+                "Correct those rows or leave them out.",
             )
+            is_empty = stop_rank == start_rank
         if clocks[-1].dtype.kind == "m":
             notes.append("Time is in days.")
-        return cls(times, start_rank, stop_rank, event, tuple(notes))
+        remarks = (*notes, *ranked.notes), ranked.warnings, is_empty if is_empty.any() else None
+        return cls(ranked.times, start_rank, stop_rank, event, *remarks)
 
     @classmethod
     def timeless(cls, event: np.ndarray) -> Self:
@@ -102,6 +125,11 @@ class Survival(Outcome):
     def _follow_up(cls, dates: list[pd.Series], kept: np.ndarray, event: np.ndarray) -> pd.Series:
         """The time between two dates, unless the rows are pieces of longer follow-up."""
         first, last = dates
+        if (first.dt.tz is None) != (last.dt.tz is None):
+            raise DataError(
+                f"Only one of {first.name!r} and {last.name!r} has a time zone, so the time "
+                "between them is not known. Give both one, or neither."
+            )
         ranks, days = pd.factorize(pd.concat([first[kept], last[kept]]), sort=True)
         start_rank, stop_rank = np.split(ranks, 2)
         if cls(days.to_numpy(), start_rank, stop_rank, event, ()).has_split_rows(None):
@@ -117,7 +145,7 @@ class Survival(Outcome):
 
     def has_split_rows(self, cluster: np.ndarray | None) -> bool:
         """Whether rows seem to be pieces of one subject's follow-up, each taking up the last."""
-        if self.start_rank is None:
+        if self.start_rank is None or len(self.event) < 2:
             return False
         # A row that ends without an event can be continued by one that starts at that time.
         open_end = np.where(self.event, -1, self.stop_rank)
@@ -152,6 +180,29 @@ class Survival(Outcome):
         return float(-np.expm1(-2 * np.average(np.cumsum(steps), weights=deaths)))
 
 
+def read_outcome(
+    kind: type[Outcome], formula: Formula, table: pd.DataFrame, kept: np.ndarray, timefix: bool
+) -> tuple[Outcome, np.ndarray]:
+    """The outcome and the rows that it keeps: as in R, not those that have no time at risk."""
+    outcome = first = kind.read(formula, table, kept, timefix)
+    empty, events = np.zeros_like(kept), 0
+    while isinstance(outcome, Survival) and outcome.is_empty is not None:
+        start, stop = (part.text for part in formula.arguments[:2])
+        equal = f"the stop time {stop!r} equals the start time {start!r}"
+        if not (outcome.event & ~outcome.is_empty).any():
+            raise DataError(f"No event has any time at risk: in every row with one, {equal}.")
+        empty[kept & ~empty] = outcome.is_empty
+        events += int(outcome.event[outcome.is_empty].sum())
+        outcome = kind.read(formula, table, kept & ~empty, timefix)
+        remedy = " To keep them, make their stop a little later." * (events > 0)
+        warning = (
+            f"Left out {counted(int(empty.sum()), 'row')} ({counted(events, 'event')}) with no "
+            f"time at risk, since {equal}: {rows_named(table.index, empty)}.{remedy}"
+        )
+        outcome = dataclasses.replace(outcome, warnings=(*first.warnings, warning))  # type: ignore[type-var]
+    return outcome, kept & ~empty
+
+
 def read_times(column: pd.Series, *, negative: bool = False) -> np.ndarray:
     """Finite times as floats. Durations are counted in days."""
     what = f"The time {column.name!r}"
@@ -173,23 +224,6 @@ def read_times(column: pd.Series, *, negative: bool = False) -> np.ndarray:
     if not negative:
         refuse_rows(column.index, times < 0, f"{what} is negative", remedy)
     return times
-
-
-def merge_near_ties(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct times in order and each value's rank, with float noise removed as R does."""
-    if (
-        times.min() >= 0
-        and times.max() <= len(times)
-        and ((whole := times.astype(int)) == times).all()
-    ):
-        is_present = np.bincount(whole) > 0  # whole days need no hashing
-        return np.flatnonzero(is_present).astype(float), (np.cumsum(is_present) - 1)[whole]
-    codes, distinct = pd.factorize(times, sort=True)
-    typical = np.abs(distinct).mean()
-    # R also merges any gap below the tolerance itself, which would tie all times in tiny units.
-    tolerance = _TIE_TOLERANCE * max(typical, min(1.0, 1000 * typical))
-    is_new = np.diff(distinct, prepend=-np.inf) > tolerance
-    return distinct[is_new], codes if is_new.all() else (np.cumsum(is_new) - 1)[codes]
 
 
 def read_events(column: pd.Series, kept: np.ndarray) -> tuple[np.ndarray, str]:
@@ -218,9 +252,17 @@ def read_events(column: pd.Series, kept: np.ndarray) -> tuple[np.ndarray, str]:
     known = max((*_WORD_CODINGS, ("1", "2")), key=lambda coding: len(set(coding) & set(words)))
     odd = np.array([word not in known for word in words])
     written = name if name.isidentifier() else f"`{name}`"
+    sizes = np.bincount(codes[codes >= 0])
+    tally = [
+        f"{value!r} ({counted(size, 'row')})" for value, size in zip(values, sizes, strict=True)
+    ]
+    more = f" and {len(tally) - _CODES_SHOWN:,} more" * (len(tally) > _CODES_SHOWN)
+    # A few strays beside a known coding are likely to be slips, which the user will want to find.
+    strays = odd[codes] & (codes >= 0)
+    where = f" For the others, see {rows_named(column.index, strays)}." * bool(strays.mean() < 0.1)
     raise DataError(
-        f"The event {name!r} takes the values {listing(values)} (see "
-        f"{rows_named(column.index, odd[codes] & (codes >= 0))}), but events are coded 0/1, "
-        "true/false, yes/no or 1/2. Say in the formula which value is the event, for example "
-        f"{written} == {values[-1]!r}."
+        f"The event {name!r} takes the values {', '.join(tally[:_CODES_SHOWN])}{more}, but events "
+        f"are coded 0/1, true/false, yes/no or 1/2.{where} Look up what each code means, and write "
+        f"{written} == CODE in the formula, or {written} %in% c(CODE, CODE) for several; every "
+        "other code then counts as no event."
     )

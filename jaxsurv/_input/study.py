@@ -11,10 +11,14 @@ import pandas as pd
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.padding import LARGE
 from jaxsurv._input.cells import REMARKS
+from jaxsurv._input.column_remarks import column_remarks
 from jaxsurv._input.design import Design, build_design, check_rank
-from jaxsurv._input.formula import Expression, Formula, columns_of
+from jaxsurv._input.event_times import last_event_times
+from jaxsurv._input.formula import TIME_COLUMN, Expression, Formula, columns_of
 from jaxsurv._input.messages import counted, refuse_rows, rows_named
-from jaxsurv._input.outcomes import Outcome, Survival
+from jaxsurv._input.outcome_terms import outcome_in_terms
+from jaxsurv._input.outcomes import Outcome, Survival, read_outcome
+from jaxsurv._input.subset import Subset
 from jaxsurv._input.tables import as_numbers, group_codes, reading_warnings, restore_types, select
 
 _SERIAL_DATES = (25_000, 60_000)  # 1968 to 2064
@@ -29,6 +33,9 @@ class Study:
         matrix: (n, p) the design at the recorded values.
         strata: (n,) indices into `strata_labels`; `cluster` is (n,) integers from zero.
         notes: lines for the summary. `warnings` are also raised as `FitWarning`.
+        kept: which rows of the table as it was given are used.
+        whole: if the rows are pieces that were cut for tt(...), the study that they were cut from.
+        owner: (n,) the row of `whole` that each piece belongs to.
     """
 
     table: pd.DataFrame
@@ -43,6 +50,9 @@ class Study:
     n_missing: int
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    kept: np.ndarray
+    whole: "Study | None" = None
+    owner: np.ndarray | None = None
 
     @property
     def formula(self) -> Formula:
@@ -77,7 +87,7 @@ class Study:
             ),
             **{
                 name: part(getattr(self, name))
-                for name in ("matrix", "offset", "strata", "weights", "cluster")
+                for name in ("matrix", "offset", "strata", "weights", "cluster", "owner")
             },
         )
 
@@ -96,6 +106,8 @@ def build_study(
     cluster: str | None = None,
     filled: Sequence[str] = (),
     with_gaps: Sequence[str] = (),
+    subset: Subset | None = None,
+    timefix: bool = True,
 ) -> Study:
     """Check `data` and leave out the rows that cannot be used.
 
@@ -103,9 +115,16 @@ def build_study(
         filled: further columns in which a missing value makes a row unusable.
         with_gaps: further columns to keep, in which values may be missing.
     """
+    if formula.cluster is not None and cluster is not None:
+        raise DataError(
+            f"Clusters are given twice: as cluster({formula.cluster}) in the formula, and as "
+            f"cluster={cluster!r}. Give one."
+        )
+    cluster = cluster if formula.cluster is None else formula.cluster
+    subset = subset or Subset(np.ones(len(data), bool))
     required = [
         *columns_of(tuple(outcome_type.must_be_filled(formula.arguments))),
-        *formula.right_columns,
+        *(name for name in formula.right_columns if name != TIME_COLUMN),
         *(name for name in (weights, cluster) if name is not None),
         *filled,
     ]
@@ -114,8 +133,8 @@ def build_study(
     whole = select(data, [*required, *formula.outcome_columns, *with_gaps], borrowed=borrowed)
     if len(whole) == 0:
         raise DataError("The data have no rows.")
-    kept, warnings = complete_rows(whole, required)
-    n_missing = int((~kept).sum())
+    kept, warnings = complete_rows(whole, required, chosen=subset.chosen)
+    n_missing = int(subset.chosen.sum() - kept.sum())
     notes = []
     case_weights = None
     if weights is not None:
@@ -123,18 +142,26 @@ def build_study(
         if idle := int((kept & (case_weights == 0)).sum()):
             notes.append(f"Left out {counted(idle, 'row')} of weight zero.")
         kept &= case_weights > 0
-        case_weights = case_weights[kept]
 
-    outcome = outcome_type.read(formula, whole, kept)
+    outcome_type.check_left_out(formula, whole, kept, subset.chosen)
+    outcome, kept = read_outcome(outcome_type, formula, whole, kept, timefix)
     table = whole.copy(deep=False) if kept.all() else whole[kept].copy()
     restore_types(table, data)
+    event = outcome.event if isinstance(outcome, Survival) else None
+    about_columns, doubts = column_remarks(formula, table, data, event)
+    warnings += doubts
+    if event is not None:
+        warnings += outcome_in_terms(formula)
+    strata, strata_labels = read_strata(formula, table)
+    if formula.has_time_terms:
+        table[TIME_COLUMN] = last_event_times(formula, outcome, strata)
     design, matrix = build_design(formula, table)
-    check_rank(matrix, design.names)
+    if not formula.has_time_terms:  # those are checked at all event times
+        check_rank(matrix, design.names)
     if borrowed:
         table = _owning(table, borrowed, dict(zip(design.names, matrix.T, strict=True)))
     if any(_reads_other_rows(own, formula, table) for own in formula.strata + formula.offsets):
         design = dataclasses.replace(design, reads_other_rows=True)
-    strata, strata_labels = read_strata(formula, table)
     if strata is not None:
         notes.append(f"Strata: {len(strata_labels):,}.")
     return Study(
@@ -145,11 +172,18 @@ def build_study(
         read_offset(formula, table),
         strata,
         strata_labels,
-        case_weights,
+        None if case_weights is None else case_weights[kept],
         None if cluster is None else _read_clusters(table[cluster]),
         n_missing,
-        (*outcome.notes, *notes),
-        (*reading_warnings(data, whole.columns), *warnings, *_serial_dates(formula, outcome, data)),
+        (*subset.notes, *outcome.notes, *about_columns, *notes),
+        (
+            *reading_warnings(data, [*whole.columns, *subset.columns]),
+            *subset.warnings,
+            *warnings,
+            *outcome.warnings,
+            *_serial_dates(formula, outcome, data),
+        ),
+        kept,
     )
 
 
@@ -196,25 +230,26 @@ def _serial_dates(formula: Formula, outcome: Outcome, data: pd.DataFrame) -> tup
 
 
 def complete_rows(
-    table: pd.DataFrame, required: Sequence[str], what: str = ""
+    table: pd.DataFrame, required: Sequence[str], what: str = "", chosen: np.ndarray | None = None
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Which rows have all of the `required` values, and a warning if some do not."""
+    """Which `chosen` rows have all of the `required` values, and a warning if some do not."""
+    chosen = np.ones(len(table), bool) if chosen is None else chosen
     gaps = {
-        name: own.isna().to_numpy()
+        name: own.isna().to_numpy() & chosen
         for name, own in table.items()
         if name in required and _has_gaps(own)
     }
-    gaps = {name: gaps[name] for name in required if name in gaps}
+    gaps = {name: gaps[name] for name in required if name in gaps and gaps[name].any()}
     if not gaps:
-        return np.ones(len(table), bool), ()
+        return chosen.copy(), ()
     missing = np.logical_or.reduce(list(gaps.values()))
     by_column = ", ".join(f"{name}: {gap.sum():,}" for name, gap in gaps.items())
-    if missing.all():
+    if missing[chosen].all():
         raise DataError(
             f"Every row{what} has a missing value ({by_column}). Fill in those columns or do "
             "without them."
         )
-    return ~missing, (
+    return chosen & ~missing, (
         f"Left out {counted(int(missing.sum()), 'row')}{what} with missing values ({by_column}): "
         f"{rows_named(table.index, missing)}.",
     )

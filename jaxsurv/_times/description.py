@@ -34,14 +34,20 @@ class RecordedSurvival(Survival):
 
     @classmethod
     def read(
-        cls, formula: Formula, table: pd.DataFrame, kept: np.ndarray, *, negative: bool = True
+        cls,
+        formula: Formula,
+        table: pd.DataFrame,
+        kept: np.ndarray,
+        timefix: bool,
+        *,
+        negative: bool = True,
     ) -> Self:
         if len(formula.arguments) != 2:
             raise DataError(
                 "An error in the time cannot be corrected with Surv(start, stop, event), since "
                 "the start would carry the same unknown error. Use Surv(time, event)."
             )
-        return super().read(formula, table, kept, negative=negative)
+        return super().read(formula, table, kept, timefix, negative=negative)
 
 
 class _TimeError(OutcomeDescription):

@@ -15,7 +15,8 @@ from jaxsurv._fitting.rehearsal import Rehearsal
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.formula import Expression, Formula
 from jaxsurv._input.messages import refuse_rows
-from jaxsurv._input.outcomes import Outcome, Survival, merge_near_ties, read_times
+from jaxsurv._input.near_ties import merge_near_ties
+from jaxsurv._input.outcomes import Outcome, Survival, read_times
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._times.rough import rough_times_in_windows
@@ -31,13 +32,14 @@ class IntervalCensored(Outcome):
     left: np.ndarray
     right: np.ndarray
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def must_be_filled(cls, arguments: Sequence[Expression]) -> Sequence[Expression]:
         return ()
 
     @classmethod
-    def read(cls, formula: Formula, table: pd.DataFrame, kept: np.ndarray) -> Self:
+    def read(cls, formula: Formula, table: pd.DataFrame, kept: np.ndarray, timefix: bool) -> Self:
         first, second = (part.evaluate(table, formula.context)[kept] for part in formula.arguments)
         names = f"{first.name!r} and {second.name!r}"
         refuse_rows(
@@ -52,8 +54,8 @@ class IntervalCensored(Outcome):
             raise DataError(
                 f"There are no events: {second.name!r} is missing or infinite in every row."
             )
-        times, ranks = merge_near_ties(np.concatenate([left, right[closed]]))
-        left, right[closed] = np.split(times[ranks], [len(left)])
+        ranked = merge_near_ties(np.concatenate([left, right[closed]]), timefix)
+        left, right[closed] = np.split(ranked.times[ranked.ranks], [len(left)])
         refuse_rows(
             first.index,
             right < left,
@@ -67,7 +69,7 @@ class IntervalCensored(Outcome):
         ]
         if second.dtype.kind == "m":
             notes.append("Time is in days.")
-        return cls(left, right, tuple(notes))
+        return cls(left, right, (*notes, *ranked.notes), ranked.warnings)
 
     def counts(self) -> tuple[int, int]:
         return len(self.left), int(np.isfinite(self.right).sum())

@@ -20,7 +20,7 @@ from jaxsurv._fitting.partial import refuse_constant_in_risk_sets
 from jaxsurv._fitting.settings import Bootstrap, Settings
 from jaxsurv._fitting.ties import ties_note
 from jaxsurv._input.messages import counted
-from jaxsurv._input.outcomes import merge_near_ties
+from jaxsurv._input.near_ties import without_noise
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.hazards import Baseline
@@ -179,8 +179,7 @@ def true_times(sizes: ErrorSizes, inputs: np.ndarray) -> UniformTimes | NormalTi
     else:
         ends = np.stack([sizes.time - np.maximum(first, 0), sizes.time + second])
     # Windows that only touch must not overlap through rounding, as 0.1 + 0.2 does with 0.3.
-    distinct, ranks = merge_near_ties(np.maximum(ends, 0.0).ravel())
-    return UniformTimes(*distinct[ranks].reshape(2, -1))
+    return UniformTimes(*without_noise(np.maximum(ends, 0.0)))
 
 
 def _counts(study: Study) -> np.ndarray:

@@ -16,7 +16,7 @@ from jaxsurv._fitting.padding import bucket, pad_with_first
 from jaxsurv._fitting.settings import Bootstrap, Settings
 from jaxsurv._fitting.step_variance import between_knots, choose_knots
 from jaxsurv._fitting.steps import log_hazard_steps
-from jaxsurv._input.outcomes import merge_near_ties
+from jaxsurv._input.near_ties import without_noise
 from jaxsurv._input.study import Study
 from jaxsurv._results.hazards import Spread, Spreads, StepHazard
 
@@ -86,8 +86,7 @@ class WeightedFit:
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's stratum and, if it fails, its expected time."""
         event, times = self.study.survival.event, np.maximum(self.times.expected(), 0.0)
-        distinct, ranks = merge_near_ties(times[event])
-        times[event] = distinct[ranks]
+        times[event] = without_noise(times[event])
         return (0 * event if self.study.strata is None else self.study.strata), times
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 from jaxsurv._exceptions import DataError
 from jaxsurv._input.formula import Expression, Formula, columns_of
 from jaxsurv._input.messages import counted, refuse_rows
-from jaxsurv._input.outcomes import Outcome, merge_near_ties, read_events, read_times
+from jaxsurv._input.near_ties import Ranked, merge_near_ties
+from jaxsurv._input.outcomes import Outcome, read_events, read_times
 
 MAX_TIMES = 250
 DAY = pd.Timedelta(days=1)
@@ -40,6 +41,7 @@ class Visits(Outcome):
     has_entry: bool
     dates: pd.DatetimeIndex | None
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def must_be_filled(cls, arguments: Sequence[Expression]) -> Sequence[Expression]:
@@ -47,7 +49,15 @@ class Visits(Outcome):
         return arguments[:2]
 
     @classmethod
-    def read(cls, formula: Formula, table: pd.DataFrame, kept: np.ndarray) -> Self:
+    def check_left_out(
+        cls, formula: Formula, table: pd.DataFrame, kept: np.ndarray, chosen: np.ndarray
+    ) -> None:
+        if (chosen & ~kept).any():
+            who = formula.arguments[0].evaluate(table, formula.context)
+            _refuse_split_subjects(formula, table[chosen], who[chosen], kept[chosen])
+
+    @classmethod
+    def read(cls, formula: Formula, table: pd.DataFrame, kept: np.ndarray, timefix: bool) -> Self:
         who, clock, result, *label = (
             part.evaluate(table, formula.context) for part in formula.arguments
         )
@@ -62,7 +72,6 @@ class Visits(Outcome):
                 "positive."
             )
         if not kept.all():
-            _refuse_split_subjects(formula, table, who, kept)
             table, who, clock, positive, blank = (
                 part[kept] for part in (table, who, clock, positive, blank)
             )
@@ -70,7 +79,7 @@ class Visits(Outcome):
 
         subject, ids = pd.factorize(who, sort=True)
         refuse_rows(table.index, subject < 0, f"The id {who.name!r} is missing", "Fill it in.")
-        times, rank, dates = _read_clock(clock)
+        (times, rank, merged, warnings), dates = _read_clock(clock, timefix)
         if len(times) > MAX_TIMES:
             raise _too_many_times(formula, clock, times, dates is not None)
         _refuse_duplicates(formula, table, subject * len(times) + rank, label)
@@ -94,7 +103,8 @@ class Visits(Outcome):
         if clock.dtype.kind == "m":
             notes.append("Time is in days.")
         ids = pd.Index(np.asarray(ids), name=who.name)
-        return cls(ids, subject, times, rank, tested, positive, has_entry, dates, tuple(notes))
+        remarks = (*notes, *merged), warnings
+        return cls(ids, subject, times, rank, tested, positive, has_entry, dates, *remarks)
 
     def counts(self) -> tuple[int, int]:
         return len(self.ids), int(np.count_nonzero(np.bincount(self.subject[self.positive])))
@@ -122,13 +132,13 @@ def as_dates(column: pd.Series) -> pd.Series | None:
     return pd.Series(dates[codes], column.index, name=column.name)
 
 
-def _read_clock(clock: pd.Series) -> tuple[np.ndarray, np.ndarray, pd.DatetimeIndex | None]:
+def _read_clock(clock: pd.Series, timefix: bool) -> tuple[Ranked, pd.DatetimeIndex | None]:
     dated = as_dates(clock)
     if dated is None:
-        return *merge_near_ties(read_times(clock)), None
+        return merge_near_ties(read_times(clock), timefix), None
     rank, dates = pd.factorize(dated, sort=True)
     refuse_rows(clock.index, rank < 0, f"The time {clock.name!r} is missing", "Fill it in.")
-    return np.asarray((dates - dates[0]) / DAY) + 1, rank, dates
+    return Ranked(np.asarray((dates - dates[0]) / DAY) + 1, rank), dates
 
 
 def _any_missing(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
