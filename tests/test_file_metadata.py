@@ -90,7 +90,7 @@ def test_labels_of_test_results_are_checked(labelled):
 
 
 def test_harmless_labels_raise_no_warning(cohort, labelled):
-    table = cohort.assign(sex=cohort.age % 2 + 1, cause=cohort.smoking - 1)
+    table = cohort.assign(sex=cohort.age % 2 + 1, cause=cohort.time % 3)
     causes = {0: "Alive", 1: "Transplant", 2: "Dead"}
     labels = {"sex": {1: "male", 2: "female"}, "age": {79: "79 or more"}, "cause": causes}
     path = labelled(table, smoking=SMOKING, vital={1: "Dead", 2: "Alive"}, **labels)

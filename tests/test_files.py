@@ -63,6 +63,7 @@ TEXTS = {
     "spaces": lambda table: csv(table).replace(",", " , "),
     "trailing separators": lambda table: csv(table).replace("\n", ",\n").replace(",\n", "\n", 1),
     "capital headings": lambda table: csv(table.rename(columns=str.upper)),
+    "full-width digits": lambda table: csv(table).replace("1", "\uff11"),
     "row names": lambda table: table.set_axis(range(1, 81)).to_csv(sep=" ", index_label=False),
 }
 

@@ -124,7 +124,9 @@ def test_time_zones(left, make):
 
 
 def test_text_dates_with_and_without_a_zone(tmp_path):
-    (tmp_path / "a.csv").write_text("a,b,died\n2020-01-01,2020-02-01T10:00+02:00,1\n")
+    (tmp_path / "a.csv").write_text(
+        "a,b,died\n2020-01-01,2020-02-01T10:00+02:00,1\n" + "2020-01-01,2020-02-01T10:00+02:00,1\n"
+    )
     with pytest.warns(js.FitWarning, match="'b' has dates with a time zone"):
         js.kaplan_meier("Surv(a, b, died) ~ 1", tmp_path / "a.csv")
 

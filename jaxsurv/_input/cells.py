@@ -33,6 +33,8 @@ _CLEAR_DATE = re.compile(
 )
 _ZONE = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|([-+]\d\d(?::?\d\d)?))$")
 _MOST_LEVELS_TO_MERGE = 200
+_TO_ASCII = {0x2212: "-", 0x200B: ""}  # the minus sign and the zero-width space
+_FULL_WIDTH = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 
 
 @dataclass
@@ -195,7 +197,10 @@ def _tidy(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     if not value.isascii():
-        value = unicodedata.normalize("NFC", value).replace("\u2212", "-").replace("\u200b", "")
+        value = unicodedata.normalize("NFC", value).translate(_TO_ASCII)
+        # Only numbers change: a saved fit knows its levels as they were written.
+        narrow = value.translate(_FULL_WIDTH)
+        value = narrow if is_number(narrow, ".") else value
     value = " ".join(value.split())
     return None if value.lower() in MISSING else value
 

@@ -138,9 +138,14 @@ def likely_codes(values: np.ndarray) -> list[float]:
     if len(values) == 0:
         return []
     found = []
+    sample = values[:: len(values) // _SAMPLE_ROWS + 1]
     for sign, extreme in ((-1, np.fmin), (1, np.fmax)):
-        if _is_code(sign * float(extreme.reduce(values)), sign):
-            found += [sign * size for size in _codes_at_end(values, sign)]
+        end = extreme.reduce(values)
+        if not _is_code(sign * float(end), sign):
+            continue
+        # A common value that is no code in the sample, as the 9 of 0 to 9, needs no second pass.
+        if (sample == end).sum() < 2 or _codes_at_end(sample, sample, sign):
+            found += [sign * size for size in _codes_at_end(values, sample, sign)]
     return sorted(found)
 
 
@@ -150,10 +155,10 @@ def _is_code(sizes: Any, sign: int) -> np.ndarray:
         return np.isin(sizes, [*_CODES[sign], *np.float32(_CODES[sign]).tolist()])
 
 
-def _codes_at_end(values: np.ndarray, sign: int) -> list[float]:
+def _codes_at_end(values: np.ndarray, sample: np.ndarray, sign: int) -> list[float]:
     """Values are multiplied by `sign`, so that the codes are the largest."""
     # A sample describes the bulk, and only what lies beyond it is counted in full.
-    sample = sign * values[:: len(values) // _SAMPLE_ROWS + 1].astype(float)
+    sample = sign * sample.astype(float)
     sample = sample[np.isfinite(sample)]
     edge = sample[~_is_code(sample, sign)].max(initial=-np.inf)
     beyond = values[values > edge if sign > 0 else values < -edge]

@@ -115,7 +115,7 @@ def read_sas(
     if catalogue := _catalogue_beside(Path(path).expanduser()):
         try:
             sets = pyreadstat.read_sas7bcat(str(catalogue), encoding=encoding)[1].value_labels
-        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as problem:
+        except Exception as problem:  # its errors have no public class in pyreadstat 1.3.3
             remarks.general.append(
                 f"Cannot read the catalogue {catalogue.name!r} ({problem}), so the codes have no "
                 "labels."
