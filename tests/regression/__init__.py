@@ -1,0 +1,1 @@
+"""Hold the results and the public names to those of the release."""
