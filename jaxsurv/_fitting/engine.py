@@ -16,6 +16,7 @@ from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.devices import place
 from jaxsurv._fitting.error_models import ErrorModel as ErrorModel
 from jaxsurv._fitting.padding import bucket, pad_with_zeros
+from jaxsurv._fitting.separation import narrow_blame
 from jaxsurv._fitting.settings import Bootstrap, Settings, Variance
 from jaxsurv._input.messages import counted
 from jaxsurv.core._objective import Objective, PyTree
@@ -101,6 +102,11 @@ class Solved:
     def status(self) -> core.Status:
         return core.Status(int(self.solution.status))
 
+    def search(self, other: Problem) -> core.Solution:
+        """Solve another problem with the same weights and error parameters."""
+        arguments = other.start, self.units.weights, self.error, other.data
+        return _solve(other.solve, other.objective, *arguments)[0]
+
 
 class Found(NamedTuple):
     """A `Solver`'s results, and any quick way to the score's variance from independent rows."""
@@ -176,9 +182,10 @@ def solve(
     covariance = (covariance + covariance.T) / 2
     of_score = variance if isinstance(variance, str) else usual
     problem = dataclasses.replace(problem, data=data)
-    return Solved(
+    solved = Solved(
         solution, covariance, label, error, solved_data, warnings, problem, units, str(of_score)
     )
+    return narrow_blame(solved)
 
 
 def covariance_from_influence(

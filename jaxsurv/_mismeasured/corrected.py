@@ -64,13 +64,18 @@ def fit_corrected_score(
                 "method='risk-set-calibration'."
             )
             return estimation.adding(warnings=[warning])
-    if solved.status == core.Status.CONVERGED:
+    uncertain, runaway = (
+        np.isin(np.arange(width), measurements.design.uncertain),
+        estimation.diverging,
+    )
+    is_separated = solved.status == core.Status.DIVERGING and runaway.any()
+    if solved.status == core.Status.CONVERGED or (is_separated and not runaway[uncertain].any()):
         return estimation
     return dataclasses.replace(
         estimation,
         coef=np.full(width, np.nan),
         status=core.Status.DIVERGING,
-        diverging=np.isin(np.arange(width), measurements.design.uncertain) | estimation.diverging,
+        diverging=uncertain | runaway,
         warnings=(
             "The corrected score has no root that grows out of the naive estimate, so there is no "
             "estimate. That happens when the error and the effect are large for the number of "

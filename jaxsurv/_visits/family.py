@@ -27,6 +27,7 @@ from jaxsurv._visits.hazards import Posterior, fitted_hazard
 from jaxsurv._visits.outcome import ImperfectVisits, Visits
 from jaxsurv._visits.rates import Rates, read_rates
 from jaxsurv._visits.remarks import Remarks
+from jaxsurv._visits.restarts import highest_maximum
 from jaxsurv._visits.result import VisitsFit
 from jaxsurv._visits.schedule import Schedule, make_schedule
 from jaxsurv.core._full_likelihood import ErrorParameters, Sample, Subjects
@@ -122,7 +123,12 @@ def _fit(
     errors = side_by_side(ErrorParameters(latent and latent.error_model, _error_model(rates)))
     problem = engine.Problem(objective, start, sample, errors, solve=maximize_hazards)
     found = subjects_study.survival.event
-    solved = Rehearsal.of(subjects_study, settings, found).solve_in_full(problem)
+    solve = Rehearsal.of(subjects_study, settings, found).solve_in_full
+    solved = solve(problem)
+    if method != "naive":
+        solved = highest_maximum(solved, width, solve)
+    if settings.relative_risk == "exp":
+        solved = report.name_runaways(solved, study)
 
     # NumPy, because JAX's arrays would come back from a pickle in 32 bits.
     point = jax.device_get((solved.params, solved.error, solved.data))
@@ -142,10 +148,9 @@ def _fit(
         fit_type=VisitsFit,
         subjects=schedule.visits.ids,
     )
-    if settings.relative_risk == "exp":
-        estimation = report.name_runaways(estimation, study, solved)
-        if isinstance(schedule.visits, ImperfectVisits) and method != "naive":
-            report.warn_if_weak(estimation, study.matrix[schedule.sample_row], remarks)
+    is_adjusted = isinstance(schedule.visits, ImperfectVisits) and method != "naive"
+    if is_adjusted and settings.relative_risk == "exp":
+        report.warn_if_weak(estimation, study.matrix[schedule.sample_row], remarks)
     estimation = report.complete(estimation, study, solved, hazard, rates, remarks)
     estimation = estimation.adding(checks=_checks(rates))
     return latent.report(estimation) if latent else estimation

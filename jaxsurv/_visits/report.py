@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.engine import Solved
+from jaxsurv._fitting.separation import narrow_blame
 from jaxsurv._input.messages import counted, plain, rows_named
 from jaxsurv._input.study import Study
 from jaxsurv._results.estimation import Estimation
@@ -77,20 +78,21 @@ def describe_schedule(schedule: Schedule, remarks: Remarks) -> None:
         )
 
 
-def name_runaways(estimation: Estimation, study: Study, solved: Solved) -> Estimation:
+def name_runaways(solved: Solved, study: Study) -> Solved:
     """Under separation the baseline runs off too, along a curve that the solver follows slowly.
 
     It then stops without naming the coefficient, which is huge, and smaller than its own error.
     """
-    unfinished = estimation.status in (Status.STEP_LIMIT, Status.DIVERGING)
-    if not unfinished or estimation.diverging.any():
-        return estimation
-    size = np.abs(estimation.coef)
-    variances = np.abs(np.diag(np.asarray(_invert(solved.solution.information))))[: len(size)]
-    runaway = (size * np.ptp(study.matrix, axis=0) > _HUGE) & (variances > size**2)
-    if not runaway.any():
-        return estimation
-    return dataclasses.replace(estimation, status=Status.DIVERGING, diverging=runaway)
+    width, flags = study.matrix.shape[1], np.array(solved.solution.diverging)
+    if solved.status not in (Status.STEP_LIMIT, Status.DIVERGING) or flags[:width].any():
+        return solved
+    size = np.abs(solved.params[:width])
+    variances = np.abs(np.diag(np.asarray(_invert(solved.solution.information))))[:width]
+    flags[:width] = (size * np.ptp(study.matrix, axis=0) > _HUGE) & (variances > size**2)
+    if not flags[:width].any():
+        return solved
+    solution = solved.solution._replace(status=np.int64(Status.DIVERGING), diverging=flags)  # type: ignore[arg-type]
+    return narrow_blame(dataclasses.replace(solved, solution=solution))
 
 
 def warn_if_weak(estimation: Estimation, design: np.ndarray, remarks: Remarks) -> None:

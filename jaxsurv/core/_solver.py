@@ -17,6 +17,7 @@ _ROUNDING = 1e-12  # relative change of the objective that may be noise
 _SINGULAR = 1e-12  # smallest eigenvalue of the information, scaled to a unit diagonal
 _GROWTH = 4.0  # a step is at most this many times as long as the last
 _PLATEAU = 1e-8  # a predicted gain below which a runaway parameter ends the search
+_TOLERANCE = 1e-13
 _RUNNING = -1
 
 
@@ -58,7 +59,7 @@ def maximize(
     data: PyTree = None,
     *,
     max_steps: int = 100,
-    tolerance: float = 1e-13,
+    tolerance: float = _TOLERANCE,
 ) -> Solution:
     """Maximise `objective(params, weights, error, data)` by Newton's method.
 
@@ -133,16 +134,17 @@ def _search(
         inflation = jnp.where(scale > 0, variance / first_variance, jnp.inf)
         flat = (inflation > 1e3) & ((params - start) ** 2 < 1e-4 * unit * variance)
         flat = (flat | (scale == 0)) & (params != start)
+        # A loose tolerance would be met on the way to the plateau.
+        strict = jnp.minimum(tolerance, _TOLERANCE)
+        near = distance < jnp.where((inflation > 1e2).any(), strict, tolerance)
         status = jnp.select(
-            [
-                (distance < _PLATEAU) & flat.any(),
-                (distance < tolerance) & (smallest > _SINGULAR),
-                distance < tolerance,
-            ],
+            [(distance < _PLATEAU) & flat.any(), near & (smallest > _SINGULAR), near],
             [Status.DIVERGING, Status.CONVERGED, Status.SINGULAR],
             _RUNNING,
         )
-        diverging = jnp.where(status == _RUNNING, (inflation > 1e6) & (params != start), flat)
+        # Rounding limits the variance, so the parameter that has gone furthest may not look flat.
+        exploded = (inflation > 1e6) & (params != start)
+        diverging = jnp.where(status == _RUNNING, exploded, flat | (exploded & flat.any()))
         reach = _GROWTH * jnp.linalg.norm(first_scale * step)
         length = jnp.linalg.norm(first_scale * direction)
         fraction = jnp.where(first | (length <= reach), 1.0, reach / length)

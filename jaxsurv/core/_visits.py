@@ -133,6 +133,10 @@ class VisitLikelihood(FullLikelihood):
         squared = np.append(params[roots], params[angles])
         return not (np.any(sample.knots.mask) or (squared <= 0).any())
 
+    def holding(self, mask: np.ndarray, sample: Sample) -> Sample:
+        """A sample in which `maximize_hazards` keeps these coefficients at zero."""
+        return sample._replace(knots=sample.knots._replace(mask=mask))
+
     def positions(self, parameters: int) -> tuple[slice, slice]:
         """Where the baseline's parameters and the angles lie among all `parameters`."""
         between = self.covariate_places(parameters)

@@ -12,10 +12,12 @@ from jaxsurv.core._full_likelihood import Sample
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._solver import Solution, Status, maximize
 from jaxsurv.core._visits import Held, VisitLikelihood
+from jaxsurv.core._visits_bounds import CERTAIN as CERTAIN
+from jaxsurv.core._visits_bounds import best_release
 
-CERTAIN = 1e20  # a parameter whose hazard is one at any relative risk
 _SAME = 1e-9  # log probabilities that differ by less are equal
-_RETRIES = 3
+_RETRIES = 20
+VAGUE = 0.1  # the variance of a root beyond which the likelihood may have several peaks along it
 _LOSS = 1e-6  # log-likelihood, per unit of weight, that holding a hazard may cost
 
 
@@ -25,6 +27,8 @@ class _Round(NamedTuple):
     params: Array  # where each held parameter was when it was last free
     searches: Array
     refused: Array  # whether the last attempt to hold more was undone
+    can_gain: Array  # whether `solution` converged, and yet other hazards are better
+    better: Array  # (strata, J) the roots of those hazards
 
 
 def maximize_hazards(
@@ -34,6 +38,10 @@ def maximize_hazards(
 
     A hazard that no test separates from the next is held at zero. One that runs off is held at
     one, which leaves its stratum's later hazards without meaning, and the search goes on.
+    If a held or vague hazard is better elsewhere, all are released and it goes on from there. A
+    point that is known not to be the maximum never has the status `CONVERGED`.
+
+    Coefficients in `sample.knots.mask` are held at zero.
 
     A hazard or rate that is near a limit in `start` begins at `sample.knots.values` instead: a
     bootstrap starts from an earlier solution, and a square that is zero there could never leave.
@@ -68,10 +76,10 @@ def maximize_hazards(
         only_hazards_ran = (status == Status.DIVERGING) & ran.any() & ~(ran & ~is_root).any()
         again = only_hazards_ran | ((status == Status.SINGULAR) & stuck(last.solution).any())
         return (last.searches == 0) | (
-            again & ~last.refused & (last.searches <= shape[1] + _RETRIES)
+            (again | last.can_gain) & ~last.refused & (last.searches <= shape[1] + _RETRIES)
         )
 
-    def hold_and_search(last: _Round) -> _Round:
+    def hold(last: _Round) -> tuple[Held, Array]:
         ended = last.solution
         ran = ended.diverging[roots].reshape(shape)
         earliest = ran & (jnp.cumsum(ran, axis=1) == 1)
@@ -81,23 +89,44 @@ def maximize_hazards(
             last.held.mask | new, jnp.where(new, spread(certain) * CERTAIN, last.held.values)
         )
         lifted = jnp.where(is_square, jnp.maximum(jnp.abs(ended.params), start / 10), ended.params)
-        restart = jnp.where(ended.diverging | stuck(ended), start, lifted)
+        return held, jnp.where(ended.diverging | stuck(ended), start, lifted)
+
+    def release(last: _Round) -> tuple[Held, Array]:
+        certain = last.better == CERTAIN
+        beyond = spread(jnp.cumsum(certain, axis=1) > 0)
+        point = last.solution.params.at[roots].set(last.better.ravel())
+        lifted = jnp.where(is_square, jnp.maximum(jnp.abs(point), start / 100), point)
+        held = Held(always.mask | beyond, spread(certain) * CERTAIN)
+        return held, jnp.where(beyond, 3 * usual, lifted)
+
+    def search_again(last: _Round) -> _Round:
+        ended = last.solution
+        held, restart = jax.tree.map(partial(jnp.where, last.can_gain), release(last), hold(last))
         own = sample._replace(subjects=subjects, knots=held)
         solution = maximize(objective, restart, weights, error, own)
-        params = jnp.where(new & ~last.held.mask, ended.params, last.params)
+        params = jnp.where(held.mask & ~last.held.mask, ended.params, last.params)
         # Holding a hazard at the wrong limit costs likelihood.
-        floor = ended.value - _LOSS * unit - 1e-11 * jnp.abs(ended.value)
-        refused = (last.searches > 0) & ~(solution.value >= floor)
-        found = _Round(solution, held, params, last.searches + 1, refused)
+        loss = _LOSS * unit + 1e-11 * jnp.abs(ended.value)
+        refused = (last.searches > 0) & ~(solution.value >= ended.value - loss)
+
+        vague = jnp.diag(solution.information) * VAGUE < unit
+        doubtful = (held.mask | vague) & ~always.mask & (solution.status == Status.CONVERGED)
+        gain, better = best_release(
+            objective, solution.params, weights, error, own, doubtful[roots].reshape(shape)
+        )
+        can_gain = gain.max() > 2 * loss
+        found = _Round(solution, held, params, last.searches + 1, refused, can_gain, better)
         return jax.tree.map(partial(jnp.where, refused), last._replace(refused=refused), found)
 
-    zero = jnp.int64(0)
+    zero, no = jnp.int64(0), jnp.array(False)
     nothing = Solution(start, jnp.zeros(()), jnp.zeros(start.shape * 2), zero, zero, nowhere)
-    blind = Held(spread(~separated(objective, weights, sample)), jnp.zeros_like(start))
-    first = _Round(nothing, blind, start, zero, jnp.array(False))
-    end = lax.while_loop(can_go_on, hold_and_search, first)
+    blind = ~separated(objective, weights, sample)
+    always = Held(jnp.asarray(sample.knots.mask).at[roots].set(blind.ravel()), 0 * start)
+    first = _Round(nothing, always, start, zero, no, no, jnp.zeros(shape))
+    end = lax.while_loop(can_go_on, search_again, first)
 
-    solution = end.solution
+    status = jnp.where(end.can_gain, Status.STEP_LIMIT, end.solution.status)
+    solution = end.solution._replace(status=status)
     # Signs and whole turns mean nothing, but would inflate the spread of a bootstrap.
     params = jnp.where(end.held.mask, end.params, solution.params)
     params = params.at[angles].add(-jnp.pi * jnp.round(params[angles] / jnp.pi))

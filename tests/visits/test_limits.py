@@ -115,8 +115,10 @@ def test_results_that_false_positives_explain_are_not_an_estimate(data):
 def test_a_fit_that_the_data_hardly_bind_is_doubtful():
     # A general optimiser finds a higher maximum than the search does for these data.
     data = simulate(48, 150, hazards=(0.05,) * 4, sensitivity=0.4, specificity=0.85)
-    with pytest.warns(js.FitWarning, match="may have other maxima"):
+    with pytest.warns(js.FitWarning) as caught:
         js.fit(FORMULA, data, error=js.ImperfectTest(0.4, 0.85))
+    for text in ("may have other maxima", "only a local maximum"):
+        assert any(text in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("test", [TEST, None])
