@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._exceptions import DataError, FitWarning
-from jaxsurv._input.formula import Expression, parse_expression, parse_formula
+from jaxsurv._input.formula import Expression, is_stratum, parse_formula
 from jaxsurv._input.outcomes import Survival
 from jaxsurv._input.study import Study, build_study, read_strata
 from jaxsurv._input.tables import Columns, as_table, refuse_numbers_as_text
@@ -47,19 +47,23 @@ def read_groups(formula: str, data: Any, weights: str | None, cluster: str | Non
         raise DataError("weights and cluster name columns of the data; put the values in one.")
     table = as_table(data)
     columns = Columns(table)
-    parsed = parse_formula(formula, columns, {**caller.f_globals, **caller.f_locals})
+    reserved = [name for name in (weights, cluster) if name is not None]
+    parsed = parse_formula(formula, columns, {**caller.f_globals, **caller.f_locals}, reserved)
     if parsed.outcome != "Surv" or len(parsed.arguments) not in Survival.forms or parsed.offsets:
         raise DataError(
             "Write the formula as Surv(time, event) ~ group or Surv(start, stop, event) ~ group, "
             "with ~ 1 for no groups, and no offset."
         )
-    codes = dict.fromkeys(factor.expr for term in parsed.terms[1:] for factor in term.factors)
-    groups = tuple(parse_expression(code, columns, parsed.context) for code in codes)
+    factors = [own for term in parsed.terms[1:] for own in term.factors if not is_stratum(own)]
+    groups = tuple(
+        parsed.factors[own.expr] for own in dict.fromkeys(factors) if own in parsed.factors
+    )
     plain = dataclasses.replace(
         parsed,
         terms=parsed.terms[:1],
         term_columns=((),),
         bare_columns=(),
+        factors={},
         strata=groups + parsed.strata,
     )
     study = build_study(plain, table, Survival, weights=weights, cluster=cluster)

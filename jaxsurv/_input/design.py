@@ -1,6 +1,6 @@
 """The design matrix: at the recorded values, at candidate true values, and for new rows."""
 
-import contextlib
+import dataclasses
 import functools
 import math
 import re
@@ -11,18 +11,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.parser.types import Term
+from formulaic.parser.types import Factor, Term
 
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.padding import from_columns
-from jaxsurv._input.formula import Formula, parse_expression
+from jaxsurv._input.formula import Formula, is_stratum
 from jaxsurv._input.labels import positions
 from jaxsurv._input.messages import listing, refuse_rows
+from jaxsurv._input.operators import in_days, kind_of, without_na
 from jaxsurv._input.tables import as_numbers, refuse_numbers_as_text
+from jaxsurv._input.transforms import MAX_COLUMNS
 
-MAX_COLUMNS = 2000
 MAX_CELLS = 2_000_000_000
 _COLLINEAR = 1e-11  # a column's share of variance that the others do not explain
 
@@ -32,7 +33,7 @@ class Design:
     """How the terms of a formula became columns. It holds no rows."""
 
     formula: Formula
-    spec: Any  # formulaic's ModelSpec: levels, knots and centres
+    spec: Any  # formulaic's ModelSpec: how the factors' values are coded
     types: Mapping[str, Any]  # of the columns that the terms read
     names: list[str]
     terms: Mapping[str, list[int]]  # the positions of each term's columns
@@ -40,32 +41,23 @@ class Design:
 
     def evaluate(self, table: pd.DataFrame) -> np.ndarray:
         """(n, p) for any table with the formula's columns."""
-        if self.reads_other_rows:
-            raise DataError(
-                "A term of the formula depends on other rows, as x - x.mean() does, so it means "
-                "something else in new data. Fit again with center(...) or scale(...); for "
-                "strata(...) and offset(...), compute the values as a column first."
-            )
         conformed = table.copy(deep=False)
         for name, fitted in self.types.items():
             conformed[name] = _as_fitted(table[name], fitted)
         if len(table) == 0:
             return np.empty((0, len(self.names)))
-        matrix, spec = _materialize(self.spec, self.formula, conformed)
-        if list(spec.column_names[1:]) != self.names:
+        values = _factor_values(self.formula.terms, self.formula, conformed)
+        matrix, spec = _materialize(self.spec, self.formula, conformed, values)
+        if (names := _names(spec)) != self.names:
             raise DataError(
-                f"The formula now gives the columns {listing(spec.column_names[1:])}, but the fit "
-                f"has {listing(self.names)}."
+                f"The formula now gives the columns {listing(names)}, but the fit has "
+                f"{listing(self.names)}."
             )
         return matrix
 
     def columns_reading(self, variables: Collection[str]) -> list[int]:
         """The positions of the columns that depend on any of `variables`."""
-        return [
-            index - 1
-            for term in self._terms_reading(variables)
-            for index in self.spec.term_indices[term]
-        ]
+        return [at for own in self._terms_reading(variables) for at in self.terms.get(str(own), ())]
 
     def evaluate_with(
         self, table: pd.DataFrame, values: Mapping[str, Any], *, check: bool = True
@@ -82,9 +74,11 @@ class Design:
                 changed[name] = pd.Categorical(column, dtype=table[name].dtype)
             else:
                 changed[name] = column.copy()
-        spec = self.spec.subset(self._terms_reading(values), ordering="none")
+        terms = self._terms_reading(values)
+        spec = self.spec.subset(list(map(_looked_up, terms)), ordering="none")
         context = f" at a possible true value of {listing(values)}" if check else None
-        return _materialize(spec, self.formula, changed, context)[0]
+        factors = _factor_values(terms, self.formula, changed, context, trust=True)
+        return _materialize(spec, self.formula, changed, factors, context)[0]
 
     def _terms_reading(self, variables: Collection[str]) -> list[Any]:
         pairs = zip(self.formula.terms, self.formula.term_columns, strict=True)
@@ -100,31 +94,101 @@ def build_design(formula: Formula, table: pd.DataFrame) -> tuple[Design, np.ndar
         refuse_numbers_as_text(table[name])
         if types[name].kind in "mM":
             raise DataError(f"Column {name!r} holds dates or durations. Convert it to a number.")
-    _refuse_wide(formula, table, numbers)
-    matrix, spec = _materialize(None, formula, table)
+    _refuse_long_bases(formula, len(table))
+    formula = formula.learn(_with_floats(formula, table))
+    values = _factor_values(formula.terms, formula, table, is_fitted=True)
+    _refuse_wide(formula, values, len(table))
+    matrix, spec = _materialize(None, formula, table, values)
     _require_width(matrix.shape[1], len(table))
-    _refuse_missing_levels(spec, formula, table)
-    places = {str(term): [at - 1 for at in own] for term, own in spec.term_indices.items()}
-    terms = {term: own for term, own in places.items() if term != "1" and own}
-    reads_others = _reads_other_rows(spec, formula, table, matrix)
-    design = Design(formula, spec, types, list(spec.column_names[1:]), terms, reads_others)
-    return design, matrix
+    skipped = len(spec.column_names) - matrix.shape[1]
+    terms = {
+        str(term): [at - skipped for at in own]
+        for term in formula.terms
+        if not _is_absorbed(term) and (own := spec.term_indices[term])
+    }
+    return Design(formula, spec, types, _names(spec), terms), matrix
 
 
-def _reads_other_rows(spec: Any, formula: Formula, table: pd.DataFrame, matrix: np.ndarray) -> bool:
-    """Whether a row's columns change when it is evaluated among fewer rows."""
-    if not any(_is_computed(factor) for term in formula.terms for factor in term.factors):
-        return False
-    few = slice(None, None, len(table) // 3 + 1)
-    try:
-        again = _materialize(spec, formula, table.iloc[few], None)[0]
-    except DataError:
-        return True
-    return not np.allclose(again, matrix[few], rtol=1e-9, atol=1e-12)
+def new_spec(terms: Iterable[Any], **state: Any) -> Any:
+    """formulaic codes values that are computed here, so to it each factor is a column."""
+    terms = list(terms)
+    # Strata are given columns, later dropped, so that their interactions are coded as in R.
+    strata = [[own for own in term.factors if is_stratum(own)] for term in terms]
+    first = [*filter(_is_absorbed, terms), *(Term(own) for own in strata if own)]
+    ordered = list(dict.fromkeys(map(_looked_up, [*first, *terms])))
+    return ModelSpec.from_spec(
+        SimpleFormula(ordered, _ordering="none"), output="numpy", na_action="ignore", **state
+    )
 
 
-def _is_computed(factor: Any) -> bool:
-    return not re.fullmatch(r"[^()]*|C\([\w.` ]*(,.*)?\)", factor.expr)
+def _looked_up(term: Any) -> Any:
+    return Term(
+        Factor(own.expr, metadata={"is_stratum": is_stratum(own)})
+        if own.eval_method.value == "python"
+        else own
+        for own in term.factors
+    )
+
+
+def _is_absorbed(term: Any) -> bool:
+    """Whether the baseline takes its place, as it does the intercept's."""
+    return str(term) == "1" or all(own.metadata.get("is_stratum") for own in term.factors)
+
+
+def _names(spec: Any) -> list[str]:
+    return [name for part in spec.structure if not _is_absorbed(part.term) for name in part.columns]
+
+
+def _factor_values(
+    terms: Iterable[Any],
+    formula: Formula,
+    table: pd.DataFrame,
+    check_context: str | None = "",
+    *,
+    trust: bool = False,
+    is_fitted: bool = False,
+) -> dict[str, Any]:
+    """The value of each factor of `terms`, by its name."""
+    values, shown = {}, _with_floats(formula, table)
+    for name in dict.fromkeys(own.expr for term in terms for own in term.factors):
+        if (expression := formula.factors.get(name)) is None:
+            continue
+        if name in formula.bare_columns:
+            values[name] = table[name].reset_index(drop=True)
+            continue
+        if is_fitted:  # these rows are the ones that it may depend on
+            expression = dataclasses.replace(expression, reads_other_rows=False)
+        value = expression.values(shown, formula.context, trust=trust or is_fitted)
+        values[name] = _checked(name, value, table.index, check_context)
+    return values
+
+
+def _checked(name: str, value: Any, index: pd.Index, context: str | None) -> Any:
+    plain = getattr(value, "__wrapped__", value)
+    if isinstance(plain, dict):
+        return value
+    if np.shape(plain)[:1] != (len(index),):
+        raise DataError(f"The term {name!r} does not give a value for each row.")
+    if plain is value and np.ndim(value) == 1:
+        value = plain = pd.Series(value).reset_index(drop=True)
+    if not _is_categorical(value):
+        if kind_of(plain) == "M":
+            raise DataError(f"The term {name!r} holds dates. Subtract a date of origin.")
+        return without_na(in_days(value))
+    if context is not None:
+        refuse_rows(
+            index,
+            np.asarray(pd.isna(plain)),  # it would pass for the reference level
+            f"The factor {name!r} has no level{context}",
+            "Widen its levels, or leave those rows out.",
+        )
+    return value
+
+
+def _is_categorical(value: Any) -> bool:
+    if hasattr(value, "__formulaic_metadata__"):
+        return value.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL
+    return isinstance(value, pd.Series) and value.dtype.kind == "O"
 
 
 def _as_fitted(column: pd.Series, fitted: Any) -> Any:
@@ -145,37 +209,26 @@ def _as_fitted(column: pd.Series, fitted: Any) -> Any:
     return codes == 1 if fitted.kind == "b" else pd.Categorical.from_codes(codes, dtype=fitted)
 
 
-def _refuse_missing_levels(spec: Any, formula: Formula, table: pd.DataFrame) -> None:
-    """A computed factor with no level, as from pd.cut, would pass for the reference level."""
-    for factor in spec.factor_contrasts:
-        if _is_computed(factor):
-            undefined: set[int] = set()
-            ModelSpec.from_spec([Term([factor])], output="sparse").get_model_matrix(
-                table.reset_index(drop=True), context=formula.context, drop_rows=undefined
-            )
-            refuse_rows(
-                table.index,
-                np.isin(np.arange(len(table)), list(undefined)),
-                f"The factor {factor.expr!r} has no level",
-                "Widen its levels, or leave those rows out.",
-            )
+def _refuse_long_bases(formula: Formula, rows: int) -> None:
+    for name in formula.factors:
+        if basis := re.fullmatch(
+            r"(?:poly|bs|cr|cs|cc|ns)\(.*?, ?(?:df=|degree=)?(\d+)\b.*\)", name
+        ):
+            _require_width(int(basis[1]), rows)
 
 
-def _refuse_wide(formula: Formula, table: pd.DataFrame, numbers: Collection[str]) -> None:
+def _refuse_wide(formula: Formula, values: Mapping[str, Any], rows: int) -> None:
     """Count the columns before they are made. Every term gets at least this many."""
-    total = 0
-    for term, columns in zip(formula.terms, formula.term_columns, strict=True):
-        sizes = [
-            1 if factor.expr in numbers else _size_of(factor, columns, formula, table)
-            for factor in term.factors
-        ]
+    total, counts = 0, {name: _size_of(name, value, formula) for name, value in values.items()}
+    for term in formula.terms:
+        sizes = [counts.get(factor.expr, 1) for factor in term.factors]
         if (width := math.prod(sizes)) > MAX_COLUMNS:
             raise DataError(
                 f"The term {term} has {width:,} levels; the limit is {MAX_COLUMNS:,} columns. "
                 "Merge levels, or use strata(...)."
             )
         total += math.prod(max(size - 1, 1) for size in sizes)
-    _require_width(total - 1, len(table))
+    _require_width(total - 1, rows)
 
 
 def _require_width(columns: int, rows: int) -> None:
@@ -187,42 +240,42 @@ def _require_width(columns: int, rows: int) -> None:
         )
 
 
-def _size_of(factor: Any, columns: Iterable[str], formula: Formula, table: pd.DataFrame) -> int:
+def _size_of(name: str, value: Any, formula: Formula) -> int:
     """A factor's number of levels or basis functions. With one level it would vanish silently."""
-    code = factor.expr
-    for name in columns:
-        in_call = code.startswith((f"C({name})", f"C({name},", f"C(`{name}`"))
-        if in_call or (name == code and isinstance(table[name].dtype, pd.CategoricalDtype)):
-            levels = table[name].unique()
-            if len(levels) == 1:
-                raise DataError(
-                    f"Column {name!r} is constant (always {listing(levels)}), so its effect cannot "
-                    "be estimated. Remove it from the formula."
-                )
-            return len(levels)
-    if code.startswith("C("):
-        # If it cannot be computed, formulaic will say why.
-        with contextlib.suppress(DataError):
-            whole = parse_expression(code, table.columns, formula.context)
-            return whole.evaluate(table, formula.context).nunique()
-    basis = re.fullmatch(r"(?:poly|bs|cr|cs|cc)\(.*?, (?:df=|degree=)?(\d+)\b.*\)", code)
-    return int(basis[1]) if basis else 1
+    plain = getattr(value, "__wrapped__", value)
+    if not _is_categorical(value):
+        return len(plain) if isinstance(plain, dict) else math.prod(np.shape(plain)[1:])
+    levels = pd.Series(plain).unique()
+    if len(levels) == 1:
+        columns = formula.factors[name].columns
+        is_column = len(columns) == 1 and name.replace("`", "") in (*columns, f"C({columns[0]})")
+        what = f"Column {columns[0]!r}" if is_column else f"The factor {name!r}"
+        raise DataError(
+            f"{what} is constant (always {listing(levels)}), so its effect cannot be estimated. "
+            "Remove it from the formula."
+        )
+    return len(levels)
 
 
-def _multiplied(formula: Formula) -> set[str]:
-    """Columns in products and powers, where integers could overflow. Factors keep their labels."""
+def _with_floats(formula: Formula, table: pd.DataFrame) -> pd.DataFrame:
+    """Integers in products and powers could overflow. Those of factors keep their labels."""
     multiplied, factors = set[str](), set[str]()
     for term, columns in zip(formula.terms, formula.term_columns, strict=True):
         if "*" in str(term):
             multiplied.update(columns)
         factors.update(name for name in columns if f"C({name}" in str(term))
-    return multiplied - factors
+    names = [own for own in multiplied - factors if table[own].dtype.kind == "i"]
+    return table.astype(dict.fromkeys(names, float)) if names else table
 
 
 def _materialize(
-    spec: Any, formula: Formula, table: pd.DataFrame, check_context: str | None = ""
+    spec: Any,
+    formula: Formula,
+    table: pd.DataFrame,
+    values: Mapping[str, Any],
+    check_context: str | None = "",
 ) -> tuple[np.ndarray, Any]:
-    """The columns, less the intercept's, and the spec with what it learnt. None is a new spec."""
+    """The columns that the baseline leaves, and the spec with its levels. None is a new spec."""
     terms = formula.terms if spec is None else tuple(spec.formula)
     names = [name for term in terms if (name := str(term)) != "1"]
     columns = [table[name] for name in names if name in formula.bare_columns]
@@ -231,14 +284,12 @@ def _materialize(
         matrix = from_columns([column.to_numpy() for column in columns], len(table))
         spec = _plain_spec(terms, tuple((own.name, own.dtype) for own in columns))
     else:
-        matrix, spec = _by_formulaic(_new_spec(terms) if spec is None else spec, formula, table)
-        matrix = matrix[:, len(terms) - len(names) :]
+        matrix, spec = _by_formulaic(new_spec(terms) if spec is None else spec, values, len(table))
+        matrix = matrix[:, matrix.shape[1] - len(_names(spec)) :]
     with np.errstate(all="ignore"):
         is_finite = check_context is None or np.isfinite(matrix.sum())
     if not is_finite:
-        for name, column in zip(
-            spec.column_names[len(terms) - len(names) :], matrix.T, strict=True
-        ):
+        for name, column in zip(_names(spec), matrix.T, strict=True):
             refuse_rows(
                 table.index,
                 ~np.isfinite(column),
@@ -248,25 +299,22 @@ def _materialize(
     return matrix, spec
 
 
-def _new_spec(terms: tuple[Any, ...]) -> Any:
-    return ModelSpec.from_spec(list(terms), output="numpy", na_action="ignore")
-
-
 @functools.lru_cache(maxsize=128)
 def _plain_spec(terms: tuple[Any, ...], types: tuple[tuple[str, Any], ...]) -> Any:
     row = pd.DataFrame({name: np.zeros(1, dtype) for name, dtype in types}, index=[0])
-    return _new_spec(terms).get_model_matrix(row).model_spec
+    return new_spec(terms).get_model_matrix(row).model_spec
 
 
-def _by_formulaic(spec: Any, formula: Formula, table: pd.DataFrame) -> tuple[np.ndarray, Any]:
-    shown = table.reset_index(drop=True)
-    for name in _multiplied(formula):
-        if shown[name].dtype.kind == "i":
-            shown[name] = shown[name].astype(float)
+def _by_formulaic(spec: Any, values: Mapping[str, Any], rows: int) -> tuple[np.ndarray, Any]:
+    # Interactions multiply their factors, and integers could overflow.
+    values = {
+        name: own.astype(float) if type(own) is pd.Series and own.dtype.kind in "iu" else own
+        for name, own in values.items()
+    }
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
-            result = spec.get_model_matrix(shown, context=formula.context)
+            result = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=values)
         return np.asarray(result, dtype=float), result.model_spec
     except DataMismatchWarning as problem:
         raise DataError(f"A factor has a level that the model lacks: {problem}") from None

@@ -1,57 +1,29 @@
 """Split a formula into its outcome, covariates, strata and offsets."""
 
-import ast
-import builtins
+import dataclasses
 import functools
+import itertools
 import keyword
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 from formulaic import Formula as Terms
 from formulaic.errors import FormulaicError
-from formulaic.transforms import TRANSFORMS, stateful_transform
+from formulaic.parser.types import Factor, Term
 
 from jaxsurv._exceptions import DataError
-from jaxsurv._input.messages import unknown_column
+from jaxsurv._input.expressions import TIME_COLUMN as TIME_COLUMN
+from jaxsurv._input.expressions import Expression as Expression
+from jaxsurv._input.expressions import Parser, tidy
+from jaxsurv._input.expressions import columns_of as columns_of
+from jaxsurv._input.spelling import TESTS, Token, tokenize, walk, written
 
-TIME_COLUMN = "_event_time_"  # the column that tt(x, f) reads
-_QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+_EXAMPLE = "such as 'Surv(time, event) ~ age + sex'"
+_SPECIAL = ("strata", "offset", "cluster")
 _read_terms = functools.lru_cache(maxsize=128)(Terms)
-
-
-@dataclass(frozen=True)
-class Expression:
-    """Python code over columns, such as `status == 2`.
-
-    Attributes:
-        text: as the user wrote it.
-        code: with an identifier in place of each name in backticks.
-        variables: the column behind each identifier that is one.
-    """
-
-    text: str
-    code: str
-    variables: Mapping[str, str]
-
-    @property
-    def columns(self) -> list[str]:
-        return list(self.variables.values())
-
-    def evaluate(self, table: pd.DataFrame, context: Mapping[str, Any]) -> pd.Series:
-        """Its value for each row, named after the text."""
-        if self.code in self.variables:
-            return table[self.variables[self.code]]
-        values = {identifier: table[name] for identifier, name in self.variables.items()}
-        try:
-            with np.errstate(all="ignore"):
-                result = eval(self.code, {**TRANSFORMS, **context, **values})
-            return pd.Series(getattr(result, "values", result), index=table.index, name=self.text)
-        except Exception as problem:
-            raise DataError(f"Cannot compute {self.text!r} in the formula: {problem}") from None
 
 
 @dataclass(frozen=True)
@@ -64,6 +36,9 @@ class Formula:
         term_columns: the columns that each term reads.
         bare_columns: the columns that appear as they are, outside any function.
         context: the caller's own functions and constants that the formula uses.
+        factors: the expression behind each factor of the terms, by the factor's name.
+        dot_columns: the columns that `.` stands for.
+        is_python: whether operators follow Python's rules, as in a saved fit of version 1.
     """
 
     text: str
@@ -77,6 +52,9 @@ class Formula:
     context: Mapping[str, Any]
     cluster: str | None = None
     has_time_terms: bool = False
+    factors: Mapping[str, Expression] = dataclasses.field(default_factory=dict)
+    dot_columns: tuple[str, ...] = ()
+    is_python: bool = False
 
     @property
     def outcome_columns(self) -> list[str]:
@@ -91,173 +69,236 @@ class Formula:
         """Every column on the right side."""
         return [*self.covariate_columns, *columns_of(self.strata + self.offsets)]
 
+    @property
+    def right_expressions(self) -> tuple[Expression, ...]:
+        return (*self.factors.values(), *self.strata, *self.offsets)
 
-def columns_of(expressions: tuple[Expression, ...]) -> list[str]:
-    """The columns that any of `expressions` reads."""
-    return [name for expression in expressions for name in expression.columns]
+    def with_right(self, change: Callable[[Expression], Expression]) -> Self:
+        """A copy with `change(expression)` for each expression on the right side."""
+        return dataclasses.replace(
+            self,
+            factors={name: change(own) for name, own in self.factors.items()},
+            strata=tuple(map(change, self.strata)),
+            offsets=tuple(map(change, self.offsets)),
+        )
 
-
-@stateful_transform
-def _tt(values: Any, function: Any, _context: Any = None) -> Any:
-    return function(values, _context.data[TIME_COLUMN])
+    def learn(self, table: pd.DataFrame) -> Self:
+        """A copy whose right side keeps the means, knots and levels of these rows."""
+        return self.with_right(lambda own: own.learn(table, self.context))
 
 
 def parse_formula(
-    text: str, columns: Collection[Any], scope: Mapping[str, Any], reserved: Collection[str] = ()
+    text: str,
+    columns: Collection[Any],
+    scope: Mapping[str, Any],
+    reserved: Collection[str] = (),
+    *,
+    left_scope: Mapping[str, Any] | None = None,
+    is_python: bool = False,
 ) -> Formula:
-    """Parse `text` against a table's `columns`; other names are looked up in `scope`."""
-    example = "such as 'Surv(time, event) ~ age + sex'"
+    """Parse `text` against a table's `columns`; other names are looked up in `scope`.
+
+    Args:
+        reserved: columns that `.` leaves out, besides the outcome's.
+        left_scope: in place of `scope`, for a left side that will not be evaluated.
+    """
     if not isinstance(text, str):
-        raise DataError(f"The formula comes first and is text, {example}.")
-    quoted = _quote_odd_names(text, columns)
-    sides = re.fullmatch(rf"\s*(\w+)\s*\(((?:{_QUOTED}|[^~])*)\)\s*~(.*\S.*)", quoted, re.DOTALL)
-    if sides is None:
-        raise DataError(f"Cannot read the formula {text!r}. Write one {example}.")
-    parser = _Parser(columns, {**scope, "tt": _tt})
+        raise DataError(f"The formula comes first and is text, {_EXAMPLE}.")
     try:
-        parsed = _read_terms(f"{_keywords_in_calls(sides[3])} + 1")
+        tokens = tokenize(text, columns)
+    except SyntaxError as problem:
+        side = "the right side of " * (text.partition("~")[0].strip()[-1:] == ")")
+        raise DataError(f"Cannot read {side}the formula {text!r}: {problem}.") from None
+    if len(tokens) < 4 or not re.fullmatch(r"\w+\(~", "".join(own.text for own in tokens[:3])):
+        raise DataError(f"Cannot read the formula {text!r}. Write one {_EXAMPLE}.")
+    parser = Parser(columns, scope, is_python)
+    left = parser if left_scope is None else Parser(columns, left_scope, is_python)
+    arguments = left.arguments(tokens[1].inside)
+    right = _RightSide(parser)
+    skeleton = right.skeleton(tokens[3:])
+    dot: tuple[str, ...] = ()
+    if "." in skeleton.split():
+        dot = _other_columns(columns, [*reserved, *columns_of(arguments), *right.special_columns()])
+        if left_scope is None:
+            right.check_names()  # or a misspelt `. - id` would leave id in the model
+        others = f"({' + '.join(map(right.stand_in_for_column, dot))})"
+        skeleton = " ".join(others if word == "." else word for word in skeleton.split())
+    try:
+        parsed = _read_terms(f"{skeleton} + 1")
     except (FormulaicError, SyntaxError) as problem:
-        reason = str(problem).partition("\n")[0]
+        reason = right.restore(str(problem).partition("\n")[0])
         raise DataError(f"Cannot read the right side of the formula {text!r}: {reason}") from None
     if not hasattr(parsed, "ordering"):
-        raise DataError(f"The formula {text!r} has more than two parts. Write one {example}.")
-
-    terms, term_columns, bare = [], [], []
-    special: dict[str, list[Expression]] = {"strata": [], "offset": [], "cluster": []}
-    for term in parsed:
-        read: list[str] = []
-        for factor in term.factors:
-            call = re.fullmatch(r"(strata|offset|cluster)\((.*)\)", factor.expr, re.DOTALL)
-            if call and len(term.factors) > 1:
-                raise DataError(
-                    f"{factor.expr} cannot be part of the interaction {term}. For an effect "
-                    "that differs between strata, write x:C(group) + strata(group)."
-                )
-            if call:
-                special[call[1]] += parser.arguments(call[2])
-                break
-            if factor.eval_method.value == "lookup":
-                bare.append(parser.column(factor.expr))
-                read.append(factor.expr)
-            else:
-                read += columns_of(parser.arguments(factor.expr))
-                read += [TIME_COLUMN] * factor.expr.startswith("tt(")
-        else:
-            terms.append(term)
-            term_columns.append(tuple(read))
+        raise DataError(
+            f"The formula {text!r} has more than two parts. Write one {_EXAMPLE}, with any "
+            "condition inside I(...)."
+        )
+    terms = tuple(filter(None, map(right.read_term, parsed)))
+    factors = right.factors
     return Formula(
         text,
-        sides[1],
-        parser.arguments(sides[2]),
-        tuple(terms),
-        tuple(term_columns),
-        tuple(bare),
-        tuple(special["strata"]),
-        tuple(special["offset"]),
+        tokens[0].text,
+        arguments,
+        terms,
+        tuple(
+            tuple(columns_of([factors[own.expr] for own in term.factors if own.expr in factors]))
+            for term in terms
+        ),
+        tuple(own.expr for term in terms for own in term.factors if _is_bare(own)),
+        tuple(right.special["strata"]),
+        tuple(right.special["offset"]),
         parser.context,
-        next(iter(columns_of(tuple(special["cluster"]))), None),
-        "tt" in parser.context,
+        _cluster_column(right.special["cluster"]),
+        TIME_COLUMN in columns_of(list(factors.values())),
+        factors,
+        dot,
+        is_python,
     )
 
 
 def parse_expression(text: str, columns: Collection[Any], scope: Mapping[str, Any]) -> Expression:
-    """One factor of a term."""
+    """One expression, such as a condition on rows. Evaluate it with `scope` as its context."""
+    parser = Parser(columns, scope)
     if text in columns:
-        return Expression(text, "column", {"column": text})
-    return _Parser(columns, scope).arguments(text)[0]
+        return parser.column(text)
+    try:
+        return parser.expression(tokenize(text, columns))
+    except SyntaxError as problem:
+        raise DataError(f"Cannot read {text!r}: {problem}.") from None
 
 
-def _quote_odd_names(text: str, columns: Collection[Any]) -> str:
-    """Put backticks around names that Python cannot read, such as in.subcohort and lambda."""
-
-    def quote(match: re.Match[str]) -> str:
-        word = match[0]
-        odd = "." in word or keyword.iskeyword(word)
-        return f"`{word}`" if odd and word in columns else word
-
-    return re.sub(rf"{_QUOTED}|[^\W\d][\w.]*", quote, text)
+def is_stratum(factor: Any) -> bool:
+    """Whether a factor of an interaction is strata(...)."""
+    return not _is_bare(factor) and factor.expr.startswith("strata(")
 
 
-def _keywords_in_calls(text: str) -> str:
-    """Inside a function formulaic takes the backticks off `lambda`, so write Q('lambda') there."""
-    open_brackets: list[bool] = []  # whether each belongs to Python code
-
-    def rewrite(match: re.Match[str]) -> str:
-        token = match[0]
-        if token[-1] in "({":
-            open_brackets.append(token != "(")
-        elif token in ")}":
-            del open_brackets[-1:]
-        elif token[0] == "`" and keyword.iskeyword(token[1:-1]) and any(open_brackets):
-            return f"Q('{token[1:-1]}')"
-        return token
-
-    return re.sub(rf"{_QUOTED}|\w?\(|[){{}}]", rewrite, text)
+def _is_bare(factor: Any) -> bool:
+    return factor.eval_method.value == "lookup"
 
 
-def _is_array(value: Any) -> bool:
-    """An array from outside the table would not follow it when rows are left out."""
-    return isinstance(getattr(value, "shape", None), tuple) and value.shape != ()
+def _cluster_column(parts: Sequence[Expression]) -> str | None:
+    if len(parts) > 1 or any(own.code not in own.variables for own in parts):
+        raise DataError("cluster(...) names one column, once. Compute the clusters as a column.")
+    return parts[0].text if parts else None
 
 
-class _Parser:
-    def __init__(self, columns: Collection[Any], scope: Mapping[str, Any]) -> None:
-        self.columns, self.scope = columns, scope
-        self.context: dict[str, Any] = {}
+def _other_columns(columns: Collection[Any], used: Sequence[str]) -> tuple[str, ...]:
+    headings = set(map(getattr(columns, "heading_of", str), used))
+    others = tuple(name for name in columns if name not in headings and name != TIME_COLUMN)
+    if not others:
+        raise DataError("The formula has '.' for all other columns, but the data have no others.")
+    if odd := [name for name in others if not isinstance(name, str)]:
+        raise DataError(f"'.' takes in the column {odd[0]!r}, whose name is not text. Rename it.")
+    return others
 
-    def column(self, name: str) -> str:
-        if name not in self.columns:
-            raise unknown_column(name, self.columns)
-        return name
 
-    def arguments(self, text: str) -> tuple[Expression, ...]:
-        """The comma-separated expressions in `text`."""
-        quoted: dict[str, str] = {}
+class _RightSide:
+    """formulaic expands the terms, but sees only a stand-in for each factor."""
 
-        def replace(match: re.Match[str]) -> str:
-            name = match[2] or (match[0][1:-1] if match[0][0] == "`" else None)
-            if name is None:
-                return match[0]
-            identifier = f"_quoted_{len(quoted)}_"
-            quoted[identifier] = self.column(name)
-            return identifier
+    def __init__(self, parser: Parser) -> None:
+        self._parser = parser
+        self._found: list[tuple[str, Sequence[Token] | None]] = []  # no tokens for a column
+        self.factors: dict[str, Expression] = {}
+        self.special: dict[str, list[Expression]] = {name: [] for name in _SPECIAL}
 
-        code = re.sub(rf"""\bQ\((["'])(.*?)\1\)|{_QUOTED}""", replace, text)
-        try:
-            listed = ast.parse(f"[{code}]", mode="eval").body
-        except SyntaxError:
-            listed = None
-        if not isinstance(listed, ast.List):
-            raise DataError(
-                f"Cannot read {text!r} in the formula. Give arguments by position, compare with "
-                "==, and put backticks around a name that has spaces or symbols."
-            )
-        return tuple(self._expression(node, quoted) for node in listed.elts)
-
-    def _expression(self, tree: ast.expr, quoted: dict[str, str]) -> Expression:
-        nodes = list(ast.walk(tree))
-        if any(isinstance(node, ast.BitXor) for node in nodes):
-            raise DataError("Inside a function, ^ is not a power. Write I(age**2), not I(age^2).")
-        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-        variables = {}
-        for node in nodes:
-            if not isinstance(node, ast.Name):
-                continue
-            name, is_called = quoted.get(node.id, node.id), id(node) in called
-            if name in self.columns and not is_called:
-                variables[node.id] = name
-            elif node is tree:
-                raise unknown_column(name, self.columns)
-            elif name in TRANSFORMS or (is_called and hasattr(builtins, name)):
-                continue
-            elif name in self.scope and not _is_array(self.scope[name]):
-                self.context[name] = self.scope[name]
-            elif is_called:
-                hint = " Write C(...) for a factor." if name == "factor" else ""
-                raise DataError(f"The formula calls an unknown function, {name!r}.{hint}")
+    def skeleton(self, tokens: Sequence[Token]) -> str:
+        words, at = [], 0
+        while at < len(tokens):
+            token, end = tokens[at], at + 1
+            is_number = re.fullmatch(r"[\d.]+", token.text)
+            if token.text == "{" or (token.text == "(" and _is_condition(token.inside)):
+                words.append(self._stand_in_for_code(token.inside))
+            elif token.is_bracket:
+                words.append(f"( {self.skeleton(token.inside)} )")
+            elif token.text in TESTS - {"|"}:
+                raise DataError(
+                    f"Put the condition with {token.text} inside I(...), as in "
+                    "I(age > 60 & sex == 1)."
+                )
+            elif is_number or not (token.is_operand or token.text.isidentifier()):
+                words.append(token.text)
             else:
-                raise unknown_column(name, self.columns)
-        text = code = ast.unparse(tree)
-        for identifier, name in quoted.items():
-            text = text.replace(identifier, name if code == identifier else f"`{name}`")
-        return Expression(text, code, variables)
+                while end < len(tokens) and re.match(r"[(\[]|\.[^\W\d]", tokens[end].text):
+                    end += 1
+                words.append(
+                    self._stand_in_for_code(tokens[at:end])
+                    if end > at + 1
+                    else self.stand_in_for_column(token.text.strip("`"))
+                )
+            at = end
+        return " ".join(words)
+
+    def stand_in_for_column(self, name: str) -> str:
+        if (name, None) not in self._found:
+            self._found.append((name, None))
+        return f"_{self._found.index((name, None))}_"
+
+    def _stand_in_for_code(self, tokens: Sequence[Token]) -> str:
+        if len(tokens) == 1 and tokens[0].text.isidentifier():
+            return self.stand_in_for_column(tokens[0].text)
+        name = tidy(tokens)
+        for own in walk(tokens):
+            if own.text[0] == "`" and keyword.iskeyword(own.text[1:-1]):
+                name = name.replace(own.text, f"Q('{own.text[1:-1]}')")
+        for at, (known, other) in enumerate(self._found):
+            if known == name and other is not None:
+                if self._code(other) == self._code(tokens):
+                    return f"_{at}_"
+                name = f"({written(tokens)})"  # tidying took off brackets that matter in R
+        self._found.append((name, tokens))
+        return f"_{len(self._found) - 1}_"
+
+    def _code(self, tokens: Sequence[Token]) -> list[str]:
+        parts = tokens[1].inside if _special_name(tokens) else tokens
+        return [own.code for own in self._parser.arguments(parts)]
+
+    def restore(self, message: str) -> str:
+        return re.sub(r"\b_(\d+)_\b", lambda own: self._found[int(own[1])][0], message)
+
+    def check_names(self) -> None:
+        for name, tokens in self._found:
+            if tokens is None:
+                self._parser.column(name)
+
+    def special_columns(self) -> list[str]:
+        """The columns that stand alone in strata(...), offset(...) or cluster(...)."""
+        calls = [tokens for _, tokens in self._found if tokens and _special_name(tokens)]
+        parts = [own for tokens in calls for own in self._parser.arguments(tokens[1].inside)]
+        return [own.text for own in parts if own.code in own.variables]
+
+    def read_term(self, term: Any) -> Any:
+        """The term with its real factors, or None if it gives the design no columns."""
+        factors = []
+        for factor in term.factors:
+            if not _is_bare(factor):
+                factors.append(factor)
+                continue
+            name, tokens = self._found[int(factor.expr.strip("_"))]
+            if tokens and (special := _special_name(tokens)):
+                known = [own.text for own in self.special[special]]
+                parts = self._parser.arguments(tokens[1].inside)
+                if not parts:
+                    raise DataError(f"{name} needs a column between its brackets.")
+                self.special[special] += [
+                    own for own in parts if special == "offset" or own.text not in known
+                ]
+                if len(term.factors) == 1:
+                    return None
+                if special != "strata":
+                    shown = self.restore(str(term))
+                    raise DataError(f"{name} cannot be part of the interaction {shown}.")
+            own = self._parser.expression(tokens) if tokens else self._parser.column(name)
+            self.factors[name] = own
+            factors.append(Factor(name, eval_method="python" if tokens else "lookup"))
+        return None if all(map(is_stratum, factors)) else Term(factors)
+
+
+def _special_name(tokens: Sequence[Token]) -> str | None:
+    is_call = len(tokens) == 2 and tokens[1].text == "("
+    return tokens[0].text if is_call and tokens[0].text in _SPECIAL else None
+
+
+def _is_condition(tokens: Sequence[Token]) -> bool:
+    """As in R, brackets around a condition make it a term."""
+    words = [own.text for own in tokens]
+    return bool(TESTS.intersection(words)) or ("%in%", "c") in itertools.pairwise(words)

@@ -1,6 +1,7 @@
 """Write a fit to a JSON file, and read it back."""
 
 import copy
+import hashlib
 import json
 import os
 from collections.abc import Mapping
@@ -18,12 +19,13 @@ from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.fit import Fit
 from jaxsurv._results.prediction import Predictor
 from jaxsurv._saving.baselines import describe_baseline, require_shapes, restore_baseline
+from jaxsurv._saving.checks import check_estimates, check_transforms
 from jaxsurv._saving.designs import describe_design, restore_design
 from jaxsurv._saving.values import decode, encode
 from jaxsurv._visits.result import VisitsFit
 from jaxsurv.core import Status
 
-FORMAT, VERSION = "jaxsurv-fit", 1
+FORMAT, VERSION = "jaxsurv-fit", 2
 _PLAIN = ("method", "n", "n_events", "n_missing", "converged", "loglik", "variance")
 _OF_PATIENTS = ("P", "C")  # details with a row for each subject
 
@@ -40,6 +42,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str], exact: bool) -> None:
         "fit": _describe(fit._working, exact),
         "naive": None if fit.naive is fit else _describe(fit.naive._working, exact),
     }
+    stored["checksum"] = _checksum(stored)
     text, risk = json.dumps(stored, allow_nan=False), fit._predictor.relative_risk
     try:
         # No file is written that could not be loaded.
@@ -73,12 +76,18 @@ def load(path: str | os.PathLike[str], *, relative_risk: Any = None) -> Any:
         stored = None
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise DataError(f"{name} is not a saved fit, or is cut short. Make one with Fit.save.")
-    if stored.get("version") != VERSION:
+    if stored.get("version") not in (1, VERSION):
         raise DataError(
             f"{name} has the format version {stored.get('version')!r}, and this jaxsurv reads "
-            f"{VERSION}. Upgrade jaxsurv to open it."
+            f"1 to {VERSION}. Upgrade jaxsurv to open it."
         )
     try:
+        has_checksum = stored["version"] > 1 or "checksum" in stored
+        if has_checksum and stored.get("checksum") != _checksum(stored):
+            raise DataError(
+                "It was changed or damaged after it was saved: its contents do not match its "
+                "checksum. Use another copy, or save the fit again."
+            )
         return _restore_both(stored, relative_risk)
     except DataError as problem:
         raise DataError(f"Cannot load {name}. {problem}") from None
@@ -90,7 +99,15 @@ def load(path: str | os.PathLike[str], *, relative_risk: Any = None) -> Any:
         TypeError,
         ValueError,
     ) as problem:
-        raise DataError(f"The saved fit {name} is damaged: {problem!r}.") from None
+        reason = problem if type(problem) is ValueError else repr(problem)
+        raise DataError(f"The saved fit {name} is damaged: {reason}.") from None
+
+
+def _checksum(stored: Mapping[str, Any]) -> str:
+    """Of the contents, so that spacing, line ends and the order of keys do not matter."""
+    contents = {key: value for key, value in stored.items() if key != "checksum"}
+    text = json.dumps(contents, sort_keys=True, separators=(",", ":"))
+    return f"sha256:{hashlib.sha256(text.encode()).hexdigest()}"
 
 
 def _describe(fit: Fit, exact: bool) -> dict[str, Any]:
@@ -114,17 +131,26 @@ def _describe(fit: Fit, exact: bool) -> dict[str, Any]:
 
 
 def _restore_both(stored: Mapping[str, Any], function: Any) -> Fit:
-    design = restore_design(_decode_each(stored["design"]))
-    naive = stored["naive"] and _restore(stored["naive"], design, function, None)
-    return _restore(stored["fit"], design, function, naive)
+    described = _decode_each(stored["design"])
+    design = restore_design(described, stored["version"])
+    # A checksum vouches for the numbers, even the odd ones of a fit that failed.
+    if is_checked := stored["version"] == 1:
+        check_transforms(described["transforms"])
+    naive = stored["naive"] and _restore(stored["naive"], design, function, None, is_checked)
+    return _restore(stored["fit"], design, function, naive, is_checked)
 
 
-def _restore(encoded: Mapping[str, Any], design: Any, function: Any, naive: Fit | None) -> Fit:
+def _restore(
+    encoded: Mapping[str, Any], design: Any, function: Any, naive: Fit | None, is_checked: bool
+) -> Fit:
     stored = _decode_each({name: own for name, own in encoded.items() if name != "baseline"})
     width, strata, risk = len(design.names), list(stored["strata"]), stored["relative_risk"]
     require_shapes(stored, (width,), "coef", "diverging")
     require_shapes(stored, (width, width), "cov")
-    baseline = restore_baseline(_decode_each(encoded["baseline"]), len(strata), width)
+    described = _decode_each(encoded["baseline"])
+    baseline = restore_baseline(described, len(strata), width)
+    if is_checked:
+        check_estimates(stored, described)
     is_named = isinstance(risk, str)
     if is_named and risk not in ("exp", "linear"):
         raise ValueError(f"unknown relative risk {risk!r}")

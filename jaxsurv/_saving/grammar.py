@@ -9,62 +9,45 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxsurv._exceptions import DataError
-from jaxsurv._input.design import MAX_COLUMNS
+from jaxsurv._input.evaluation import ATTRIBUTES, METHODS
 from jaxsurv._input.formula import Formula
+from jaxsurv._input.transforms import CONSTANTS, MAX_COLUMNS, R_FUNCTIONS
 
 _NUMPY = (
     "abs arcsinh arctan cbrt ceil clip cos digitize exp exp2 expm1 floor isin log log10 log1p log2 "
-    "logical_and logical_not logical_or maximum minimum round sign sin sqrt square tanh where"
+    "logical_and logical_not logical_or maximum minimum round sign sin sqrt square tanh where "
+    "max mean median min nanmean nanmedian nanpercentile nanquantile nanstd percentile quantile "
+    "std sum var"
 )
 _BASES = ("poly", "bs", "cc", "cr", "cs")
 FUNCTIONS = frozenset(
     [
         *_BASES,
+        *R_FUNCTIONS,
+        *("_range_", "exp10", "len", "pd.cut", "pd.qcut", "pd.Timedelta", "pd.Timestamp"),
         *("C", "I", "abs", "center", "exp", "exp2", "log", "log10", "log2", "round"),
         *("scale", "standardize", "Diff", "Helmert", "Poly", "Sum", "Treatment"),
         *(f"contr.{name}" for name in ("SAS", "diff", "helmert", "poly", "sum", "treatment")),
         *(f"np.{name}" for name in _NUMPY.split()),
     ]
 )
-_METHODS = ("abs", "between", "clip", "isin")  # of a column
-_KEYWORDS = frozenset(
-    [
-        "a_max",
-        "a_min",
-        "backward",
-        "base",
-        "center",
-        "constraints",
-        "contrasts",
-        "ddof",
-        "decimals",
-        "degree",
-        "df",
-        "extrapolation",
-        "include_intercept",
-        "inclusive",
-        "knots",
-        "levels",
-        "lower",
-        "lower_bound",
-        "raw",
-        "reference",
-        "rescale",
-        "reverse",
-        "right",
-        "scale",
-        "scores",
-        "upper",
-        "upper_bound",
-    ]
+_METHODS = (*METHODS, "isin", "max", "mean", "median", "min", "quantile", "std", "sum", "var")
+_KEYWORD_TEXT = (
+    "Boundary_knots a_max a_min backward base bins breaks by center constraints contrasts days "
+    "ddof decimals degree df dig_lab duplicates extrapolation hours include_intercept "
+    "include_lowest inclusive knots labels length_out levels lower lower_bound na_rm no precision "
+    "probs q raw ref reference rescale reverse right scale scores test to upper upper_bound weeks "
+    "x yes"
 )
+_KEYWORDS = frozenset(_KEYWORD_TEXT.split())
 _OPERATORS = (
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
     *(ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
+    *(ast.Not, ast.In, ast.NotIn),
 )
-# Neither kind of quoting can hold the other's marks, so every parser sees the same tokens.
-_TOKEN = re.compile(r"""`[^`'"\\\n]+`|'[^`'"\\\n]*'|"[^`'"\\\n]*"|[^`'"\\#;]""")
 _LONGEST = 100_000
 
 
@@ -81,35 +64,21 @@ def check_text(text: str) -> None:
 
 def check_formula(formula: Formula, constants: Mapping[str, Any]) -> None:
     """Refuse a right side that is outside the grammar. The left side is never evaluated."""
-    # Each piece is checked as the very text that would be evaluated.
-    pieces = [(part.code, set(part.variables)) for part in formula.strata + formula.offsets]
-    for term, own in zip(formula.terms, formula.term_columns, strict=True):
-        computed = (factor for factor in term.factors if factor.eval_method.value != "lookup")
-        pieces += [(factor.expr, set(own)) for factor in computed]
-    for code, columns in pieces:
-        if (problem := _problem_in(code, columns, constants)) is not None:
+    for part in formula.right_expressions:
+        # The code is the very text that would be evaluated.
+        tree = ast.parse(part.code, mode="eval").body
+        # What x[g == 1] leaves is rows of the data, unless it is summarised in turn.
+        rows = [key for key, own in (part.learnt or {}).items() if key[-1] == "]" and np.ndim(own)]
+        wrong = _Checker(part.variables, constants).first_wrong(tree)
+        if wrong is not None or rows:
+            shown = rows[0] if wrong is None else ast.unparse(wrong)
+            for identifier, name in part.variables.items():
+                shown = shown.replace(identifier, name)
             raise DataError(
-                f"A saved formula cannot hold {problem}, as {code!r} does: only columns, plain "
-                "constants, arithmetic and common transforms are safe to load. Compute that term "
-                "as a column of the data, and fit again."
+                f"A saved formula cannot hold {shown!r}, as {part.text!r} does: only columns, "
+                "plain constants, arithmetic and common transforms are safe to load. Compute that "
+                "term as a column of the data, and fit again."
             )
-
-
-def _problem_in(code: str, columns: Collection[str], constants: Mapping[str, Any]) -> str | None:
-    tokens = _TOKEN.findall(code)
-    if "".join(tokens) != code:
-        return "a backslash, a comment, or quotes within quotes"
-    quoted = [token[1:-1] for token in tokens if token[0] == "`"]
-    # formulaic reads `a` as a itself, so a quoted name must be a column and nothing else.
-    if any(name not in columns for name in quoted):
-        return "an unknown column"
-    plain = "".join(" _column_ " if token[0] == "`" else token for token in tokens)
-    try:
-        tree = ast.parse(plain.strip(), mode="eval").body
-        wrong = _Checker({*columns, "_column_"}, constants).first_wrong(tree)
-    except (SyntaxError, ValueError, RecursionError):
-        return "text that is not an expression"
-    return None if wrong is None else repr(ast.unparse(wrong))
 
 
 class _Checker:
@@ -123,17 +92,17 @@ class _Checker:
     def _parts(self, node: ast.expr) -> list[ast.expr] | None:
         """What is left to check of a node that is allowed."""
         match node:
-            case ast.Constant(value=str(text)):
-                return None if set(text) & set("'\"\\`") else []
-            case ast.Constant(value=int() | float() | None):
+            case ast.Constant(value=str() | int() | float() | None):
                 return []
-            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)], keywords=[]):
-                return [*node.args] if name in self._columns else None
             case ast.Name(id=name) if name in self._columns or name in self._constants:
                 return []
             case ast.Name() | ast.Attribute() if self._is_known(node):
                 return []
-            case ast.List(elts=items) | ast.Tuple(elts=items):
+            case ast.Attribute(value=owner, attr=name) if name in ATTRIBUTES:
+                return [owner] if self._reads_column(owner) else None
+            case ast.Subscript(value=owner, slice=index) if self._is_column(owner):
+                return [index]
+            case ast.List(elts=items) | ast.Tuple(elts=items) | ast.BoolOp(values=items):
                 return items
             case ast.UnaryOp(op=operator, operand=operand) if isinstance(operator, _OPERATORS):
                 return [operand]
@@ -162,6 +131,11 @@ class _Checker:
                     self._is_small(own, MAX_COLUMNS) or self._is_sequence(own) for own in sizes
                 ):
                     return None
+                # Its later arguments can name a time zone, for which pandas may open a file.
+                if ast.unparse(function) == "pd.Timestamp" and len(values) > 1:
+                    return None
+                if isinstance(function, ast.Name):
+                    return values if function.id in FUNCTIONS else None
                 if isinstance(function, ast.Attribute) and not self._is_known(function):
                     is_method = function.attr in _METHODS and self._reads_column(function.value)
                     return [function.value, *values] if is_method else None
@@ -169,7 +143,13 @@ class _Checker:
         return None
 
     def _is_known(self, node: ast.expr) -> bool:
-        return ast.unparse(node) in FUNCTIONS or ast.unparse(node) in ("np.pi", "np.e", "np.inf")
+        name = ast.unparse(node)
+        is_hidden = name.partition(".")[0] in (*self._columns, *self._constants)
+        values = ("np.pi", "np.e", "np.inf", "np.nan", *CONSTANTS.keys() - {"pd", "int", "float"})
+        return not is_hidden and (name in FUNCTIONS or name in values)
+
+    def _is_column(self, node: ast.expr) -> bool:
+        return isinstance(node, ast.Name) and node.id in self._columns
 
     def _reads_column(self, node: ast.expr) -> bool:
         return any(isinstance(own, ast.Name) and own.id in self._columns for own in ast.walk(node))
