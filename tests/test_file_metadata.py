@@ -35,7 +35,7 @@ def labelled(tmp_path, monkeypatch):
             pyreadstat.write_sav(table, path, variable_value_labels=labels)
         else:
             # pyreadstat cannot write a catalogue.
-            formats = {name: f"{name.upper()}F" for name in labels}
+            formats = {name: f"{name.upper()}F." for name in labels}
             pyreadstat.write_xport(table, path, variable_format=formats)
             (tmp_path / "formats.sas7bcat").touch()
             about = SimpleNamespace(value_labels={formats[name]: labels[name] for name in labels})

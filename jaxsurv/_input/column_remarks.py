@@ -15,7 +15,7 @@ from jaxsurv._input.outcomes import read_events
 from jaxsurv._input.tables import Columns
 from jaxsurv._input.value_labels import ValueLabels
 
-_MAKES_LEVELS = re.compile(r"\b(C|factor|as_factor|relevel|strata|isin)\(|[=!]=|%in%")
+_MAKES_LEVELS = re.compile(r"\b(C|factor|relevel|strata|isin)\(|[=!]=|%in%")
 _DELIBERATE = re.compile(r"^I\(|\bq?cut\(|[<>]")  # I(x) asks for a trend over the codes
 
 
@@ -67,13 +67,8 @@ def _written(name: str) -> str:
 
 def _uses(formula: Formula, name: str) -> list[str]:
     """The code of each factor that reads the column; empty text where it stands bare."""
-    mention = re.compile(rf"(?<![\w.]){re.escape(name)}(?!\w)")
     return [
-        "" if factor.expr == name else factor.expr
-        for term, columns in zip(formula.terms, formula.term_columns, strict=True)
-        if name in columns
-        for factor in term.factors
-        if mention.search(factor.expr)
+        "" if code == name else code for code, own in formula.factors.items() if name in own.columns
     ]
 
 

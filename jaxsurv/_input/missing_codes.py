@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxsurv._exceptions import DataError
 from jaxsurv._input.cells import REMARKS, FileRemarks, convert_cells, holds_scalars, is_number
+from jaxsurv._input.column_types import plain_values
 from jaxsurv._input.messages import unknown_column
 from jaxsurv._input.tables import Columns
 
@@ -101,7 +102,7 @@ def _matches(column: pd.Series, codes: list[Any], mark: str | None) -> np.ndarra
         for code in (code for code in codes if _number(code) is None):
             with contextlib.suppress(ValueError):
                 day = pd.Timestamp(code).tz_localize(None)
-                found |= (column.dt.tz_localize(None) == day).to_numpy(bool, na_value=False)
+                found |= plain_values(column).tz_localize(None) == day
     elif column.dtype.kind in "OU" and holds_scalars(column):
         places, values = pd.factorize(column)
         chosen = [
@@ -151,8 +152,7 @@ def likely_codes(values: np.ndarray) -> list[float]:
 
 def _is_code(sizes: Any, sign: int) -> np.ndarray:
     """Files often keep 99.9 in single precision."""
-    with np.errstate(over="ignore"):
-        return np.isin(sizes, [*_CODES[sign], *np.float32(_CODES[sign]).tolist()])
+    return np.isin(sizes, [*_CODES[sign], *np.array(_CODES[sign], np.float32).tolist()])
 
 
 def _codes_at_end(values: np.ndarray, sample: np.ndarray, sign: int) -> list[float]:

@@ -120,7 +120,7 @@ def read_sas(
                 f"Cannot read the catalogue {catalogue.name!r} ({problem}), so the codes have no "
                 "labels."
             )
-    sets = {name.upper(): own for name, own in sets.items()}
+    sets = {_without_width(name): own for name, own in sets.items()}
     labels = {name: sets.get(form) for name, form in formats.items()}
     _keep_labels(table, labels, about.column_names_to_labels, remarks)
     for name, form in formats.items():
@@ -154,11 +154,14 @@ def _read(
 
 
 def _formats(about: Any) -> dict[str, str]:
-    """Each column's format without its width: MMDDYY for MMDDYY10."""
     return {
-        name: re.sub(r"\d*(\.\d*)?$", "", (form or "").strip().upper())
-        for name, form in about.original_variable_types.items()
+        name: _without_width(form or "") for name, form in about.original_variable_types.items()
     }
+
+
+def _without_width(form: str) -> str:
+    """MMDDYY for "MMDDYY10."."""
+    return re.sub(r"\d*(\.\d*)?$", "", form.strip().upper())
 
 
 def _keep_labels(

@@ -129,8 +129,15 @@ def _remember_words(
     levels = column.cat.categories
     words = [level for level in before.difference(levels) if not _is_numeral(level)]
     if words and all(map(_is_numeral, levels)):
-        cells = f"{listing(words)} in {rows_named(given.index, given.isin(words).to_numpy())}"
-        table.attrs.setdefault(_WORDS_LEFT_OUT, {})[column.name] = cells
+        stray = given.isin(words).to_numpy()
+        if _are_strays(stray, len(levels)):
+            cells = f"{listing(words)} in {rows_named(given.index, stray)}"
+            table.attrs.setdefault(_WORDS_LEFT_OUT, {})[column.name] = cells
+
+
+def _are_strays(is_word: np.ndarray, n_numerals: int) -> bool:
+    """Whether the words are too few to be levels of a factor, such as stages 1, 2 and 3a."""
+    return bool(0 < is_word.mean() < (0.5 if n_numerals > 10 else 0.2))
 
 
 def _is_numeral(level: Any) -> bool:
@@ -147,7 +154,7 @@ def refuse_numbers_as_text(column: pd.Series) -> None:
     words = ~np.array([_is_numeral(level) for level in levels], bool)
     stray = column.isin(levels[words]).to_numpy()
     cells = column.attrs.get(_WORDS_LEFT_OUT, {}).get(column.name)
-    if words.any() and stray.mean() < (0.5 if (~words).sum() > 10 else 0.2):
+    if _are_strays(stray, int((~words).sum())):
         cells = f"{listing(levels[words])} in {rows_named(column.index, stray)}"
     if cells:
         raise DataError(

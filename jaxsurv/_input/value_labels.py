@@ -43,6 +43,7 @@ class ValueLabels:
     @staticmethod
     def pack(column: pd.Series, title: str | None, labels: Mapping[Any, str]) -> str:
         """As text, because pandas copies a table's `attrs` in depth at every step."""
+        labels = {code: label for code, label in labels.items() if not pd.isna(code)}
         codes = [plain(code) for code in labels]
         is_complete = bool((_places(column, codes)[1] >= 0).all())
         named = f"{column.name} {title or ''}"
