@@ -55,7 +55,9 @@ def _is_ours(kind):
 
 @functools.cache
 def _package(name):
-    return griffe.load(name, search_paths=[Path(sys.modules[name].__file__).parent.parent])
+    """The source of the package that was imported, whatever is in the working folder."""
+    folder = Path(sys.modules[name].__file__).parent.parent
+    return griffe.load(name, search_paths=[folder], try_relative_path=False)
 
 
 def _member_names(kind):
