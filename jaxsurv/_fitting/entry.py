@@ -177,7 +177,7 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
     naive = partial(fit_study, study, (), naive_settings) if is_corrected else None
     source = Source(rows, own, tuple(errors), partial(fit_study, study, settings=settings))
     if study.whole is not None:
-        study = dataclasses.replace(study.whole, notes=study.notes)
+        study = dataclasses.replace(study.whole, design=study.design, notes=study.notes)
         estimation = dataclasses.replace(estimation, fit_type=TimeVaryingFit)
     return make_fit(study, estimation, source, naive)
 

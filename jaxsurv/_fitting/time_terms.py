@@ -1,9 +1,12 @@
 """Fit tt(x, f) by cutting each row into a piece for every event time at which it is at risk."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv._descriptions import ErrorDescription, OutcomeDescription
 from jaxsurv._exceptions import DataError
@@ -11,7 +14,7 @@ from jaxsurv._fitting.engine import Units
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.design import check_rank
 from jaxsurv._input.event_times import EventTimes
-from jaxsurv._input.formula import TIME_COLUMN
+from jaxsurv._input.formula import TIME_COLUMN, Expression
 from jaxsurv._input.messages import counted
 from jaxsurv._input.study import Study
 
@@ -41,15 +44,18 @@ def cut_at_event_times(whole: Study) -> Study:
 
     pieces = whole.subset(owner)
     at = {TIME_COLUMN: outcome.times[rank]}
-    # As in R, the other terms and any knots or centres come from the rows as they were given.
+    table = pieces.table.assign(**at)
+    formula = design.formula.with_right(partial(_learn_time, table, design.formula.context))
+    design = dataclasses.replace(design, formula=formula)
     timed = design.columns_reading(at)
-    pieces.matrix[:, timed] = design.evaluate_with(pieces.table, at, check=False)
+    pieces.matrix[:, timed] = design.evaluate_with(table, at, check=False)
     _refuse_undefined(pieces.matrix, design.names, at[TIME_COLUMN])
     check_rank(pieces.matrix, design.names)
     note = f"For tt(...), the rows were cut at the event times into {counted(size, 'piece')}."
     return dataclasses.replace(
         pieces,
-        table=pieces.table.assign(**at),
+        table=table,
+        design=design,
         outcome=dataclasses.replace(
             outcome, times=times, start_rank=start_rank, stop_rank=stop_rank, event=event
         ),
@@ -95,6 +101,15 @@ def prepare_pieces(study: Study, errors: Sequence[ErrorDescription], settings: S
             "subject a row; or, if they are sampling weights, give cluster or variance='robust'."
         )
     return study
+
+
+def _learn_time(pieces: pd.DataFrame, context: Mapping[str, Any], part: Expression) -> Expression:
+    """As in R, a mean or knot of time comes from the pieces, and any other from the user's rows."""
+    known = {key: own for key, own in (part.learnt or {}).items() if TIME_COLUMN not in key}
+    if len(known) == len(part.learnt or {}):
+        return part
+    again = dataclasses.replace(part, learnt=None).learn(pieces, context)
+    return dataclasses.replace(again, learnt={**(again.learnt or {}), **known})
 
 
 def _refuse_large(size: int, width: int) -> None:

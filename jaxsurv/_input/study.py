@@ -14,7 +14,7 @@ from jaxsurv._input.cells import REMARKS
 from jaxsurv._input.column_remarks import column_remarks
 from jaxsurv._input.design import Design, build_design, check_rank
 from jaxsurv._input.event_times import last_event_times
-from jaxsurv._input.formula import TIME_COLUMN, Expression, Formula, columns_of
+from jaxsurv._input.formula import TIME_COLUMN, Formula, columns_of
 from jaxsurv._input.messages import counted, refuse_rows, rows_named
 from jaxsurv._input.outcome_terms import outcome_in_terms
 from jaxsurv._input.outcomes import Outcome, Survival, read_outcome
@@ -160,8 +160,6 @@ def build_study(
         check_rank(matrix, design.names)
     if borrowed:
         table = _owning(table, borrowed, dict(zip(design.names, matrix.T, strict=True)))
-    if any(_reads_other_rows(own, formula, table) for own in formula.strata + formula.offsets):
-        design = dataclasses.replace(design, reads_other_rows=True)
     if strata is not None:
         notes.append(f"Strata: {len(strata_labels):,}.")
     return Study(
@@ -194,26 +192,6 @@ def _owning(table: pd.DataFrame, borrowed: set[str], held: dict[str, np.ndarray]
         if table[name].dtype == np.float64:
             columns[name] = held[name] if name in held else table[name].to_numpy(copy=True)
     return pd.DataFrame(columns, index=table.index, copy=False)
-
-
-def _reads_other_rows(part: Expression, formula: Formula, table: pd.DataFrame) -> bool:
-    """Whether a stratum or offset changes for a row that is evaluated alone."""
-    if part.code in part.variables:
-        return False
-    whole = part.evaluate(table, formula.context)
-    # A row alone is at its own mean and median, so the two extremes cannot both stay as they are.
-    codes = pd.factorize(whole, sort=True)[0]
-    for row in (codes.argmin(), codes.argmax()):
-        try:
-            alone, among = (
-                part.evaluate(table.iloc[[row]], formula.context).iloc[0],
-                whole.iloc[row],
-            )
-        except DataError:
-            return True
-        if alone != among and not (isinstance(among, float) and np.isclose(alone, among, 1e-9, 0)):
-            return True
-    return False
 
 
 def _serial_dates(formula: Formula, outcome: Outcome, data: pd.DataFrame) -> tuple[str, ...]:

@@ -76,5 +76,8 @@ def _aligned(mask: Any, index: pd.Index) -> pd.Series:
 def _evaluate(
     text: str, data: pd.DataFrame, scope: Mapping[str, Any]
 ) -> tuple[pd.Series, tuple[str, ...]]:
-    condition = parse_expression(text, Columns(data), scope)
-    return condition.evaluate(select(data, condition.columns), scope), tuple(condition.columns)
+    try:
+        condition = parse_expression(text, Columns(data), scope)
+        return condition.evaluate(select(data, condition.columns), scope), tuple(condition.columns)
+    except DataError as problem:
+        raise DataError(f"In the subset: {str(problem).replace(' in the formula', '')}") from None

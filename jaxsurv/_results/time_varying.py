@@ -20,7 +20,7 @@ class TimeVaryingFit(Fit):
             return values
         study = self._with_data("residuals")[1].study
         assert study.whole is not None
-        return values.groupby(study.owner).sum(skipna=False).set_axis(study.whole.table.index)
+        return values.groupby(study.owner).sum(min_count=1).set_axis(study.whole.table.index)
 
     def concordance(self) -> pd.Series:
         """As `Fit.concordance`, with the risks at the time of each event."""
