@@ -80,7 +80,7 @@ def narrow_blame(solved: "Solved") -> "Solved":
     warning = f"That also leaves {counted(len(lost), 'other coefficient')} undetermined."
     return dataclasses.replace(
         solved,
-        solution=solved.solution._replace(diverging=flags),
+        solution=solved.solution._replace(diverging=flags),  # type: ignore[arg-type]
         covariance=covariance,
         warnings=(warning,) * bool(lost) + solved.warnings,
     )
