@@ -67,6 +67,8 @@ def test_against_r_and_after_saving(formula, tmp_path):
         ("C(age//60*60)", "C(age // 60 * 60)[T.60]", DATA.age >= 60),
         ("I(trt == '2')", "I(trt == '2')", DATA.trt == 2),
         ("I(50 < age <= 60)", "I(50 < age <= 60)", DATA.age.between(51, 60)),
+        ("I(celltype.str[:2] == 'sq')", "I(celltype.str[:2] == 'sq')", DATA.celltype == "squamous"),
+        ("np.isin(age, [*[60], 61])", "np.isin(age, [*[60], 61])", DATA.age.between(60, 61)),
         ("exp10(trt)", "exp10(trt)", 10**DATA.trt),
     ],
 )

@@ -30,14 +30,16 @@ _COLLINEAR = 1e-11  # a column's share of variance that the others do not explai
 
 @dataclass(frozen=True)
 class Design:
-    """How the terms of a formula became columns. It holds no rows."""
+    """How the terms of a formula became columns.
+
+    It holds no rows, except for a term that must be checked against them: see `Expression`.
+    """
 
     formula: Formula
     spec: Any  # formulaic's ModelSpec: how the factors' values are coded
     types: Mapping[str, Any]  # of the columns that the terms read
     names: list[str]
     terms: Mapping[str, list[int]]  # the positions of each term's columns
-    reads_other_rows: bool = False
 
     def evaluate(self, table: pd.DataFrame) -> np.ndarray:
         """(n, p) for any table with the formula's columns."""

@@ -141,7 +141,7 @@ class Evaluation:
                 return value
             case ast.Call(args=arguments, keywords=keywords) if all(
                 own.arg for own in keywords
-            ) and not any(isinstance(own, ast.Starred) for own in arguments):
+            ) and not _has_star(arguments):
                 return self._call(node)
             case ast.Attribute(value=owner, attr=name):
                 value = self.value(owner)
@@ -153,7 +153,9 @@ class Evaluation:
                 value = self.value(owner)[self.value(index)]
                 self._require(False, node)
                 return value
-            case ast.List(elts=items) | ast.Tuple(elts=items):
+            case ast.Slice(lower=lower, upper=upper, step=step):
+                return slice(*(own and self.value(own) for own in (lower, upper, step)))
+            case ast.List(elts=items) | ast.Tuple(elts=items) if not _has_star(items):
                 values = [self.value(item) for item in items]
                 self._require(False, node)
                 return values if isinstance(node, ast.List) else tuple(values)
@@ -171,7 +173,9 @@ class Evaluation:
                 return functools.reduce(combine, values)
             case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _OPERATORS:
                 return self._binary(operators.calculate, sign, left, right)
-            case ast.Compare(left=first, ops=signs, comparators=rest):
+            case ast.Compare(left=first, ops=signs, comparators=rest) if not any(
+                isinstance(own, ast.Is | ast.IsNot) for own in signs
+            ):
                 tests = map(
                     functools.partial(self._binary, operators.compare), signs, [first, *rest], rest
                 )
@@ -260,6 +264,10 @@ class Evaluation:
                 owner.index
             )
         return getattr(owner, name)(*arguments, **options)
+
+
+def _has_star(nodes: list[ast.expr]) -> bool:
+    return any(isinstance(own, ast.Starred) for own in nodes)
 
 
 def _is_among(function: Any, functions: Iterable[Any]) -> bool:

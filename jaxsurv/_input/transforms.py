@@ -129,7 +129,7 @@ def _intervals(edges: np.ndarray, right: bool, include_lowest: bool, least: int)
 def _remembering_bins(function: Callable[..., Any], size: str) -> Any:
     @stateful_transform
     def binned(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> pd.Series:
-        given = arguments[0] if arguments else options.get(size)
+        given: Any = arguments[0] if arguments else options.get(size)
         if np.ndim(given) == 0:
             _count(given, size)
         elif function is pd.cut:
@@ -252,8 +252,8 @@ def quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True) -
 _CUBIC = {name: _spanning_constant(TRANSFORMS[name]) for name in ("cr", "cs", "cc")}
 #: These come before a caller's own names. formulaic's exp10 is the tenth power.
 FIXED = {**TRANSFORMS, **_CUBIC, "log": log, "exp10": lambda x: 10.0**x, "_range_": seq}
-CONSTANTS = {"TRUE": True, "FALSE": False, "T": True, "F": False, "NA": np.nan, "NULL": None}
-CONSTANTS |= {"Inf": np.inf, "pi": np.pi, "pd": pd, "int": int, "float": float}
+CONSTANTS: dict[str, Any] = {"TRUE": True, "FALSE": False, "T": True, "F": False, "NA": np.nan}
+CONSTANTS |= {"NULL": None, "Inf": np.inf, "pi": np.pi, "pd": pd, "int": int, "float": float}
 SUMMARIES = {name: _summary(name) for name in ("mean", "median", "var", "min", "max", "sum")}
 SUMMARIES |= {"sd": _summary("std"), "quantile": quantile}
 ELEMENTWISE = {

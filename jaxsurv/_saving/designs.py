@@ -95,7 +95,7 @@ def restore_design(stored: Mapping[str, Any], version: int) -> Design:
 
 def _as_learnt(stored: Mapping[str, Any]) -> dict[str, Any]:
     """With NumPy's numbers: a power of Python's integers could take all the memory."""
-    kinds = {int: np.int64, float: np.float64, list: np.array, tuple: np.array}
+    kinds: dict[type, Any] = {int: np.int64, float: np.float64, list: np.array, tuple: np.array}
     return {
         key: kinds[type(own)](own) if type(own) in kinds else own for key, own in stored.items()
     }

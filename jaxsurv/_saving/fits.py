@@ -18,6 +18,7 @@ from jaxsurv._output import write_atomically
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._results.fit import Fit
 from jaxsurv._results.prediction import Predictor
+from jaxsurv._results.time_varying import TimeVaryingFit
 from jaxsurv._saving.baselines import describe_baseline, require_shapes, restore_baseline
 from jaxsurv._saving.checks import check_estimates, check_transforms
 from jaxsurv._saving.designs import describe_design, restore_design
@@ -172,7 +173,8 @@ def _restore(
         baseline=baseline,
         **{name: stored[name] for name in ("diverging", "loglik", "tables", "details")},
     )
-    return (VisitsFit if encoded["baseline"]["form"] == "visits" else Fit)(
+    kind = TimeVaryingFit if design.formula.has_time_terms else Fit
+    return (VisitsFit if described["form"] == "visits" else kind)(
         formula=design.formula.text,
         **{name: stored[name] for name in _PLAIN},
         notes=tuple(stored["notes"]),

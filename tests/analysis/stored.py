@@ -1,7 +1,8 @@
 """The fits in reference/stored: one for each form of baseline.
 
 Those files stand for what users have saved, so never write them again. A new format version adds
-its own beside them.
+its own beside them. python-operators.json (version 1) and version-2.json are ordinary fits of their
+formulas to `veteran`.
 """
 
 import warnings

@@ -1,8 +1,10 @@
 """Saved fits: what they keep, what they leave out, and what they refuse."""
 
+import functools
 import json
 import os
 import pickle
+import re
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxsurv as js
 from jaxsurv._output import as_csv
+from jaxsurv._saving.fits import _checksum
 from tests.analysis import stored
 from tests.analysis.test_against_r import PATIENTS, VET, VETERAN, model
 
@@ -41,6 +44,61 @@ def test_files_of_format_version_1_still_open(name):
     )
     assert_allclose(stored.results(name, fit), expected, rtol=1e-9)
     assert fit.formula in fit.summary()
+
+
+def test_a_file_of_format_version_2_still_opens():
+    fit = js.load(STORED / "version-2.json")
+    assert_allclose(
+        fit.predict_survival(VET[:3], [100]),
+        js.fit(fit.formula, VET).predict_survival(VET[:3], [100]),
+    )
+
+
+def test_version_1_keeps_the_meaning_that_it_was_fitted_with(tmp_path):
+    """There & came before ==, and the second scale() took the first one's mean."""
+    fit, new = js.load(STORED / "python-operators.json"), VET[:20]
+    named = new.rename(columns={"karno": "CD4+", "age": "CD4%"})
+    both = (new[["karno", "age"]] - VET.karno.mean()) / VET.karno.std()
+    expected = np.c_[new.trt == 2, both.karno * both.age]
+    for own in (fit, round_trip(fit, tmp_path)):
+        assert_allclose(own._predictor.design.evaluate(named), expected)
+
+
+def test_a_changed_digit_is_refused(tmp_path):
+    text, path = (STORED / "version-2.json").read_text(), tmp_path / "fit.json"
+    places = [own.start(1) for own in re.finditer(r"\d\.(\d)", text)]
+    for at in [*places[::20], text.index('"version": 2') + len('"version": ')]:
+        path.write_text(text[:at] + ("1" if text[at] != "1" else "2") + text[at + 1 :])
+        with pytest.raises(js.DataError, match="checksum"):
+            js.load(path)
+    path.write_text(json.dumps(json.loads(text), indent=1, sort_keys=True))
+    assert js.load(path).n == len(VET)
+
+
+@pytest.mark.parametrize(
+    ("name", "place", "at", "value", "message"),
+    [
+        ("cox", "cov", 0, -0.1, "variance of the coefficients is negative"),
+        ("cox", "cov", 1, 0.01, "not symmetric"),
+        ("cox", "cov", 0, 1e-9, "some contrast a negative variance"),
+        ("cox", "cov", 0, {"float": "inf"}, "infinite"),
+        ("cox", "coef", 1, {"float": "nan"}, "coefficient is not finite"),
+        ("cox", "baseline.log_values", 1, -50.0, "hazard falls"),
+        ("cox", "baseline.log_values", 1, {"float": "nan"}, "hazard is missing"),
+        ("cox", "baseline.times", 1, 1e6, "times are out of order"),
+        ("cox", "baseline.strata", -1, 2, "strata are out of order"),
+        ("cox", "baseline.variance", 0, -1.0, "negative variance"),
+        ("cox", "baseline.centre", 0, {"float": "nan"}, "not finite"),
+        ("weibull", "baseline.params", 0, {"float": "inf"}, "not finite"),
+        ("visits", "baseline.covariance", -1, -1.0, "variance of the baseline is negative"),
+    ],
+)
+def test_version_1_is_checked_for_sense(name, place, at, value, message, tmp_path):
+    content = json.loads((STORED / f"{name}.json").read_text())
+    functools.reduce(dict.get, place.split("."), content["fit"])["array"][2][at] = value
+    (tmp_path / "fit.json").write_text(json.dumps(content))
+    with pytest.raises(js.DataError, match=message):
+        js.load(tmp_path / "fit.json")
 
 
 @pytest.mark.slow
@@ -132,6 +190,10 @@ def test_the_file_has_no_rows_and_no_row_labels(tmp_path):
         "I(f'{{age.to_csv}}')",
         "center(age, _state=np)",
         "I(age.__class__)",
+        "I(age.dt.to_csv('{marker}'))",
+        "pd.to_pickle(age, '{marker}')",
+        "tt(age, lambda x, t: x.to_csv('{marker}'))",
+        "I(pd.Timestamp('2020', tz='dateutil/{marker}'))",
         "I(age + 9**9**9)",
         "I(I([0]) * 99999999999)",
         "C(age, levels=[1] * 99999999999)",
@@ -139,11 +201,13 @@ def test_the_file_has_no_rows_and_no_row_labels(tmp_path):
         "(trt + karno + age)**99999",
     ],
 )
-def test_a_formula_outside_the_grammar_is_refused(term, tmp_path):
-    content = json.loads((STORED / "cox.json").read_text())
+@pytest.mark.parametrize("name", ["cox", "version-2"])
+def test_a_formula_outside_the_grammar_is_refused(name, term, tmp_path):
+    content = json.loads((STORED / f"{name}.json").read_text())
     marker = tmp_path / "marker"
     content["design"]["formula"] = f"Surv(time, event) ~ {term.format(marker=marker)}"
-    content["design"]["columns"] += ["age", "trt", "karno"]
+    content["design"]["columns"] += ["age", "trt", "karno", "event"]
+    content["checksum"] = _checksum(content)
     (tmp_path / "fit.json").write_text(json.dumps(content))
     with pytest.raises(js.DataError, match=r"cannot hold|unknown function|too large"):
         js.load(tmp_path / "fit.json")
@@ -157,6 +221,20 @@ def test_a_function_in_the_formula_is_refused_when_saving(tmp_path):
     with pytest.raises(js.DataError, match=r"cannot hold 'half\(age\)'"):
         js.fit("Surv(time, status) ~ trt + karno + half(age)", VET).save(tmp_path / "fit.json")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_loaded_fit_with_a_function_of_time_gives_no_predictions(tmp_path):
+    fit = js.fit("Surv(time, status) ~ karno + tt(karno, log)", VET[:30])
+    loaded = round_trip(fit, tmp_path)
+    assert loaded.summary() == fit.summary()
+    with pytest.raises(js.DataError, match="gives no predictions"):
+        loaded.predict(VET[:1], 10)
+
+
+def test_a_term_that_remembers_rows_is_refused_when_saving(tmp_path):
+    fit = js.fit("Surv(time, status) ~ trt + karno + age.isin(age[prior > 0])", VET)
+    with pytest.raises(js.DataError, match=r"cannot hold 'age\[prior > 0\]'"):
+        fit.save(tmp_path / "fit.json")
 
 
 @pytest.mark.slow
@@ -180,7 +258,8 @@ def test_a_relative_risk_function_is_given_again(tmp_path):
     [
         (lambda text: text[:-99], "cut short"),
         (lambda text: "[1]", "not a saved fit"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "checksum"),
         (lambda text: text.replace('"coef"', '"other"'), "damaged"),
         (lambda text: text.replace('"float64"', '"object"'), "damaged"),
     ],
