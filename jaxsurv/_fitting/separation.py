@@ -56,8 +56,10 @@ def narrow_blame(solved: "Solved") -> "Solved":
     every, flagged = frozenset(coefficients.tolist()), frozenset(np.flatnonzero(flags).tolist())
     if len(every) < 2 or not flagged & every:
         return solved
-    # A search that holds parameters at their limits may stop before the last is under way.
-    if len(flagged) == 1 and not hasattr(objective, "holding"):
+    # A corrected score can rise without bound, and leave its cause unmarked. So can a search that
+    # stops early to hold a hazard at its limit.
+    is_plain = solved.problem.is_likelihood and not hasattr(objective, "holding")
+    if len(flagged) == 1 and is_plain:
         return solved
 
     @cache
