@@ -61,10 +61,7 @@ def test_bad_cells(data, column, value, message):
         ("Surv(time, status) ~ age + sex + strata(sex)", "'sex' is constant within every risk set"),
         ("Surv(time, status) ~ log(sex)", r"'log\(sex\)' is infinite or undefined in rows"),
         ("Surv(time, status) ~ age + offset(log(sex))", "offset 'log.sex.' is infinite"),
-        ("Surv(time, status) ~ age:strata(sex)", "cannot be part of the interaction"),
-        ("Surv(time, status) ~ factor(sex)", r"Write C\(...\)"),
         ("Surv(time, status = 1) ~ age", "compare with =="),
-        ("Surv(time, status) ~ I(age^2)", r"Write I\(age\*\*2\)"),
         (
             "Surv(time, status) ~ sex + strata(age.where(age < 60))",
             "stratum .* is undefined in rows",

@@ -219,8 +219,8 @@ def test_new_rows_are_read_in_the_fitted_types(data):
     assert_allclose(
         js.fit("Surv(time, died) ~ center(dose) + arm", data).predict_survival(new, [9]), expected
     )
-    with pytest.raises(js.DataError, match="depends on other rows"):
-        js.fit("Surv(time, died) ~ I(dose - dose.mean()) + arm", data).predict_survival(new, [9])
+    centred = js.fit("Surv(time, died) ~ I(dose - dose.mean()) + arm", data)
+    assert_allclose(centred.predict_survival(new, [9]), expected)
 
 
 def test_intervals(data):
