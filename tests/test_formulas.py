@@ -131,6 +131,14 @@ def test_refusals(right, message):
         design_of(right)
 
 
+def test_the_living_need_no_cause_of_death():
+    formula = "Surv(time, status & cause == 1) ~ age + karno"
+    data = DATA.assign(cause=DATA.cause.where(DATA.status == 1))
+    assert_allclose(js.fit(formula, data).coef, R[formula]["coef"], rtol=1e-6)
+    with pytest.warns(js.FitWarning, match="Left out 1 row with missing values"):
+        js.fit(formula, data.assign(cause=data.cause.where(data.index > 0)))
+
+
 def test_the_dot_leaves_out_columns_with_another_use():
     text = "Surv(time, status) ~ . + strata(celltype) + cluster(id)"
     formula = parse_formula(text, DATA.columns, {}, reserved=["prior", "cause"])

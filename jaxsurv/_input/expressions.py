@@ -18,6 +18,7 @@ import pandas as pd
 from jaxsurv._exceptions import DataError
 from jaxsurv._input.evaluation import Evaluation, NotLearntError
 from jaxsurv._input.messages import unknown_column
+from jaxsurv._input.operators import truth
 from jaxsurv._input.spelling import Token, as_python, is_only_r, split, written
 from jaxsurv._input.transforms import CONSTANTS, FIXED, R_FUNCTIONS
 
@@ -78,6 +79,22 @@ class Expression:
             apart = [_as_table(own) for own in (self._run(self.fitted, context)[0], result)]
             if not _agree(_as_table(self._run(both, context)[0]), pd.concat(apart)):
                 raise self._refusal()
+        return result
+
+    def settled(self, table: pd.DataFrame, context: Mapping[str, Any]) -> np.ndarray:
+        """The rows in which one side of & or | gives the answer, whatever the other lacks."""
+        tree, result = ast.parse(self.code, mode="eval").body, np.zeros(len(table), bool)
+        if not isinstance(tree, ast.BoolOp):
+            return result
+        for side in tree.values:
+            names = {own.id for own in ast.walk(side) if isinstance(own, ast.Name)}
+            variables = {own: name for own, name in self.variables.items() if own in names}
+            part = dataclasses.replace(self, code=ast.unparse(side), variables=variables)
+            values = part.evaluate(table, context)
+            with self._explained():
+                true, false = truth(values)
+            is_complete = table[part.columns].notna().all(axis="columns").to_numpy()
+            result |= is_complete & (false if isinstance(tree.op, ast.And) else true)
         return result
 
     def learn(self, table: pd.DataFrame, context: Mapping[str, Any]) -> Self:

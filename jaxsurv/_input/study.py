@@ -1,7 +1,7 @@
 """Everything that an estimator needs to know about the cohort, checked."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -133,7 +133,13 @@ def build_study(
     whole = select(data, [*required, *formula.outcome_columns, *with_gaps], borrowed=borrowed)
     if len(whole) == 0:
         raise DataError("The data have no rows.")
-    kept, warnings = complete_rows(whole, required, chosen=subset.chosen)
+    excused = {}
+    if issubclass(outcome_type, Survival):
+        # As in R, `dead & cause == 1` needs no cause for those who are alive.
+        status = formula.arguments[-1]
+        only_there = [own for own in status.columns if required.count(own) == 1]
+        excused = dict.fromkeys(only_there, status.settled(whole, formula.context))
+    kept, warnings = complete_rows(whole, required, chosen=subset.chosen, excused=excused)
     n_missing = int(subset.chosen.sum() - kept.sum())
     notes = []
     case_weights = None
@@ -208,12 +214,19 @@ def _serial_dates(formula: Formula, outcome: Outcome, data: pd.DataFrame) -> tup
 
 
 def complete_rows(
-    table: pd.DataFrame, required: Sequence[str], what: str = "", chosen: np.ndarray | None = None
+    table: pd.DataFrame,
+    required: Sequence[str],
+    what: str = "",
+    chosen: np.ndarray | None = None,
+    excused: Mapping[str, np.ndarray] | None = None,
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Which `chosen` rows have all of the `required` values, and a warning if some do not."""
+    """Which `chosen` rows have all of the `required` values, and a warning if some do not.
+
+    `excused` holds, for some columns, the rows that do not need them.
+    """
     chosen = np.ones(len(table), bool) if chosen is None else chosen
     gaps = {
-        name: own.isna().to_numpy() & chosen
+        name: own.isna().to_numpy() & chosen & ~(excused or {}).get(name, np.False_)
         for name, own in table.items()
         if name in required and _has_gaps(own)
     }

@@ -134,7 +134,7 @@ def test_a_curve_that_ends_before_others_enter_gets_a_warning():
         js.log_rank_test("Surv(start, stop, died) ~ arm", data, weighting="peto")
 
 
-@pytest.mark.parametrize("term", ["strata(age > age.median())", "offset(center(diagtime) / 50)"])
+@pytest.mark.parametrize("term", ["strata(age.rank() > 60)", "offset(diagtime.rank() / 50)"])
 def test_no_prediction_from_strata_or_offsets_that_read_other_rows(term):
     with pytest.raises(js.DataError, match="depends on other rows"):
         js.fit(f"{VETERAN} + {term}", VET).predict_survival(VET[:1], 100)

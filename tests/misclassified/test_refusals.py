@@ -69,7 +69,7 @@ def test_bad_descriptions(data, error, message):
     [
         ("z", {}, RATES, "'x' is not in the formula"),
         ("z + strata(x)", {}, RATES, "can only be a covariate"),
-        ("I(x - x.mean())", {}, RATES, "depends on other rows"),
+        ("x.rank()", {}, RATES, "depends on other rows"),
         ("x + z", {}, RATES | {"column": "z"}, "use Mismeasured"),
         ("x", {"method": "calibration"}, RATES, "methods that work are 'corrected-score'"),
         ("x", {"variance": "model"}, RATES, "has no likelihood"),

@@ -91,7 +91,7 @@ def test_bad_options(cohort, options, message):
 @pytest.mark.parametrize(
     ("right", "method", "message"),
     [
-        ("I(x - x.mean()) + z", None, "depends on other rows"),
+        ("x.rank() + z", None, "depends on other rows"),
         ("C(x) + z", None, "Use Misclassified"),
         ("np.maximum(x, 0) + z", "corrected-score", "linear in 'x'"),
         ("x + site + strata(site)", "corrected-score", "'site' is constant within every risk set"),
