@@ -42,6 +42,6 @@ READING = ("encoding", "separator", "decimal", "day_first", "keep_case")
 
 OUTPUT = "Output"
 Level = Annotated[float, option(OUTPUT, "Of the intervals; 0.95 by default.", "X")]
-Out = Annotated[Path | None, option(OUTPUT, "Write the table as CSV.", "FILE")]
+Out = Annotated[Path | None, option(OUTPUT, "Write the table: .csv, .xlsx, .md, .tex, ...", "FILE")]
 Plot = Annotated[Path | None, option(OUTPUT, "Draw a picture: PNG, PDF or SVG.", "FILE")]
 JsonRows = Annotated[bool, option(OUTPUT, "Print the table as JSON.", name="--json")]

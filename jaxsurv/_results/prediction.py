@@ -18,6 +18,7 @@ from jaxsurv._input.study import read_offset, read_strata
 from jaxsurv._input.tables import as_table, select
 from jaxsurv._results.hazards import Baseline, Hazard, SmoothHazard
 from jaxsurv.core import Rows
+from jaxsurv.core._precision import standard_settings
 from jaxsurv.core._relative_risk import RelativeRisk, log_relative_risk
 
 MAX_PREDICTIONS = 500_000_000
@@ -115,7 +116,7 @@ class Predictor:
     def _for_rows(self, function: Any, matrix: np.ndarray, offset: np.ndarray) -> np.ndarray:
         centred = matrix - self.baseline.centre, offset - self.baseline.offset_centre
         rows: list[Any] = [pad_with_zeros(part, bucket(len(matrix))) for part in centred]
-        with jax.enable_x64(True):
+        with standard_settings():
             return np.asarray(function(self.relative_risk, self.coef, Rows(*rows)))[: len(matrix)]
 
 

@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxsurv
@@ -25,6 +24,7 @@ from jaxsurv._saving.designs import describe_design, restore_design
 from jaxsurv._saving.values import decode, encode
 from jaxsurv._visits.result import VisitsFit
 from jaxsurv.core import Status
+from jaxsurv.core._precision import standard_settings
 
 FORMAT, VERSION = "jaxsurv-fit", 2
 _PLAIN = ("method", "n", "n_events", "n_missing", "converged", "loglik", "variance")
@@ -189,7 +189,7 @@ def _restore(
 def _check_values(predictor: Predictor) -> np.ndarray:
     """A function's values at a few fixed rows, by which to know it again."""
     rows = np.outer([0.01, 0.3, 1.0, 4.0], np.linspace(1, 2, len(predictor.coef)))
-    with jax.enable_x64(True):
+    with standard_settings():
         return predictor.log_risk(rows, np.zeros(len(rows)))
 
 

@@ -19,6 +19,7 @@ from jaxsurv._fitting.steps import log_hazard_steps
 from jaxsurv._input.near_ties import without_noise
 from jaxsurv._input.study import Study
 from jaxsurv._results.hazards import Spread, Spreads, StepHazard
+from jaxsurv.core._precision import standard_settings
 
 _KNOTS, _FEWEST_KNOTS = 256, 8
 
@@ -35,7 +36,7 @@ class WeightedFit:
         """(5.34) of the thesis: each risk set's step, at the expected time of its own failure."""
         solved, sets = self.solved, self.solved.data.risk_sets
         point = solved.params, solved.problem.data.per_copy, None, solved.data
-        with jax.enable_x64(True):
+        with standard_settings():
             log_steps = np.asarray(log_hazard_steps(solved.problem.objective, *point))
         is_event = np.asarray(sets.is_event)
         strata, times = (own[np.asarray(sets.event_row)[is_event]] for own in self._places())

@@ -13,6 +13,7 @@ from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.padding import bucket, pad_with_first
 from jaxsurv._results.prediction import Predictor
 from jaxsurv._visits.hazards import VisitHazard
+from jaxsurv.core._precision import standard_settings
 from jaxsurv.core._relative_risk import RelativeRisk, Rows, log_relative_risk
 from jaxsurv.core._visits_search import CERTAIN
 
@@ -87,7 +88,7 @@ class Curves(NamedTuple):
         baseline, count = self.predictor.baseline, len(self.matrix)
         centred = self.matrix - baseline.centre, self.offset - baseline.offset_centre
         rows = [pad_with_first(part, bucket(count, 4)) for part in centred]
-        with jax.enable_x64(True):
+        with standard_settings():
             found = _delta_method(
                 quantity,
                 self.predictor.relative_risk,

@@ -31,6 +31,7 @@ from jaxsurv._visits.restarts import highest_maximum
 from jaxsurv._visits.result import VisitsFit
 from jaxsurv._visits.schedule import Schedule, make_schedule
 from jaxsurv.core._full_likelihood import ErrorParameters, Sample, Subjects
+from jaxsurv.core._precision import standard_settings
 from jaxsurv.core._visits import Discrete, Held, VisitLikelihood, repeated_tests
 from jaxsurv.core._visits_search import maximize_hazards, state_probabilities
 
@@ -222,7 +223,7 @@ def _stated_rates(values: Array, directions: Array, weights: Array, inputs: Arra
 
 
 def _states(*arguments: object) -> np.ndarray:
-    with jax.enable_x64(True):
+    with standard_settings():
         return np.asarray(_state_probabilities(*arguments))
 
 

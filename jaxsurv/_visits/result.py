@@ -130,6 +130,12 @@ class VisitsFit(Fit):
     def _tabulate(
         self, compute: Callable[[Curves], Band], name: str, new: Any, level: float
     ) -> pd.DataFrame:
+        with self._on_device():
+            return self._table(compute, name, new, level)
+
+    def _table(
+        self, compute: Callable[[Curves], Band], name: str, new: Any, level: float
+    ) -> pd.DataFrame:
         predictor, hazard, reach = self._predictor, self._hazard, normal_quantile(level)
         if new is None:
             strata = np.arange(len(predictor.strata_labels))
