@@ -102,6 +102,16 @@ def test_a_subset_hides_gaps_but_not_the_coding(data):
         study(FORMULA, data, subset="status == 1")
 
 
+def test_curves_and_tests_take_a_subset(data):
+    formula, chosen = "Surv(time, status) ~ sex", data[data.age > 45]
+    assert js.kaplan_meier(formula, data, subset="age > 45").table.equals(
+        js.kaplan_meier(formula, chosen).table
+    )
+    huge = data.assign(time=data.time.mask(data.time == data.time.max(), 1e10))
+    found = js.log_rank_test(formula, huge, subset="age > 45", timefix=False)
+    assert found.statistic == js.log_rank_test(formula, chosen).statistic
+
+
 def test_a_subset_of_visits():
     visits = pd.DataFrame({"id": [1, 1, 2, 2], "visit": [1, 2, 1, 2], "result": [1, 1, 0, 1]})
     found = study("Visits(id, visit, result) ~ 1", visits, subset="visit < 2")

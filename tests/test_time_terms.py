@@ -82,6 +82,8 @@ def test_what_cannot_follow_is_refused(vet, tmp_path):
     for call in (
         lambda: fit.predict(vet, [10]),
         lambda: fit.predict_median(vet),
+        lambda: saved.predict_survival(vet, [10]),
+        lambda: fit.plot("survival", vet[:1]),
         fit.test_proportional_hazards,
     ):
         with pytest.raises(js.DataError, match=r"tt\("):

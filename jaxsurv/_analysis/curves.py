@@ -11,8 +11,6 @@ from jaxsurv._analysis.groups import Grouped, Slots, read_groups
 from jaxsurv._analysis.variances import PLAIN, Variance, choose_variance
 from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.settings import require_choice
-from jaxsurv._input.missing_codes import blank_missing
-from jaxsurv._input.tables import as_table
 from jaxsurv._results.bands import read_probabilities
 from jaxsurv._results.inference import normal_quantile
 from jaxsurv._results.prediction import read_prediction_times, refuse_large
@@ -39,7 +37,9 @@ def kaplan_meier(
     *,
     weights: str | None = None,
     cluster: str | None = None,
+    subset: Any = None,
     missing: Any = None,
+    timefix: bool = True,
     variance: str | None = None,
     level: float = 0.95,
 ) -> "Curves":
@@ -47,14 +47,14 @@ def kaplan_meier(
 
     Standard errors are Greenwood's, or the infinitesimal jackknife's with clusters or sampling
     weights. Whole weights are counts unless `variance="robust"`. Intervals are symmetric in
-    log(-log survival). `missing` gives the codes for a missing value, as for `fit`.
+    log(-log survival). `subset`, `missing` and `timefix` are as for `fit`.
 
     Example:
         >>> data = pd.DataFrame({"time": [1, 2, 3, 4], "died": [1, 0, 1, 1]})
         >>> kaplan_meier("Surv(time, died) ~ 1", data).table["survival"].round(3).tolist()
         [0.75, 0.75, 0.375, 0.0]
     """
-    grouped = read_groups(formula, blank_missing(as_table(data), missing), weights, cluster)
+    grouped = read_groups(formula, data, weights, cluster, subset, missing, timefix)
     return _estimate(grouped, "Kaplan-Meier", level, choose_variance(grouped, variance))
 
 
@@ -65,7 +65,9 @@ def nelson_aalen(
     ties: str = "breslow",
     weights: str | None = None,
     cluster: str | None = None,
+    subset: Any = None,
     missing: Any = None,
+    timefix: bool = True,
     variance: str | None = None,
     level: float = 0.95,
 ) -> "Curves":
@@ -77,7 +79,7 @@ def nelson_aalen(
     """
     require_choice("ties", ties, ("breslow", "efron"))
     name = "Nelson-Aalen" if ties == "breslow" else "Nelson-Aalen, corrected for ties"
-    grouped = read_groups(formula, blank_missing(as_table(data), missing), weights, cluster)
+    grouped = read_groups(formula, data, weights, cluster, subset, missing, timefix)
     return _estimate(grouped, name, level, choose_variance(grouped, variance))
 
 

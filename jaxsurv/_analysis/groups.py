@@ -11,8 +11,10 @@ import pandas as pd
 
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._input.formula import Expression, is_stratum, parse_formula
+from jaxsurv._input.missing_codes import blank_missing
 from jaxsurv._input.outcomes import Survival
 from jaxsurv._input.study import Study, build_study, read_strata
+from jaxsurv._input.subset import read_subset
 from jaxsurv._input.tables import Columns, as_table, refuse_numbers_as_text
 
 
@@ -40,15 +42,23 @@ class Grouped:
         return codes, pd.DataFrame(rows, columns=[part.text for part in parts])
 
 
-def read_groups(formula: str, data: Any, weights: str | None, cluster: str | None) -> Grouped:
+def read_groups(
+    formula: str,
+    data: Any,
+    weights: str | None,
+    cluster: str | None,
+    subset: Any,
+    missing: Any,
+    timefix: bool,
+) -> Grouped:
     """Call it straight from the public function: it reads that one's caller, and warns there."""
     caller = sys._getframe(2)
     if not isinstance(weights, str | None) or not isinstance(cluster, str | None):
         raise DataError("weights and cluster name columns of the data; put the values in one.")
-    table = as_table(data)
+    table, scope = blank_missing(as_table(data), missing), {**caller.f_globals, **caller.f_locals}
     columns = Columns(table)
     reserved = [name for name in (weights, cluster) if name is not None]
-    parsed = parse_formula(formula, columns, {**caller.f_globals, **caller.f_locals}, reserved)
+    parsed = parse_formula(formula, columns, scope, reserved)
     if parsed.outcome != "Surv" or len(parsed.arguments) not in Survival.forms or parsed.offsets:
         raise DataError(
             "Write the formula as Surv(time, event) ~ group or Surv(start, stop, event) ~ group, "
@@ -66,7 +76,10 @@ def read_groups(formula: str, data: Any, weights: str | None, cluster: str | Non
         factors={},
         strata=groups + parsed.strata,
     )
-    study = build_study(plain, table, Survival, weights=weights, cluster=cluster)
+    rows = read_subset(subset, table, scope)
+    study = build_study(
+        plain, table, Survival, weights=weights, cluster=cluster, subset=rows, timefix=timefix
+    )
     for name in parsed.bare_columns:
         refuse_numbers_as_text(study.table[name])
     for message in study.warnings:

@@ -13,8 +13,6 @@ from jaxsurv._analysis.hypotheses import of_full_rank, quadratic
 from jaxsurv._analysis.variances import PLAIN, choose_variance
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._fitting.settings import require_choice
-from jaxsurv._input.missing_codes import blank_missing
-from jaxsurv._input.tables import as_table
 from jaxsurv._results.summary import as_html, as_text
 
 MAX_CELLS = 100_000_000  # rows times groups
@@ -58,7 +56,9 @@ def log_rank_test(
     weighting: str = "log-rank",
     weights: str | None = None,
     cluster: str | None = None,
+    subset: Any = None,
     missing: Any = None,
+    timefix: bool = True,
     variance: str | None = None,
 ) -> LogRankTest:
     """Compare the groups on the right of `formula`, within any `strata(...)`.
@@ -68,7 +68,7 @@ def log_rank_test(
     Args:
         weighting: each time counts alike in "log-rank", by the number at risk in "wilcoxon"
             (Gehan's), and by the pooled survival just before it in "peto" (R's rho = 1).
-        missing: codes that stand for a missing value, as for `fit`.
+        subset: as for `fit`; so are `missing` and `timefix`.
         variance: "robust" takes whole weights as sampling weights; by default they are counts.
 
     Example:
@@ -77,7 +77,7 @@ def log_rank_test(
         2.8824
     """
     require_choice("weighting", weighting, ("log-rank", "wilcoxon", "peto"))
-    grouped = read_groups(formula, blank_missing(as_table(data), missing), weights, cluster)
+    grouped = read_groups(formula, data, weights, cluster, subset, missing, timefix)
     chosen = choose_variance(grouped, variance)
     study, (group, labels) = grouped.study, grouped.split_by(grouped.groups)
     if clashes := sorted({"n", "observed", "expected"} & set(labels)):

@@ -93,7 +93,9 @@ def curves(
     variance: Annotated[
         str | None, option(_WHAT, "robust takes whole weights as sampling weights.", "NAME")
     ] = None,
+    subset: shared.Subset = None,
     missing: shared.Missing = None,
+    no_timefix: shared.NoTimefix = None,
     encoding: shared.Encoding = None,
     separator: shared.Separator = None,
     decimal: shared.Decimal = None,
@@ -122,6 +124,8 @@ def curves(
             "weights": weights,
             "cluster": cluster,
             "missing": read_missing_option(missing or []),
+            "subset": subset,
+            "timefix": not no_timefix,
             "variance": variance,
         }
         own = {"ties": ties} if ties else {}

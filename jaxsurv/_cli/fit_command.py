@@ -30,7 +30,6 @@ _study = partial(option, "Estimated error")
 _method = partial(option, "Settings of one method")
 _bias = partial(option, "Bias analysis")
 _output = partial(option, shared.OUTPUT)
-NoTimefix = Annotated[Flag, _model("Keep nearly equal times apart.", name="--no-timefix")]
 _OUTPUTS = (
     *("level", "test", "test_proportional", "concordance", "residuals"),
     *("out", "save", "plot", "plot_kind", "new", "json"),
@@ -55,9 +54,9 @@ def fit(
     ] = None,
     weights: Annotated[Text, _model("Case weights.", "COLUMN")] = None,
     cluster: Annotated[Text, _model("Groups of dependent rows.", "COLUMN")] = None,
-    subset: Annotated[Text, _model("The rows to use, such as 'age >= 50'.", "CONDITION")] = None,
+    subset: shared.Subset = None,
     missing: shared.Missing = None,
-    no_timefix: NoTimefix = None,
+    no_timefix: shared.NoTimefix = None,
     relative_risk: Annotated[Text, _model("exp (default), linear or FILE.py:NAME.", "NAME")] = None,
     baseline: Annotated[Text, _model("The baseline hazard's form or estimator.", "NAME")] = None,
     variance: Annotated[Text, _model("model, robust or bootstrap.", "NAME")] = None,

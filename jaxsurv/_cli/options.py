@@ -38,6 +38,10 @@ Missing = Annotated[
     list[str] | None,
     option(_FILE, "A code for a missing value: 999, or age=999. Can be repeated.", "[COLUMN=]CODE"),
 ]
+Subset = Annotated[str | None, option(_FILE, "The rows to use, as 'age >= 50'.", "CONDITION")]
+NoTimefix = Annotated[
+    bool | None, option(_FILE, "Keep nearly equal times apart.", name="--no-timefix")
+]
 READING = ("encoding", "separator", "decimal", "day_first", "keep_case")
 
 OUTPUT = "Output"

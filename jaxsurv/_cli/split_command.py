@@ -7,7 +7,6 @@ import typer
 
 import jaxsurv
 from jaxsurv._cli import options as shared
-from jaxsurv._cli.fit_command import NoTimefix
 from jaxsurv._cli.options import option
 from jaxsurv._cli.output import check_writable, plain_messages, show_table
 
@@ -24,7 +23,7 @@ def split(
     stop: Annotated[str | None, _column("By default the formula's, or tstop.")] = None,
     event: Annotated[str | None, _column("By default the formula's, or event.")] = None,
     missing: shared.Missing = None,
-    no_timefix: NoTimefix = None,
+    no_timefix: shared.NoTimefix = None,
     encoding: shared.Encoding = None,
     separator: shared.Separator = None,
     decimal: shared.Decimal = None,

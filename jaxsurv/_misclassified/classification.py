@@ -1,5 +1,6 @@
 """All misclassified columns of a study together, with their rates checked."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +14,11 @@ from jaxsurv._exceptions import DataError
 from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.covariates import Covariates, prepare_covariates
 from jaxsurv._fitting.engine import ErrorModel, Units
-from jaxsurv._fitting.padding import bucket, pad_with_first
+from jaxsurv._fitting.padding import bucket, pad_with_first, pad_with_zeros
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import listing
 from jaxsurv._input.study import Study
+from jaxsurv._input.subjects import first_rows_of_levels, one_row_each
 from jaxsurv._misclassified.components import (
     Component,
     read_component,
@@ -43,6 +45,7 @@ class Classification:
         candidates: (n, K, q) those columns at each level.
         is_predictive: whether the matrices are P(true | recorded), with a row for each recorded
             level, and not P(recorded | true).
+        first_row: (n,) the row on which each row's readings first appear.
     """
 
     components: tuple[Component, ...]
@@ -54,6 +57,7 @@ class Classification:
     candidates: np.ndarray
     is_predictive: bool
     reports: tuple[RateReport, ...]
+    first_row: np.ndarray
 
     @property
     def is_estimated_in_cohort(self) -> bool:
@@ -68,8 +72,13 @@ class Classification:
             isinstance(component.source, CountedRates) and component.by_observed
             for component in self.components
         )
+        parameters = jax.tree_util.Partial(function, self.mixing, *arguments)
+        is_first = self.first_row == np.arange(len(self.first_row))
+        if not is_first.all():
+            shares = pad_with_zeros(is_first * 1.0, bucket(len(is_first)))
+            parameters = jax.tree_util.Partial(_from_first_rows, parameters, shares)
         return ErrorModel(
-            jax.tree_util.Partial(function, self.mixing, *arguments),
+            parameters,
             np.concatenate([component.inputs for component in self.components]),
             np.concatenate([component.variances for component in self.components]),
             reads_cohort or rescaled or self.is_estimated_in_cohort,
@@ -86,10 +95,17 @@ class Classification:
         )
 
 
+def _from_first_rows(parameters: Any, shares: Array, weights: Array, inputs: Array) -> PyTree:
+    return parameters(weights * shares, inputs)
+
+
 def classify(errors: Sequence[Misclassified], study: Study, settings: Settings) -> Classification:
     """Read and check every description."""
+    names = [name for error in errors for part in error._columns() for name in part]
+    first_row = first_rows_of_levels(study, names)
+    subjects, place = one_row_each(study, first_row)
     components = tuple(
-        read_component(own, study) for error in errors for own in split_independent(error)
+        read_component(own, subjects) for error in errors for own in split_independent(error)
     )
     columns = tuple(name for component in components for name in component.levels.columns)
     if len(set(columns)) < len(columns):
@@ -111,7 +127,7 @@ def classify(errors: Sequence[Misclassified], study: Study, settings: Settings) 
     if len(kinds) > 1:
         raise DataError("Give predictive for all misclassified columns, or for none.")
     levels = Levels(columns, tuple(own for part in components for own in part.levels.each))
-    recorded = np.zeros(len(study.table), np.int64)
+    recorded = np.zeros(len(subjects.table), np.int64)
     for component in components:
         recorded = recorded * component.levels.size + component.rows.readings[:, 0]
 
@@ -121,16 +137,21 @@ def classify(errors: Sequence[Misclassified], study: Study, settings: Settings) 
         Part(component.source, table, (ends[index], ends[index + 1]), component.by_observed)
         for index, (component, table) in enumerate(zip(components, tables, strict=True))
     )
-    mixing = Mixing(pad_with_first(pattern.astype(np.int32), bucket(len(pattern))), parts)
     reports = tuple(
-        _solve_rates(component, part, pattern, study, settings)
+        _solve_rates(component, part, pattern, subjects, settings)
         for component, part in zip(components, parts, strict=True)
     )
+    if subjects is not study:
+        recorded, pattern = recorded[place], pattern[place]
+        components = tuple(
+            dataclasses.replace(own, rows=jax.tree.map(lambda leaf: leaf[place], own.rows))
+            for own in components
+        )
+    mixing = Mixing(pad_with_first(pattern.astype(np.int32), bucket(len(pattern))), parts)
     uncertain = study.design.columns_reading(columns)
     candidates = _candidates(study, levels, recorded, uncertain)
-    return Classification(
-        components, levels, recorded, pattern, mixing, uncertain, candidates, kinds.pop(), reports
-    )
+    rest = candidates, kinds.pop(), reports, first_row
+    return Classification(components, levels, recorded, pattern, mixing, uncertain, *rest)
 
 
 def _candidates(

@@ -92,7 +92,8 @@ def varies_by_outcome(classification: Classification, study: Study) -> bool:
     for component in classification.components:
         if len(component.groups) > 1:
             group = component.rows.group
-            share = np.bincount(group, study.survival.event) / np.bincount(group)
+            subjects = np.bincount(group, classification.first_row == np.arange(len(group)))
+            share = np.minimum(np.bincount(group, study.survival.event) / subjects, 1)
             if outcome & set(as_names(component.error.by)) or np.isin(share, (0, 1)).all():
                 return True
     return False

@@ -45,7 +45,7 @@ def read_context(
         known = np.column_stack([exact, classification.candidates[:, -1], *offset])
     strata, warnings = strata_features(study, f"the prevalence of {classification.levels.name}")
     groups = [dummies(component.rows.group) for component in classification.components]
-    features = uncorrelated(np.column_stack([known, *groups, strata]))
+    features = uncorrelated(np.column_stack([known, *groups, strata])[classification.first_row])
     features = np.column_stack([np.ones(len(features)), features])
 
     size = classification.levels.size

@@ -111,6 +111,8 @@ def prepare_calibration(
     """Every period stands on its own. Also its moments, and (J,) its effective size."""
     periods = 1 if len(pieces.first_times) == 1 else MOST_PERIODS
     strata = pieces.study.strata
+    if strata is not None and pieces.study is study:
+        strata = strata[measurements.first_row]  # later strata may hold no first row
     group, labels = pd.factorize(0 * pieces.owner if strata is None else strata)
     weights = study.case_weights[pieces.owner] * pieces.share
     # A count stands for that many subjects; a sampling weight, for one.

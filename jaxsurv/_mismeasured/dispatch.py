@@ -80,7 +80,8 @@ def condition(
         # recorded, which holds even if they were chosen by their covariates.
         chosen = sample & np.logical_and.reduce(validated)
         strata = np.zeros(len(sample), int) if study.strata is None else study.strata
-        if np.bincount(strata, chosen * measurements.subjects).min() >= _VALIDATED_PER_STRATUM:
+        counts = np.bincount(strata, chosen * measurements.subjects)
+        if counts[strata[sample]].min() >= _VALIDATED_PER_STRATUM:
             sample, is_regression = chosen, True
     for own in measurements.readings:
         warnings += () if is_regression and own.validated is not None else own.chosen_by_value

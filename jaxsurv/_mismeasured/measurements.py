@@ -15,6 +15,7 @@ from jaxsurv._fitting.features import uncorrelated
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._input.messages import listing
 from jaxsurv._input.study import Study
+from jaxsurv._input.subjects import first_rows
 from jaxsurv._input.tables import group_codes
 from jaxsurv._mismeasured.description import Mismeasured
 from jaxsurv._mismeasured.expansion import Scale, TrueDesign, other_covariates
@@ -96,8 +97,11 @@ def read_measurements(
     subjects = (first_row == np.arange(len(first_row))) * (
         study.case_weights if units.counts else 1.0
     )
-    others = uncorrelated(other_covariates(study, names))
-    readings = tuple(read_description(error, study, others, subjects) for error in errors)
+    others, as_measured = _other_features(study, names, first_row)
+    event = np.bincount(first_row, study.survival.event, len(first_row)) > 0
+    readings = tuple(read_description(own, study, as_measured, subjects, event) for own in errors)
+    if settings.method != "risk-set-calibration":
+        others = as_measured
     recorded = np.hstack([reading.recorded for reading in readings])
     logged = np.array([is_logged(error) for error in errors for _ in error._names])
     scale = Scale(names, logged, recorded.mean(axis=0))
@@ -116,6 +120,22 @@ def read_measurements(
     )
 
 
+def _other_features(
+    study: Study, names: Sequence[str], first_row: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The other covariates as features: for a model of all rows, and for one of the first rows.
+
+    First rows cannot show how a term such as z:C(period) goes with the measurement, so with such
+    terms each row has the features of its first.
+    """
+    columns = other_covariates(study, names)
+    if (first_row == np.arange(len(first_row))).all():
+        return (uncorrelated(columns),) * 2
+    at_first = uncorrelated(columns[first_row])
+    current = at_first if study.owner is not None else uncorrelated(columns)
+    return current, at_first if at_first.shape[1] < current.shape[1] else current
+
+
 def _refuse_categories(study: Study, name: str) -> None:
     column = study.table[name]
     as_factor = any(
@@ -128,25 +148,6 @@ def _refuse_categories(study: Study, name: str) -> None:
             f"The column {name!r} is categorical, but Mismeasured describes a continuous one. "
             "Use Misclassified(...)."
         )
-
-
-def first_rows(study: Study, readings: np.ndarray) -> np.ndarray:
-    """(n,) the row on which each row's measurement first appears.
-
-    A row shares it with one of its cluster that stops where it starts, if both have the same code
-    in `readings`.
-    """
-    outcome, rows = study.survival, np.arange(len(study.table))
-    if outcome.start_rank is None or study.cluster is None:
-        return rows
-    key = readings * len(rows) + study.cluster
-    order = np.lexsort((outcome.start_rank, key))
-    continues = (np.diff(key[order]) == 0) & (
-        outcome.start_rank[order][1:] == outcome.stop_rank[order][:-1]
-    )
-    first = np.empty_like(rows)
-    first[order] = order[np.maximum.accumulate(np.where(np.append(False, continues), 0, rows))]
-    return first
 
 
 def _find_first_rows(errors: Sequence[Mismeasured], study: Study) -> np.ndarray:

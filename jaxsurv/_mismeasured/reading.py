@@ -78,9 +78,12 @@ class _Evidence:
 
 
 def read_description(
-    error: Mismeasured, study: Study, others: np.ndarray, subjects: np.ndarray
+    error: Mismeasured, study: Study, others: np.ndarray, subjects: np.ndarray, event: np.ndarray
 ) -> Reading:
-    """`subjects` (n,) counts those that a row stands for; it is zero if it continues another."""
+    """`subjects` (n,) counts those that a row stands for; it is zero if it continues another.
+
+    `event` (n,) says whether they fail, in that row or in one that continues it.
+    """
     recorded = _numbers(error, study.table, error._names, "")
     padded = partial(pad_with_first, length=bucket(len(recorded)))
     scale = recorded if error.berkson and error.relative else np.ones_like(recorded)
@@ -126,7 +129,6 @@ def read_description(
     by_value = (
         () if is_outside or error.berkson else _check_chosen_by_value(evidence, subjects, error)
     )
-    event = study.survival.event
     by_outcome = () if is_outside else _check_selection(evidence.informs, subjects, event, error)
     remarks = warnings, by_value, by_outcome
     return Reading(source, inputs, inputs, not is_outside, recorded, origin, validated, *remarks)
@@ -285,8 +287,6 @@ def _check_selection(
     informs: np.ndarray, subjects: np.ndarray, event: np.ndarray, error: Mismeasured
 ) -> tuple[str, ...]:
     """A warning if the rows with further measurements were chosen by their outcome."""
-    # A subject's event is on its last row, which continues the first.
-    subjects = np.maximum(subjects, event)
     sizes = np.array([subjects @ event, subjects.sum() - subjects @ event])
     if not sizes.all():
         return ()

@@ -21,6 +21,7 @@ from jaxsurv._fitting.compilation import compiled
 from jaxsurv._fitting.entry import as_errors, read_study
 from jaxsurv._fitting.padding import pad_with_first
 from jaxsurv._fitting.settings import Settings
+from jaxsurv._fitting.time_terms import prepare_pieces
 from jaxsurv._fitting.views import lay_out
 from jaxsurv._input.design import first_dependent
 from jaxsurv._input.study import Study
@@ -68,6 +69,9 @@ def score_test(
     error: ErrorDescription | Sequence[ErrorDescription] | None = None,
     weights: str | None = None,
     cluster: str | None = None,
+    subset: Any = None,
+    missing: Any = None,
+    timefix: bool = True,
 ) -> ScoreTest:
     """Test that no covariate in the formula has an effect.
 
@@ -83,6 +87,7 @@ def score_test(
         weights: a column of case weights.
         cluster: a column that groups dependent rows. With it, or with weights that are not whole
             numbers, the variance is the robust one.
+        subset: as for `fit`; so are `missing` and `timefix`.
 
     Example:
         >>> data = pd.DataFrame({"time": [1, 2, 3], "died": [1, 1, 0], "dose": [1, 0, 1]})
@@ -96,7 +101,18 @@ def score_test(
     if len({type(own) for own in errors}) > 1:
         raise DataError("The score test takes one kind of error. For both, use fit(...).test().")
     scope = {**caller.f_globals, **caller.f_locals}
-    study = read_study(formula, data, errors, weights, cluster, scope)
+    study = read_study(
+        formula,
+        data,
+        errors,
+        weights,
+        cluster,
+        scope,
+        subset=subset,
+        missing=missing,
+        timefix=timefix,
+    )
+    study = prepare_pieces(study, errors, _SETTINGS)
     names = study.design.names
     if not names:
         raise DataError(f"The formula {formula!r} has no covariate to test.")

@@ -71,6 +71,7 @@ def _forest(fit: Fit, level: float, axes: Any) -> Any:
 
 def _curves(fit: Fit, kind: str, new: Any, level: float, axes: Any) -> Any:
     predictor, fits = fit._predictor, _with_naive(fit)
+    predictor.refuse_time_terms()
     columns = predictor.design.formula.right_columns
     if new is None and columns:
         raise DataError("The curves depend on the covariates. Give a row for each curve as new.")

@@ -82,9 +82,17 @@ class Predictor:
             parts.append(part)
         return pd.concat(parts, ignore_index=True).infer_objects()
 
+    def refuse_time_terms(self) -> None:
+        if self.design.formula.has_time_terms:
+            raise DataError(
+                "A fit with tt(...) gives no predictions, since a row's relative risk changes with "
+                "time. For curves, put that covariate in strata(...) instead."
+            )
+
     def read_rows(self, new: Any) -> tuple[pd.Index, np.ndarray, np.ndarray, np.ndarray]:
         """The labels, design, offsets and strata of new rows."""
         formula = self.design.formula
+        self.refuse_time_terms()
         table = select(as_table(new), formula.right_columns, "the new data")
         for name, column in table.items():
             remedy = "A prediction needs every covariate."

@@ -1,7 +1,7 @@
 """The result of a fit with tt(x, f), whose rows were cut into pieces."""
 
 import dataclasses
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -41,12 +41,3 @@ class TimeVaryingFit(Fit):
             "A model with tt(...) does not assume proportional hazards. Use test() for its tt "
             "terms, or test a fit without them."
         )
-
-    def _refuse_prediction(self, *arguments: Any, **options: Any) -> NoReturn:
-        """Refused: a row's relative risk changes with time."""
-        raise DataError(
-            "A fit with tt(...) gives no predictions, since a row's relative risk changes with "
-            "time. For curves, put that covariate in strata(...) instead."
-        )
-
-    predict = predict_survival = predict_quantiles = predict_median = _refuse_prediction

@@ -16,9 +16,9 @@ from jaxsurv._fitting.padding import pad_with_first
 from jaxsurv._fitting.settings import Settings
 from jaxsurv._fitting.views import lay_out
 from jaxsurv._input.study import Study
+from jaxsurv._input.subjects import first_rows
 from jaxsurv._misclassified.classification import Classification
 from jaxsurv._misclassified.mixing import Mixing
-from jaxsurv._mismeasured.measurements import first_rows
 from jaxsurv._results.estimation import Estimation
 from jaxsurv._simex.estimator import read_method, simulate_and_extrapolate
 from jaxsurv._simex.refits import Remeasured, Simulation
@@ -161,7 +161,8 @@ def _draw(
     chances = chances[positions]
     if counts is None:
         # One uniform number serves every level, so that the points lie on a smooth curve.
-        uniform = generator.random(len(first_row))[first_row]
+        is_first = first_row == np.arange(len(first_row))
+        uniform = generator.random(is_first.sum())[np.cumsum(is_first)[first_row] - 1]
         pair = np.stack([uniform, 1 - uniform])[:, None, :, None]
         drawn = (pair > np.cumsum(chances, axis=-1)[..., :-1]).sum(axis=-1)
         shares = np.eye(chances.shape[-1])[drawn]

@@ -114,7 +114,7 @@ BAD_DATA = [
     (lambda data: pd.concat([data, data.loc[[2]]]), {}, r"Duplicated rows.*rows 2, 2\..*test\)"),
     (change("visit", 1), {}, "Duplicated rows.*rows 0, 1"),
     (change("visit", -1), {}, "negative in row 1"),
-    (change("result", 7), {}, "takes the values 0, 1, 7"),
+    (change("result", 7), {}, r"takes the values 0 \(.*\), 1 \(.*\), 7 \(1 row\)"),
     (lambda data: data.assign(result=0), {}, "no positive results"),
     (change("result", 1), {"error": js.ImperfectTest(0.8, 1.0, truth="ill")}, "impossible"),
     (change("result", 1), {"error": js.ImperfectTest(1, 1)}, r"impossible.*subject 0 \(rows 0, 1"),
