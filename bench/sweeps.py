@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jaxsurv as js
 from bench.timing import Timing, measure, peak_gigabytes, report
-from jaxsurv._reproduce import comparison
+from jaxsurv._simulation.published import comparison
 
 REPLICATES = 4096
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxsurv as js
 from bench.timing import measure, peak_gigabytes, report
-from jaxsurv._times.example import PATIENTS, simulate_registry
+from jaxsurv._cli.registry_example import PATIENTS, simulate_registry
 from tests.times import dense
 
 COVARIATES = ["age", "male", "spread", "smoker", "deprivation"]

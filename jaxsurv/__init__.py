@@ -8,69 +8,69 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from jaxsurv import core as core
     from jaxsurv import scenarios as scenarios
-    from jaxsurv._analysis.curves import Curves as Curves
-    from jaxsurv._analysis.curves import kaplan_meier as kaplan_meier
-    from jaxsurv._analysis.curves import nelson_aalen as nelson_aalen
-    from jaxsurv._analysis.log_rank import LogRankTest as LogRankTest
-    from jaxsurv._analysis.log_rank import log_rank_test as log_rank_test
-    from jaxsurv._bias.results import BiasDraws as BiasDraws
-    from jaxsurv._bias.results import BiasGrid as BiasGrid
-    from jaxsurv._descriptions import Estimate as Estimate
+    from jaxsurv._data.files import read as read
+    from jaxsurv._data.splitting import split_follow_up as split_follow_up
+    from jaxsurv._engine.descriptions import Estimate as Estimate
+    from jaxsurv._engine.settings import Bootstrap as Bootstrap
+    from jaxsurv._errors.imperfect_test.description import ImperfectTest as ImperfectTest
+    from jaxsurv._errors.misclassified.description import Misclassified as Misclassified
+    from jaxsurv._errors.mismeasured.description import Mismeasured as Mismeasured
+    from jaxsurv._errors.times.description import TimeNoise as TimeNoise
+    from jaxsurv._errors.times.description import TimeWindow as TimeWindow
+    from jaxsurv._estimators.simex.method import Simex as Simex
+    from jaxsurv._estimators.weighted_km.method import Hybrid as Hybrid
+    from jaxsurv._estimators.weighted_km.method import WeightedKM as WeightedKM
     from jaxsurv._exceptions import DataError as DataError
     from jaxsurv._exceptions import FitWarning as FitWarning
-    from jaxsurv._fitting.entry import fit as fit
-    from jaxsurv._fitting.settings import Bootstrap as Bootstrap
-    from jaxsurv._input.files import read as read
-    from jaxsurv._input.splitting import split_follow_up as split_follow_up
-    from jaxsurv._misclassified.description import Misclassified as Misclassified
-    from jaxsurv._misclassified.methods import Hybrid as Hybrid
-    from jaxsurv._misclassified.methods import WeightedKM as WeightedKM
-    from jaxsurv._mismeasured.description import Mismeasured as Mismeasured
-    from jaxsurv._mismeasured.score_test import score_test as score_test
+    from jaxsurv._fit import fit as fit
+    from jaxsurv._nonparametric.curves import Curves as Curves
+    from jaxsurv._nonparametric.curves import kaplan_meier as kaplan_meier
+    from jaxsurv._nonparametric.curves import nelson_aalen as nelson_aalen
+    from jaxsurv._nonparametric.log_rank import LogRankTest as LogRankTest
+    from jaxsurv._nonparametric.log_rank import log_rank_test as log_rank_test
+    from jaxsurv._results.bias.results import BiasDraws as BiasDraws
+    from jaxsurv._results.bias.results import BiasGrid as BiasGrid
     from jaxsurv._results.fit import Fit as Fit
-    from jaxsurv._saving.fits import load as load
-    from jaxsurv._simex.method import Simex as Simex
-    from jaxsurv._sweeps.entry import simulate as simulate
-    from jaxsurv._sweeps.entry import sweep as sweep
-    from jaxsurv._sweeps.results import Sweep as Sweep
-    from jaxsurv._sweeps.sample_size import SampleSize as SampleSize
-    from jaxsurv._sweeps.sample_size import sample_size as sample_size
-    from jaxsurv._times.description import TimeNoise as TimeNoise
-    from jaxsurv._times.description import TimeWindow as TimeWindow
-    from jaxsurv._visits.description import ImperfectTest as ImperfectTest
+    from jaxsurv._results.saving.fits import load as load
+    from jaxsurv._score_test import score_test as score_test
+    from jaxsurv._simulation.sweeps.results import Sweep as Sweep
+    from jaxsurv._simulation.sweeps.running import simulate as simulate
+    from jaxsurv._simulation.sweeps.running import sweep as sweep
+    from jaxsurv._simulation.sweeps.sample_size import SampleSize as SampleSize
+    from jaxsurv._simulation.sweeps.sample_size import sample_size as sample_size
 
 # JAX and pandas take a second to import, so each name is loaded when it is first used.
 _HOMES = {
-    "BiasDraws": "_bias.results",
-    "BiasGrid": "_bias.results",
-    "Bootstrap": "_fitting.settings",
-    "Curves": "_analysis.curves",
+    "BiasDraws": "_results.bias.results",
+    "BiasGrid": "_results.bias.results",
+    "Bootstrap": "_engine.settings",
+    "Curves": "_nonparametric.curves",
     "DataError": "_exceptions",
-    "Estimate": "_descriptions",
+    "Estimate": "_engine.descriptions",
     "Fit": "_results.fit",
     "FitWarning": "_exceptions",
-    "Hybrid": "_misclassified.methods",
-    "ImperfectTest": "_visits.description",
-    "LogRankTest": "_analysis.log_rank",
-    "Misclassified": "_misclassified.description",
-    "Mismeasured": "_mismeasured.description",
-    "SampleSize": "_sweeps.sample_size",
-    "Simex": "_simex.method",
-    "Sweep": "_sweeps.results",
-    "TimeNoise": "_times.description",
-    "TimeWindow": "_times.description",
-    "WeightedKM": "_misclassified.methods",
-    "fit": "_fitting.entry",
-    "kaplan_meier": "_analysis.curves",
-    "load": "_saving.fits",
-    "log_rank_test": "_analysis.log_rank",
-    "nelson_aalen": "_analysis.curves",
-    "read": "_input.files",
-    "sample_size": "_sweeps.sample_size",
-    "score_test": "_mismeasured.score_test",
-    "simulate": "_sweeps.entry",
-    "split_follow_up": "_input.splitting",
-    "sweep": "_sweeps.entry",
+    "Hybrid": "_estimators.weighted_km.method",
+    "ImperfectTest": "_errors.imperfect_test.description",
+    "LogRankTest": "_nonparametric.log_rank",
+    "Misclassified": "_errors.misclassified.description",
+    "Mismeasured": "_errors.mismeasured.description",
+    "SampleSize": "_simulation.sweeps.sample_size",
+    "Simex": "_estimators.simex.method",
+    "Sweep": "_simulation.sweeps.results",
+    "TimeNoise": "_errors.times.description",
+    "TimeWindow": "_errors.times.description",
+    "WeightedKM": "_estimators.weighted_km.method",
+    "fit": "_fit",
+    "kaplan_meier": "_nonparametric.curves",
+    "load": "_results.saving.fits",
+    "log_rank_test": "_nonparametric.log_rank",
+    "nelson_aalen": "_nonparametric.curves",
+    "read": "_data.files",
+    "sample_size": "_simulation.sweeps.sample_size",
+    "score_test": "_score_test",
+    "simulate": "_simulation.sweeps.running",
+    "split_follow_up": "_data.splitting",
+    "sweep": "_simulation.sweeps.running",
 }
 __all__ = list(_HOMES)
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxsurv as js
 import jaxsurv_kernels as kernels
-from jaxsurv._fitting import program_cache, program_files
+from jaxsurv._runtime import program_cache, program_files
 from jaxsurv.core._blocks import blocks_for
 from jaxsurv_kernels import _labels, _scans
 from jaxsurv_kernels._double_sums import log_sum_of_decays

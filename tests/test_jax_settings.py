@@ -91,7 +91,7 @@ ON_THE_SECOND_DEVICE = """
 import pickle, sys
 import jax
 import jaxsurv as js
-from jaxsurv._fitting import compilation
+from jaxsurv._runtime import compilation
 from jaxsurv.scenarios import MeasurementError
 
 jit, used = jax.jit, set()

@@ -11,8 +11,9 @@ from scipy import optimize
 
 import jaxsurv as js
 from jaxsurv import core
-from jaxsurv._fitting import large, large_partial
-from jaxsurv._fitting.partial_parts import usual_part
+from jaxsurv._engine import large_cohorts as large
+from jaxsurv._engine.partial_likelihood import large_partial
+from jaxsurv._engine.partial_likelihood.parts import usual_part
 from jaxsurv.core._objective import plain_derivatives
 from jaxsurv_kernels import _risk_sets
 from jaxsurv_kernels._double_sums import log_sum_of_decays

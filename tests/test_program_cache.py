@@ -15,16 +15,16 @@ from jax.tree_util import Partial
 
 from bench.startup import compilations
 from jaxsurv import core
-from jaxsurv._fitting import program_cache, program_files, program_keys
-from jaxsurv._fitting.compilation import compiled
-from jaxsurv._fitting.program_keys import NoKey, describe, program_key
+from jaxsurv._runtime import program_cache, program_files, program_keys
+from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.program_keys import NoKey, describe, program_key
 from tests.test_startup import python
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="programs are kept on POSIX only")
 
 SOURCE = """
 import dataclasses, jax
-from jaxsurv._fitting.compilation import compiled
+from jaxsurv._runtime.compilation import compiled
 
 @compiled(0)
 def scaled(factor, values):
@@ -180,7 +180,7 @@ def test_other_devices_bypass_the_cache(tmp_path):
 import os, jax, numpy as np
 os.environ["JAXSURV_CACHE"] = "cache"
 jax.config.update("jax_num_cpu_devices", 2)
-from jaxsurv._fitting.compilation import compiled
+from jaxsurv._runtime.compilation import compiled
 from jaxsurv.core._small_matrices import lower_root
 call, second = compiled()(lower_root), jax.devices()[1]
 rows = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "rows"), jax.P("rows"))

@@ -11,8 +11,8 @@ from typer.testing import CliRunner
 
 import jaxsurv as js
 from jaxsurv import _cli
-from jaxsurv._fitting.entry import read_study
-from jaxsurv._input.near_ties import merge_near_ties, without_noise
+from jaxsurv._data.near_ties import merge_near_ties, without_noise
+from jaxsurv._fit import read_study
 
 FORMULA = "Surv(time, status) ~ age + sex"
 

@@ -29,8 +29,8 @@ import jax
 before = dict(jax.config.values)
 import jaxsurv
 jaxsurv.fit
-from jaxsurv._fitting.compilation import compiled
-from jaxsurv._fitting.padding import bucket
+from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.padding import bucket
 compiled(0, 1)(bucket)(3, 4)
 assert before.items() <= jax.config.values.items()
 """

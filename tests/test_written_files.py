@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv._output import write_table
+from jaxsurv._data.output import write_table
 from tests.analysis.stored import NEW
 from tests.analysis.test_output import run
 from tests.analysis.test_saved_fits import STORED

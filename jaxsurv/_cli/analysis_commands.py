@@ -49,8 +49,8 @@ def predict(
     """Predict from a saved fit, with intervals: the median by default, or curves at --times."""
     given = dict(locals())
     from jaxsurv._cli import values
-    from jaxsurv._input.tables import select
-    from jaxsurv._plots.canvas import save_picture
+    from jaxsurv._data.tables import select
+    from jaxsurv._results.plots.canvas import save_picture
 
     with plain_messages():
         _check_options(given, [model, file])
@@ -111,8 +111,8 @@ def curves(
     """Survival curves by group, with no model. --out and --json give the curves in full."""
     given = dict(locals())
     from jaxsurv._cli import values
-    from jaxsurv._input.missing_codes import read_missing_option
-    from jaxsurv._plots.canvas import save_picture
+    from jaxsurv._data.missing_codes import read_missing_option
+    from jaxsurv._results.plots.canvas import save_picture
 
     with plain_messages():
         _check_options(given, [file])
@@ -160,7 +160,7 @@ def _in_plain_notation(column: Any, decimal: str | None) -> Any:
 
 
 def _check_options(given: dict[str, Any], inputs: list[Any]) -> None:
-    from jaxsurv._plots.canvas import check_picture
+    from jaxsurv._results.plots.canvas import check_picture
 
     check_writable(given["out"], plot=given["plot"], inputs=inputs)
     check_picture(given["plot"])

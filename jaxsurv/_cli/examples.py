@@ -30,7 +30,7 @@ def example(
         if name == Example.wilms:
             _wilms()
         else:
-            from jaxsurv._times.example import run
+            from jaxsurv._cli.registry_example import run
 
             run()
 

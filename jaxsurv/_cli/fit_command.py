@@ -147,10 +147,10 @@ def fit(
     given = dict(locals())
     from jaxsurv._cli import translate, values
     from jaxsurv._cli.bias import BiasRequest
-    from jaxsurv._input.missing_codes import read_missing_option
-    from jaxsurv._output import write_table
-    from jaxsurv._plots.canvas import check_picture, save_picture
+    from jaxsurv._data.missing_codes import read_missing_option
+    from jaxsurv._data.output import write_table
     from jaxsurv._results.inference import normal_quantile
+    from jaxsurv._results.plots.canvas import check_picture, save_picture
     from jaxsurv._results.summary import as_text
 
     with plain_messages():

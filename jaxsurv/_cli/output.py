@@ -52,7 +52,7 @@ def check_writable(
     inputs: Sequence[str | Path] = (),
 ) -> None:
     """Refuse, before any long work, files that cannot be written or that would replace another."""
-    from jaxsurv._output import check_saved_fit, check_table
+    from jaxsurv._data.output import check_saved_fit, check_table
 
     taken = {os.path.realpath(path) for path in inputs}
     for path in filter(None, (out, second_table, save, plot)):
@@ -74,8 +74,8 @@ def show_table(
     as_written: Sequence[str] = (),
 ) -> None:
     """Write `table` to `out`, and print it: as JSON rows, or else as `readable` if there is one."""
-    from jaxsurv import _table_formats
-    from jaxsurv._output import write_table
+    from jaxsurv._data import table_formats as _table_formats
+    from jaxsurv._data.output import write_table
     from jaxsurv._results.summary import as_text
 
     if out is not None:
@@ -96,7 +96,7 @@ def coefficients(fit: Fit, level: float) -> Any:
 
 def as_json(fit: Fit, level: float, tables: dict[str, Any]) -> str:
     """Strict JSON: a number that is not finite becomes null."""
-    from jaxsurv._table_formats import strict_json
+    from jaxsurv._data.table_formats import strict_json
 
     result = _describe(fit, level) | {name: own.to_dict("records") for name, own in tables.items()}
     if fit.naive is not fit:

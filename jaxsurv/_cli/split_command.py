@@ -36,7 +36,7 @@ def split(
     """Split follow-up at given times. Fit the result with --cluster id."""
     given = dict(locals())
     from jaxsurv._cli import values
-    from jaxsurv._input.missing_codes import read_missing_option
+    from jaxsurv._data.missing_codes import read_missing_option
 
     with plain_messages():
         check_writable(out, inputs=[file])

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxsurv import scenarios
+from jaxsurv._data.messages import listing, nearest
 from jaxsurv._exceptions import DataError
-from jaxsurv._input.messages import listing, nearest
-from jaxsurv._scenarios.base import as_scenario
+from jaxsurv._simulation.scenarios.base import as_scenario
 
 _KEYS = ("scenario", "values", "grid", "estimators", "replicates", "seed", "chunk_size", "folder")
 _BUILT_IN = [name for name in scenarios.__all__ if name not in ("Custom", "Scenario")]

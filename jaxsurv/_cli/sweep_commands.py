@@ -10,7 +10,7 @@ from jaxsurv._cli import options as shared
 from jaxsurv._cli.options import option
 from jaxsurv._cli.output import check_writable, plain_messages, show, show_table
 from jaxsurv._exceptions import DataError
-from jaxsurv._reproduce import TABLES
+from jaxsurv._simulation.published import TABLES
 
 _RUN = "Running"
 Replicates = Annotated[int | None, option(_RUN, "How many in each cell.", "N")]
@@ -42,10 +42,10 @@ def sweep(
 ) -> None:
     """Run a simulation study. After an interruption, the same command resumes it."""
     from jaxsurv._cli.study_file import read_study_file
-    from jaxsurv._output import write_table
-    from jaxsurv._plots.canvas import check_picture, save_picture
-    from jaxsurv._plots.sweeps import check_measure
+    from jaxsurv._data.output import write_table
     from jaxsurv._results.inference import normal_quantile
+    from jaxsurv._results.plots.canvas import check_picture, save_picture
+    from jaxsurv._simulation.sweeps.plots import check_measure
 
     with plain_messages():
         normal_quantile(level)
@@ -77,7 +77,7 @@ def sweep(
 def _sample_sizes(scenario: Any, estimators: Any, grid: Any = None, **options: Any) -> Any:
     import pandas as pd
 
-    from jaxsurv._sweeps.plan import make_plan
+    from jaxsurv._simulation.sweeps.plan import make_plan
 
     plan, rows = make_plan(scenario, grid, estimators, 0), []
     options = {name: own for name, own in options.items() if name not in ("folder", "chunk_size")}
@@ -93,7 +93,7 @@ def _sample_sizes(scenario: Any, estimators: Any, grid: Any = None, **options: A
 
 
 def _with_errors_in_brackets(summary: Any) -> Any:
-    from jaxsurv._sweeps.results import MEASURES
+    from jaxsurv._simulation.sweeps.results import MEASURES
 
     shown = summary.drop(columns=["cell", "truth", *(f"{name}_mc_se" for name in MEASURES)])
     for name in MEASURES:
@@ -113,8 +113,8 @@ def reproduce(
     json: shared.JsonRows = False,
 ) -> None:
     """Run a paper's simulation study, by default at its full size, beside its published figures."""
-    from jaxsurv._reproduce import comparison
-    from jaxsurv._sweeps.entry import failures_of
+    from jaxsurv._simulation.published import comparison
+    from jaxsurv._simulation.sweeps.running import failures_of
 
     with plain_messages():
         check_writable(out)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv._engine.hazards import SmoothHazard
 from jaxsurv._exceptions import DataError
-from jaxsurv._results.hazards import SmoothHazard
 from jaxsurv._results.prediction import Predictor, first_crossing, refuse_large
 
 _BLOCK_CELLS = 2**22

@@ -12,20 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv._analysis import concordance, hypotheses, proportional, residuals
-from jaxsurv._bias import analyses, gradient, tipping
-from jaxsurv._bias.results import BiasDraws, BiasGrid
-from jaxsurv._descriptions import ErrorDescription
+from jaxsurv._data.output import check_saved_fit
+from jaxsurv._data.study import Study
+from jaxsurv._engine.descriptions import ErrorDescription
+from jaxsurv._engine.estimation import Estimation
+from jaxsurv._engine.settings import Settings
 from jaxsurv._exceptions import DataError, FitWarning
-from jaxsurv._fitting.devices import using_if_present
-from jaxsurv._fitting.settings import Settings
-from jaxsurv._input.study import Study
-from jaxsurv._output import check_saved_fit
 from jaxsurv._results.bands import Bands, read_probabilities
-from jaxsurv._results.estimation import Estimation
+from jaxsurv._results.bias import analyses, gradient, tipping
+from jaxsurv._results.bias.results import BiasDraws, BiasGrid
+from jaxsurv._results.diagnostics import concordance, hypotheses, proportional, residuals
 from jaxsurv._results.inference import normal_quantile
 from jaxsurv._results.prediction import Predictor, read_prediction_times
 from jaxsurv._results.summary import Summary, summarize
+from jaxsurv._runtime.devices import using_if_present
 
 
 class Source(NamedTuple):
@@ -281,7 +281,7 @@ class Fit:
             new: for the curves, a row of covariates for each.
             axes: matplotlib's, to draw on.
         """
-        from jaxsurv._plots.fits import plot_fit
+        from jaxsurv._results.plots.fits import plot_fit
 
         with self._on_device():
             return plot_fit(self, kind, new, level, axes)
@@ -293,7 +293,7 @@ class Fit:
             exact: whether to keep the intervals of a step baseline exact. Rows of the data can
                 then be worked out from the file, so keep it as private as they are.
         """
-        from jaxsurv._saving.fits import save_fit
+        from jaxsurv._results.saving.fits import save_fit
 
         check_saved_fit(path)
         with self._on_device():

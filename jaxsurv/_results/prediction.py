@@ -9,14 +9,14 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxsurv._data.design import Design
+from jaxsurv._data.messages import listing, refuse_rows
+from jaxsurv._data.study import read_offset, read_strata
+from jaxsurv._data.tables import as_table, select
+from jaxsurv._engine.hazards import Baseline, Hazard, SmoothHazard
 from jaxsurv._exceptions import DataError
-from jaxsurv._fitting.compilation import compiled
-from jaxsurv._fitting.padding import bucket, pad_with_zeros
-from jaxsurv._input.design import Design
-from jaxsurv._input.messages import listing, refuse_rows
-from jaxsurv._input.study import read_offset, read_strata
-from jaxsurv._input.tables import as_table, select
-from jaxsurv._results.hazards import Baseline, Hazard, SmoothHazard
+from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.padding import bucket, pad_with_zeros
 from jaxsurv.core import Rows
 from jaxsurv.core._precision import standard_settings
 from jaxsurv.core._relative_risk import RelativeRisk, log_relative_risk

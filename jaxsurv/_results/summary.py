@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from rich.cells import cell_len
 
-from jaxsurv._input.messages import counted
+from jaxsurv._data.messages import counted
 
 if TYPE_CHECKING:
     from jaxsurv._results.fit import Fit

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import jaxsurv as js
-from jaxsurv._fitting import step_variance
+from jaxsurv._engine.partial_likelihood import step_variance
 from tests.analysis.test_against_r import BY_MONTH, PATIENTS, VET, VETERAN, model
 
 GROUPS = "Surv(month, status) ~ trt"

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv._bias.parameters import restated, stated_parameters
+from jaxsurv._engine.parameters import restated, stated_parameters
 from tests.latent import cohorts
 from tests.latent.cohorts import LEVELS, NOISE, TEST, VALUES, WINDOW
 

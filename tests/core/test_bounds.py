@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 from jaxsurv import core
-from jaxsurv._misclassified.rates import LatentClasses, Patterns
+from jaxsurv._errors.misclassified.rates import LatentClasses, Patterns
 
 
 def test_a_loose_tolerance_does_not_take_a_plateau_for_a_maximum():

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv._fitting import rehearsal
+from jaxsurv._engine.full_likelihood import quadrature as rehearsal
 from tests.latent import cohorts, dense
 from tests.latent.cohorts import LEVELS, NOISE, TEST, VALUES, WINDOW
 from tests.latent.dense import GRID, STEP, normal

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 import jaxsurv as js
 from jaxsurv import core
-from jaxsurv._mismeasured import expansion
+from jaxsurv._errors.mismeasured import expansion
 from jaxsurv.core._normal_risks import NormalRisk, Normals
 from tests.mismeasured import cohorts, dense
 from tests.mismeasured.cohorts import FORMULA

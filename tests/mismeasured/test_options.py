@@ -169,7 +169,7 @@ def test_closed_forms_equal_quadrature_for_two_columns_with_estimated_error(
     formula = "Surv(time, event) ~ x * z + I(x**2)"
     error = [js.Mismeasured("x", truth="truth"), js.Mismeasured("z", sd=js.Estimate(0.3, se=0.1))]
     closed = js.fit(formula, cohort, error=error, method=method)
-    monkeypatch.setattr("jaxsurv._mismeasured.expansion._find_polynomial", lambda *_: None)
+    monkeypatch.setattr("jaxsurv._errors.mismeasured.expansion._find_polynomial", lambda *_: None)
     numeric = js.fit(formula, cohort, error=error, method=method)
     assert any("quadrature" in note for note in numeric.notes)
     assert_same(numeric, closed, cohort)

@@ -9,7 +9,7 @@ from scipy.linalg import fractional_matrix_power
 from scipy.optimize import curve_fit
 
 import jaxsurv as js
-from jaxsurv._simex import extrapolation, misclassified, refits
+from jaxsurv._estimators.simex import extrapolation, misclassified, refits
 from tests.mismeasured import cohorts, dense
 from tests.mismeasured.cohorts import FORMULA
 

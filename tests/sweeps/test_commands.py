@@ -15,8 +15,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxsurv as js
-from jaxsurv._reproduce import TABLES, comparison
-from jaxsurv._sweeps.plan import make_plan
+from jaxsurv._simulation.published import TABLES, comparison
+from jaxsurv._simulation.sweeps.plan import make_plan
 from tests.analysis.test_output import run
 from tests.sweeps import toy
 
@@ -77,7 +77,7 @@ def test_after_a_kill_on_three_devices_the_same_command_resumes(study):
 def test_every_device_gets_chunks():
     script = """
 import jaxsurv as js
-from jaxsurv._sweeps.programs import Runner
+from jaxsurv._simulation.sweeps.programs import Runner
 from tests.sweeps import toy
 used, run = set(), Runner.run
 Runner.run = lambda self, *rest: used.add(rest[-1].id) or run(self, *rest)

@@ -6,7 +6,7 @@ import pytest
 from distributed import Client
 
 import jaxsurv as js
-from jaxsurv._sweeps.through_fit import _DEFAULTS
+from jaxsurv._simulation.sweeps.through_fit import _DEFAULTS
 from jaxsurv.scenarios import Custom, MeasurementError
 
 SCENARIO = MeasurementError(n=100)

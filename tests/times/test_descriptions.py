@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv._times import example, sizes
+from jaxsurv._cli import registry_example as example
+from jaxsurv._errors.times import sizes
 
 pytestmark = pytest.mark.filterwarnings("ignore:Censored rows are kept at risk")
 

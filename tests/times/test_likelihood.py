@@ -7,8 +7,9 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxsurv as js
-from jaxsurv._fitting import rehearsal
-from jaxsurv._times import likelihood, noise
+from jaxsurv._engine.full_likelihood import quadrature as rehearsal
+from jaxsurv._estimators.time_likelihood import fitting as likelihood
+from jaxsurv._estimators.time_likelihood import noise
 from jaxsurv.core._baselines import WeibullCurve
 from jaxsurv.core._uncertain_times import ClassicalError, Exits, RecordedTimes
 from tests.times.simulation import FORMULA, Scenario

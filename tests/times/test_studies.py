@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv._times import example
+from jaxsurv._cli import registry_example as example
 from tests.times.simulation import EFFECT, FORMULA, Scenario
 
 pytestmark = pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv._fitting import engine
+from jaxsurv._engine import solving as engine
 from tests.times import dense
 from tests.times.simulation import Scenario
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv._fitting import engine
+from jaxsurv._engine import solving as engine
 from jaxsurv.core._objective import plain_derivatives
 from tests.visits.cohorts import by_lag, simulate, until_first_positive
 from tests.visits.enumeration import Enumeration

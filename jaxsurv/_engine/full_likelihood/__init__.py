@@ -1,0 +1,1 @@
+"""What all full likelihoods share: smooth baselines, their penalty, and quadrature."""

@@ -1,0 +1,110 @@
+"""Baseline hazards that are step functions, from the risk-set sums of a partial likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsurv._engine import solving as engine
+from jaxsurv._engine.hazards import Spreads, StepHazard
+from jaxsurv._engine.partial_likelihood import step_variance
+from jaxsurv._engine.partial_likelihood.fitted import OverPieces, PiecedCohort, View
+from jaxsurv._engine.settings import Settings
+from jaxsurv._runtime.compilation import compiled
+from jaxsurv.core._objective import PyTree
+from jaxsurv.core._precision import standard_settings
+
+_ROUNDING = 1e-12
+
+
+def step_hazard(view: View, settings: Settings) -> StepHazard:
+    """The estimator that `settings.baseline` names; by default the one that goes with the ties."""
+    view = _for_baseline(view, settings)
+    events = view.events()
+    with standard_settings():
+        log_steps = np.asarray(log_hazard_steps(view.objective, *view.point))[events.term]
+        if settings.baseline == "kalbfleisch-prentice":
+            log_steps = log_steps + _log_product_limit_factors(view, log_steps)
+    return StepHazard.of_steps(events.stratum, events.time, log_steps)
+
+
+def step_spreads(view: View, moves: Callable[[], engine.Moves], settings: Settings) -> Spreads:
+    """The uncertainty of `step_hazard`. `moves` are those of the coefficients."""
+    view = _for_baseline(view, settings)
+    events, model = view.events(), view.error_model
+    if view.variance == "model" and model is None:
+        found = jax.device_get(_steps_and_slopes(view.objective, *view.point))
+        return step_variance.from_information(events, *(own[events.term] for own in found))
+    parameters = None if model is None else model.parameters
+    steps = jax.tree_util.Partial(_Steps(view.objective), view.data, parameters)
+    return step_variance.from_influence(steps, view.params, model, view.units, moves(), events)
+
+
+def _for_baseline(view: View, settings: Settings) -> View:
+    if settings.baseline is None:
+        return view
+    return view.with_ties(settings.baseline)
+
+
+def _log_product_limit_factors(view: View, log_steps: np.ndarray) -> np.ndarray:
+    """What turns Breslow's steps into those of Kalbfleisch and Prentice.
+
+    With u a failing row's share of its risk set's total and y the step times that total, y solves
+    `sum(w u / (1 - exp(-u y))) = 1`. The left side is convex, so Newton's steps from Breslow's
+    `y = sum(w)` rise to the root. If everyone at risk fails, the step is infinite.
+    """
+    events = view.events()
+    slot, weights = events.slots(), view.study.case_weights[events.row]
+    total: Callable[[Any], np.ndarray] = partial(np.bincount, slot)
+    log_risks = np.asarray(_log_risks(view.objective, *view.point))[events.row]
+    shares = np.exp(log_risks + log_steps) * (total(None) / total(weights))[slot]
+    shares = np.maximum(shares, 1e-100)
+    is_last = total(weights * shares) >= 1 - _ROUNDING
+    scaled = total(weights)
+    for _ in range(200):
+        failed = -np.expm1(-shares * scaled[slot])
+        slope = total(weights * (shares / failed) ** 2 * (1 - failed))
+        rise = np.where(is_last, 0.0, total(weights * shares / failed) - 1) / (slope + is_last)
+        scaled = scaled + np.maximum(rise, 0)
+        if (rise <= _ROUNDING * scaled).all():
+            break
+    return np.where(is_last, np.inf, np.log(scaled / total(weights)))[slot]
+
+
+@dataclass(frozen=True)
+class _Steps:
+    objective: OverPieces
+
+    def __call__(
+        self, data: PiecedCohort, parameters: Any, params: Array, weights: Array, inputs: Array
+    ) -> Array:
+        error = None if parameters is None else parameters(weights, inputs)
+        return self.objective.log_hazard_steps(params, weights, error, data)
+
+
+@compiled(0)
+def log_hazard_steps(objective: Any, *arguments: PyTree) -> Array:
+    """A partial likelihood's method of that name, compiled."""
+    return objective.log_hazard_steps(*arguments)
+
+
+@compiled(0)
+def _log_risks(
+    objective: OverPieces, params: Array, weights: Array, error: PyTree, data: PiecedCohort
+) -> Array:
+    return objective.likelihood.row_terms(params, error, data.cohort.rows).event_term
+
+
+@compiled(0)
+def _steps_and_slopes(
+    objective: OverPieces, params: Array, weights: Array, error: PyTree, data: PiecedCohort
+) -> tuple[Array, Array, Array]:
+    """The log steps, their slopes by the coefficients, and the terms' weights."""
+    slopes, log_steps = jax.jacfwd(
+        lambda point: (objective.log_hazard_steps(point, weights, error, data),) * 2, has_aux=True
+    )(params)
+    return log_steps, slopes, data.cohort.risk_sets.term_weights(data.spread(weights))

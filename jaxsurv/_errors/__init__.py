@@ -1,0 +1,1 @@
+"""The errors that users describe, and how each is read from a study."""

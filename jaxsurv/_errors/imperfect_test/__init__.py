@@ -1,0 +1,1 @@
+"""A test with false positives and false negatives."""

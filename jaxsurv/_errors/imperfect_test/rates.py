@@ -1,0 +1,221 @@
+"""From a description of the test to each row's rates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._data.messages import listing, plain, refuse_rows
+from jaxsurv._data.tables import as_numbers, group_codes
+from jaxsurv._engine.descriptions import Estimate, as_names, rate_and_se
+from jaxsurv._errors.imperfect_test.description import ImperfectTest
+from jaxsurv._exceptions import DataError
+from jaxsurv._outcomes.visits.remarks import Remarks
+from jaxsurv._outcomes.visits.schedule import Schedule
+
+_MARGIN = 1e-9  # by which sensitivity and specificity must add up to more than one
+
+
+class Quantity(NamedTuple):
+    """One rate. If it is `free` it is estimated with the model, and `value` is only its start."""
+
+    name: str
+    level: Any
+    value: float
+    se: float
+    free: bool = False
+
+
+class Rate(NamedTuple):
+    """A rate for each test, or each subject; either field may be one number for all.
+
+    Attributes:
+        source: its index among the quantities, or -1 where it comes from a column.
+    """
+
+    values: Any
+    source: Any = -1
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The rates of the rows that have a result.
+
+    Attributes:
+        sensitivity: at each lag.
+        well_at_entry: for each subject.
+        lag_covariance: of the first quantities, if those were estimated together.
+    """
+
+    sensitivity: tuple[Rate, ...] = (Rate(1.0),)
+    specificity: Rate = field(default_factory=lambda: Rate(1.0))
+    well_at_entry: Rate = field(default_factory=lambda: Rate(1.0))
+    quantities: tuple[Quantity, ...] = ()
+    lag_covariance: np.ndarray | None = None
+
+    @property
+    def stated(self) -> list[int]:
+        """The quantities that were given with a standard error."""
+        return [index for index, quantity in enumerate(self.quantities) if quantity.se > 0]
+
+    @property
+    def free(self) -> list[int]:
+        return [index for index, quantity in enumerate(self.quantities) if quantity.free]
+
+    def useless(self, shifts: np.ndarray | None = None) -> np.ndarray:
+        """Which tests are no better than chance, with `shifts` added to the stated rates."""
+        moved = np.zeros(len(self.quantities) + 1)
+        moved[self.stated] = 0.0 if shifts is None else shifts
+        moved[self.free] = np.inf
+        *lags, specificity = (
+            rate.values + moved[rate.source] for rate in (*self.sensitivity, self.specificity)
+        )
+        # Soon after a failure a test may be blind, so only its best sensitivity must be of use.
+        return np.asarray(reduce(np.maximum, lags) + specificity <= 1 + _MARGIN)
+
+    def stated_covariance(self) -> np.ndarray:
+        covariance = np.diag([quantity.se**2 for quantity in self.quantities])
+        if self.lag_covariance is not None:
+            lags = len(self.lag_covariance)
+            covariance[:lags, :lags] = self.lag_covariance
+        return covariance[np.ix_(self.stated, self.stated)]
+
+
+def read_rates(
+    test: ImperfectTest,
+    table: pd.DataFrame,
+    schedule: Schedule,
+    status: np.ndarray | None,
+    remarks: Remarks,
+) -> Rates:
+    """Look up and check the rates. `status` is each row's true status: 0, 1, or -1 if unknown."""
+    tested = schedule.visits.tested
+    reader = _Reader(test, table, schedule, status, remarks)
+    *sensitivity, specificity = (reader.read(name, given) for name, given in test._rates())
+    if isinstance(test.negative_predictive, str):
+        what = f"The negative_predictive {test.negative_predictive!r}"
+        values = _read_column(table[test.negative_predictive], what)
+        well = Rate(schedule.by_subject(values, what))
+        remarks.notes.append(f"Negative predictive value: column {test.negative_predictive!r}.")
+    elif test.negative_predictive == 1:
+        well = Rate(1.0)
+    else:
+        well = reader.read("negative predictive value", test.negative_predictive)
+    lags = test.sensitivity_by_lag
+    covariance = None
+    if isinstance(lags, Estimate) and lags.cov is not None:
+        covariance = np.asarray(lags.cov, float)
+    rates = Rates(tuple(sensitivity), specificity, well, tuple(reader.quantities), covariance)
+
+    useless = rates.useless()
+    problem = "Sensitivity and specificity add up to 1 or less"
+    remedy = "Such a test is no better than chance. Check the rates and the coding of the result."
+    if useless.ndim == 0 and useless:
+        raise DataError(f"{problem}. {remedy}")
+    if useless.any():
+        refuse_rows(table.index[tested], useless, problem, remedy)
+    return rates
+
+
+class _Reader:
+    """Collects the quantities while it reads one rate after another."""
+
+    def __init__(
+        self,
+        test: ImperfectTest,
+        table: pd.DataFrame,
+        schedule: Schedule,
+        status: np.ndarray | None,
+        remarks: Remarks,
+    ) -> None:
+        self.test, self.table, self.remarks = test, table, remarks
+        self.tested = schedule.visits.tested
+        self.positive, self.status = schedule.visits.positive, status
+        self.quantities: list[Quantity] = []
+        self.seen: dict[tuple[str, int], int] = {}
+        self.group: Any = 0
+        self.levels: list[Any] = [None]
+        if names := list(as_names(test.by)):
+            groups = table.loc[self.tested, names]
+            refuse_rows(
+                groups.index,
+                groups.isna().to_numpy().any(axis=1),
+                f"The rates depend on {listing(names)}, which is missing",
+                "Fill it in for every test.",
+            )
+            self.group, self.levels = group_codes(groups)
+
+    def read(self, name: str, given: Any) -> Rate:
+        if isinstance(given, str):
+            self.remarks.notes.append(f"{name.capitalize()}: column {given!r}.")
+            return Rate(_read_column(self.table[given][self.tested], f"The {name} {given!r}"))
+        if given is not None and not isinstance(given, Mapping):
+            source = self._stated(name, None, given)
+            return Rate(self.quantities[source].value, source)
+        entries = dict.fromkeys(self.levels) if given is None else given
+        if lacking := [level for level in self.levels if level not in entries]:
+            raise DataError(
+                f"The {name} is given for {listing(entries)}, but {self.test.by!r} also takes "
+                f"{listing(lacking)}. Give a rate for every level."
+            )
+        sources = np.array(
+            [
+                self._free(name, code)
+                if entries[level] is None
+                else self._stated(name, level, entries[level])
+                for code, level in enumerate(self.levels)
+            ]
+        )
+        values = np.array([self.quantities[source].value for source in sources])
+        return Rate(values[self.group], sources[self.group])
+
+    def _stated(self, name: str, level: Any, given: Any) -> int:
+        # One Estimate that serves several lags or levels is one quantity, not independent ones.
+        key = (name.split()[0], id(given))
+        if isinstance(given, Estimate) and key in self.seen:
+            known = self.quantities[self.seen[key]]
+            names = known.name if name in known.name else f"{known.name}, {name.split()[-1]}"
+            levels = known.level if level == known.level else f"{known.level}, {plain(level)}"
+            self.quantities[self.seen[key]] = known._replace(name=names, level=levels)
+            return self.seen[key]
+        self.seen[key] = len(self.quantities)
+        self.quantities.append(Quantity(name, plain(level), *rate_and_se(given, name)))
+        return self.seen[key]
+
+    def _free(self, name: str, code: int) -> int:
+        assert self.status is not None
+        ill, level = name != "specificity", plain(self.levels[code])
+        status, positive = self.status[self.tested], self.positive[self.tested]
+        checked = (status >= 0) & (self.group == code)
+        relevant = checked & (status == ill)
+        what = name if level is None else f"{name} for {level!r}"
+        if not relevant.any():
+            raise DataError(
+                f"The {what} cannot be estimated: {self.test.truth!r} shows no test of a subject "
+                f"who had {'' if ill else 'not '}failed. Give that rate, or validate more tests."
+            )
+        if not (checked & (positive != ill)).any():
+            self.remarks.warnings.append(
+                f"No {'negative' if ill else 'positive'} result was validated, so the estimate of "
+                f"the {what} rests on the model alone. Give that rate if you can."
+            )
+        right = np.count_nonzero(positive[relevant] == ill)
+        # Validation may favour some results, so keep the start on the useful side of a half.
+        start = np.clip((right + 0.5) / (relevant.sum() + 1), 0.6 if ill else 0.8, 0.98)
+        self.quantities.append(Quantity(name, level, float(start), 0.0, free=True))
+        return len(self.quantities) - 1
+
+
+def _read_column(column: pd.Series, what: str) -> np.ndarray:
+    values = as_numbers(column, what)
+    refuse_rows(column.index, np.isnan(values), f"{what} is missing", "Fill it in.")
+    refuse_rows(
+        column.index,
+        (values < 0) | (values > 1),
+        f"{what} is not between 0 and 1",
+        "Give rates as probabilities, not as percentages.",
+    )
+    return values

@@ -1,0 +1,109 @@
+"""The design as a function of the true values, at each true level."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv._data.study import Study
+from jaxsurv._engine.covariates import Covariates, prepare_covariates
+from jaxsurv._engine.settings import Settings
+from jaxsurv._errors.misclassified.classification import Classification
+from jaxsurv._errors.mismeasured.expansion import TrueDesign
+from jaxsurv._errors.mismeasured.measurements import Measurements
+from jaxsurv._errors.mismeasured.quadrature import Grid, lay_grid
+from jaxsurv._runtime.padding import bucket, pad_with_first
+from jaxsurv.core._normal_risks import Normals
+
+
+@dataclass(frozen=True)
+class Designs:
+    """A `TrueDesign` for each of L true levels; one if nothing is misclassified.
+
+    Attributes:
+        uncertain: the q columns that depend on a true value or on the level.
+        pattern: (n,) each row's readings of the level.
+    """
+
+    study: Study
+    each: tuple[TrueDesign, ...]
+    uncertain: list[int]
+    pattern: np.ndarray | None
+
+    @classmethod
+    def of(cls, measurements: Measurements, classification: Classification | None) -> "Designs":
+        design = measurements.design
+        study = design.study
+        if classification is None:
+            return cls(study, (design,), design.uncertain, None)
+        recorded = np.hstack([own.recorded for own in measurements.readings]) - design.scale.origin
+        each = tuple(
+            TrueDesign.of(
+                _at_level(study, classification, level),
+                design.scale,
+                recorded,
+                measurements.normals,
+            )
+            for level in range(classification.levels.size)
+        )
+        uncertain = sorted({*design.uncertain, *classification.uncertain})
+        return cls(study, each, uncertain, classification.pattern)
+
+    @property
+    def is_polynomial(self) -> bool:
+        return all(design.polynomial is not None for design in self.each)
+
+    def as_polynomials(self, settings: Settings) -> Covariates:
+        """Rows whose candidates are (L, M, q) coefficients."""
+        polynomials = [design.polynomial for design in self.each if design.polynomial is not None]
+        terms = max(own.shape[1] for own in polynomials)
+        covariates = self._rows(settings)
+        shape = len(self.study.table), len(self.each), terms, len(self.uncertain)
+        candidates = np.zeros(shape)
+        for level, (design, own) in enumerate(zip(self.each, polynomials, strict=True)):
+            candidates[:, level, 0] = design.study.matrix[:, self.uncertain]
+            candidates[:, level, : own.shape[1]][..., self._places(design)] = own
+        candidates[:, :, 0] -= covariates.centre[self.uncertain]
+        return _with_candidates(covariates, candidates)
+
+    def on_grids(
+        self, settings: Settings, fitted: list[Normals], *, coarse: bool = False
+    ) -> tuple[Covariates, list[Grid]]:
+        """Rows whose candidates are (L, grids, K, q), and a grid for each of the `fitted`."""
+        covariates, rows = self._rows(settings), np.arange(len(self.study.table))
+        grids, tables = [], []
+        for normals in fitted:
+            laid = [lay_grid(design, normals, rows, coarse=coarse) for design in self.each]
+            log_weights = np.min([grid.log_weights for grid, _ in laid], axis=0)
+            grids.append(laid[0][0]._replace(log_weights=log_weights))
+            for design, (grid, columns) in zip(self.each, laid, strict=True):
+                whole = np.repeat(design.study.matrix[:, None, self.uncertain], len(grid.nodes), 1)
+                whole[..., self._places(design)] = columns
+                tables.append(whole - covariates.centre[self.uncertain])
+        candidates = np.reshape(tables, (len(fitted), len(self.each), *tables[0].shape))
+        return _with_candidates(covariates, candidates.transpose(2, 1, 0, 3, 4)), grids
+
+    def _rows(self, settings: Settings) -> Covariates:
+        return prepare_covariates(
+            self.study, settings.relative_risk, uncertain=self.uncertain, pattern=self.pattern
+        )
+
+    def _places(self, design: TrueDesign) -> list[int]:
+        return [self.uncertain.index(column) for column in design.uncertain]
+
+
+def _with_candidates(covariates: Covariates, candidates: np.ndarray) -> Covariates:
+    padded = jax.device_put(pad_with_first(candidates, bucket(len(candidates))))
+    return dataclasses.replace(covariates, rows=covariates.rows._replace(candidates=padded))
+
+
+def _at_level(study: Study, classification: Classification, level: int) -> Study:
+    """The study as it would be if everyone had this level."""
+    table, matrix = study.table.copy(deep=False), study.matrix.copy()
+    levels = classification.levels
+    for name, value in zip(levels.columns, levels.combinations[level], strict=True):
+        table[name] = pd.Series(value, table.index, table[name].dtype)
+    matrix[:, classification.uncertain] = classification.candidates[:, level]
+    return dataclasses.replace(study, table=table, matrix=matrix)

@@ -1,0 +1,126 @@
+"""From checked descriptions of misclassification to their part of the likelihood."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsurv._data.study import Study
+from jaxsurv._engine.covariates import LatentCovariate
+from jaxsurv._engine.error_model import ErrorModel, side_by_side
+from jaxsurv._engine.estimation import Estimation
+from jaxsurv._errors.latent.levels import FreeRates, TrueLevels
+from jaxsurv._errors.misclassified import prevalence
+from jaxsurv._errors.misclassified.classification import Classification
+from jaxsurv._errors.misclassified.components import Component
+from jaxsurv._errors.misclassified.mixing import Mixing
+from jaxsurv._errors.misclassified.rates import CountedRates, FittedRates, LatentClasses
+from jaxsurv._errors.misclassified.report import RateReport
+from jaxsurv._estimators.misclassified import with_rates
+from jaxsurv._runtime.compilation import compiled
+from jaxsurv.core import Status
+
+_LEAST_ODDS = 1e-3  # of an error at the start: a square that begins at zero could never leave
+
+
+def latent_levels(
+    classification: Classification, study: Study, known: np.ndarray | None = None
+) -> LatentCovariate:
+    """Condition on the recorded level if given `predictive`; otherwise fit the prevalence too.
+
+    `known` are the columns on which the prevalence depends, if not the formula's.
+    """
+    size, entry = classification.levels.size, study.survival.start_rank is not None
+    if classification.is_predictive:
+        report = partial(with_rates, reports=classification.reports)
+        stated = prevalence.predictive_model(classification)
+        return LatentCovariate(
+            TrueLevels(size, entry=entry), np.zeros(0), None, None, stated, report
+        )
+    context, warnings = prevalence.read_context(classification, study, known)
+    rates, starts = zip(*map(_free_rates, classification.reports), strict=True)
+    model = TrueLevels(size, len(context.start), rates, entry)
+    mixing, errors, shared = classification.mixing, [], []
+    for component, part, free in zip(classification.components, mixing.parts, rates, strict=True):
+        alone = dataclasses.replace(part, inputs=(0, len(component.inputs)))
+        errors.append(_error_model(component, Mixing(mixing.pattern, (alone,)), free))
+        shared.append((part.patterns, getattr(part.source, "outside", None)))
+    return LatentCovariate(
+        model,
+        np.concatenate([context.start, *starts]),
+        context.features,
+        shared,
+        side_by_side(errors),
+        partial(_report, model, classification.reports, warnings),
+    )
+
+
+def _free_rates(report: RateReport) -> tuple[FreeRates | None, np.ndarray]:
+    """Rates that are estimated become parameters, which start at the estimate made beforehand."""
+    component, source = report.component, report.component.source
+    if not isinstance(source, CountedRates | FittedRates):
+        return None, np.zeros(0)
+    is_outside = source.outside is not None
+    # An outside study sampled by the recorded level is no sample of P(recorded | true).
+    if is_outside and component.by_observed:
+        return None, np.zeros(0)
+    groups, size, _ = report.matrices.shape
+    classes = LatentClasses((groups, size, size), component.error.matrix)
+    prevalences = groups * (size - 1)
+    if isinstance(source, FittedRates) and classes.function is not None:
+        start = source.start[prevalences:]
+    else:
+        rows = np.arange(size)[:, None]
+        rolled = report.matrices[:, rows, (rows + np.arange(size)) % size] + _LEAST_ODDS
+        start = np.sqrt(rolled[..., 1:] / rolled[..., :1]).ravel()
+    if is_outside:
+        first = source.start[:prevalences] if isinstance(source, FittedRates) else [1] * prevalences
+        start = np.append(first, start)
+    return FreeRates(classes, len(start), is_outside), start
+
+
+def _error_model(component: Component, mixing: Mixing, free: FreeRates | None) -> ErrorModel:
+    inputs, variances = component.inputs, component.variances
+    if free:
+        counts = jax.tree_util.Partial(_counts)
+        return ErrorModel(counts, inputs, variances, False, np.ones(len(inputs), bool))
+    matrices = jax.tree_util.Partial(_matrices, mixing)
+    return ErrorModel(matrices, inputs, variances, component.is_estimated)
+
+
+def _counts(weights: Array, inputs: Array) -> Array:
+    return inputs
+
+
+def _matrices(mixing: Mixing, weights: Array, inputs: Array) -> Array:
+    return mixing.parts[0].solve(mixing.counts(weights), inputs)[0]
+
+
+def _report(
+    model: TrueLevels,
+    reports: tuple[RateReport, ...],
+    warnings: tuple[str, ...],
+    estimation: Estimation,
+) -> Estimation:
+    """Free rates are shown as the likelihood has them."""
+    solved: Any = estimation.solved
+    if solved.status != Status.CONVERGED:
+        return with_rates(estimation, reports).adding(warnings=warnings)
+    places = np.arange(len(solved.params))
+    places = places[solved.problem.objective.covariate_places(len(places))]
+    fitted = []
+    for report, free, own in zip(reports, model.rates, model.split(places), strict=True):
+        if free:
+            slopes, matrices = jax.device_get(_rates_and_slopes(free, solved.params[own]))
+            variances = np.sum(slopes @ solved.covariance[np.ix_(own, own)] * slopes, axis=-1)
+            report = dataclasses.replace(report, matrices=matrices, errors=np.sqrt(abs(variances)))
+        fitted.append(report)
+    return with_rates(estimation, fitted).adding(warnings=warnings)
+
+
+@compiled(0)
+def _rates_and_slopes(free: FreeRates, params: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(free.matrices)(params), free.matrices(params)

@@ -1,0 +1,209 @@
+"""From checked descriptions of continuous error to their part of the likelihood."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsurv._data.messages import listing
+from jaxsurv._engine.covariates import (
+    Covariates,
+    LatentCovariate,
+)
+from jaxsurv._engine.error_model import Check, side_by_side
+from jaxsurv._engine.estimation import Estimation
+from jaxsurv._engine.settings import Settings
+from jaxsurv._errors.features import strata_features, uncorrelated
+from jaxsurv._errors.latent import sources
+from jaxsurv._errors.latent.designs import Designs
+from jaxsurv._errors.latent.instruments import parameters_of
+from jaxsurv._errors.latent.misclassified import latent_levels
+from jaxsurv._errors.latent.values import Both, FixedNodes, MovingNodes, TrueValues, ValueFeatures
+from jaxsurv._errors.misclassified.classification import Classification
+from jaxsurv._errors.mismeasured.calibration import Moments, prepare_calibration
+from jaxsurv._errors.mismeasured.expansion import other_covariates
+from jaxsurv._errors.mismeasured.measurements import Measurements
+from jaxsurv._errors.mismeasured.periods import whole_rows
+from jaxsurv._errors.mismeasured.quadrature import Grid, check_quadrature
+from jaxsurv._errors.mismeasured.report import check_variance, error_table, variance_check
+from jaxsurv._exceptions import DataError
+from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.padding import LARGE, pad_with_first
+from jaxsurv.core import Status
+from jaxsurv.core._normal_risks import Normals
+from jaxsurv.core._objective import PyTree
+
+# By the number of columns: Gauss-Hermite points to begin with, in a small and in a large cohort.
+_POINTS = {1: (20, 4), 2: (10, 4), 3: (7, 4), 4: (5, 3)}
+
+
+def latent_values(
+    measurements: Measurements, classification: Classification | None, settings: Settings
+) -> Covariates:
+    """The rows and the model of continuous covariates, with misclassified ones if there are any."""
+    study, names = measurements.design.study, measurements.names
+    if len(names) not in _POINTS:
+        raise DataError(
+            f"The likelihood takes at most {max(_POINTS)} mismeasured columns, not {len(names)}. "
+            "Use method='risk-set-calibration'."
+        )
+    designs, weights = (
+        Designs.of(measurements, classification),
+        np.asarray(measurements.units.weights),
+    )
+    known = np.stack([other_covariates(own.study, names) for own in designs.each], axis=1)
+    warnings = [message for reading in measurements.readings for message in reading.warnings]
+    levels = None
+    if classification is not None:
+        # An assigned dose is known, so the level may depend on it; a noisy reading is not.
+        levels = latent_levels(
+            classification, study, None if measurements.is_berkson else known[:, -1]
+        )
+    predictors, start, checks = None, np.zeros(0), []
+    if not measurements.is_berkson:
+        recorded = np.zeros(len(known), int) if classification is None else classification.recorded
+        if classification is not None and classification.is_predictive:
+            # P(true | recorded) holds at every true value, so those say no more about the level.
+            known = np.broadcast_to(known[np.arange(len(known)), recorded][:, None], known.shape)
+        pieces = whole_rows(study, np.ones(len(known)))
+        calibration, moments, sizes = prepare_calibration(measurements, study, pieces)
+        warnings += check_variance(measurements, moments, sizes[0])
+        checks.append(variance_check(measurements, calibration))
+        predictors, start, remarks = _regression(measurements, moments, known, recorded)
+        warnings += remarks
+    report = partial(_report, measurements, levels, warnings, checks)
+
+    ends = np.cumsum([len(error._names) for error in measurements.errors])
+    origins = np.split(measurements.design.scale.origin, ends[:-1])
+    prepared = map(
+        partial(sources.prepare, weights=weights),
+        measurements.errors,
+        measurements.readings,
+        origins,
+    )
+    instruments, starts, readings, errors = zip(*prepared, strict=True)
+    model = TrueValues(
+        instruments,
+        len(names),
+        0 if predictors is None else predictors.shape[-1],
+        MovingNodes(len(names), _POINTS[len(names)][len(known) > LARGE]),
+        study.survival.start_rank is not None,
+        levels.model if levels else None,  # type: ignore[arg-type]
+    )
+    latent = LatentCovariate(
+        model,
+        np.concatenate([levels.start if levels else [], start, *starts]),
+        Both(levels and levels.features, ValueFeatures(predictors, readings)),
+        Both(levels and levels.shared, None),
+        side_by_side(Both(levels and levels.error_model, errors)),
+        partial(report, None),
+    )
+    if designs.is_polynomial:
+        return dataclasses.replace(designs.as_polynomials(settings), latent=latent)
+    coarse = partial(_on_grids, designs, latent, weights, settings, coarse=True)
+    latent = dataclasses.replace(latent, report=partial(report, coarse))
+    return _on_grids(designs, latent, weights, settings)
+
+
+def _regression(
+    measurements: Measurements, moments: Moments, known: np.ndarray, recorded: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The padded (n, L, f) predictors of the true values, a start for their model, and warnings."""
+    study, (rows, levels, _) = measurements.design.study, known.shape
+    strata, remarks = strata_features(study, f"the mean of {listing(measurements.names)}")
+    columns = np.column_stack([known.reshape(rows * levels, -1), np.repeat(strata, levels, axis=0)])
+    columns = np.column_stack([np.ones(rows * levels), uncorrelated(columns)])
+    predictors = columns.reshape(rows, levels, -1)
+    root = np.sqrt(study.case_weights)[:, None]
+    at_recorded = predictors[np.arange(rows), recorded]
+    slopes = np.linalg.lstsq(root * at_recorded, root * measurements.normals.mean[:rows])[0]
+    start = np.append(slopes, parameters_of(moments.residual[0] - moments.error[0]))
+    return pad_with_first(predictors, len(measurements.normals.mean)), start, [*remarks]
+
+
+def _on_grids(
+    designs: Designs,
+    latent: LatentCovariate,
+    weights: np.ndarray,
+    settings: Settings,
+    *,
+    coarse: bool = False,
+) -> Covariates:
+    """Fix the nodes where the starting values put the true values."""
+    model: Any = latent.model
+    assert latent.error_model is not None
+    error = latent.error_model.evaluate(weights).values  # type: ignore[arg-type]
+    prior, posterior, _ = jax.device_get(
+        _of_rows(model, latent.start, error, latent.features.values)
+    )
+    fitted = [posterior, prior][: 1 + model.entry]
+    covariates, grids = designs.on_grids(settings, fitted, coarse=coarse)
+    own = latent.features.values._replace(grids=[Grid(None, *grid[1:]) for grid in grids])
+    latent = dataclasses.replace(
+        latent,
+        model=dataclasses.replace(model, rule=FixedNodes(len(grids[0].nodes))),
+        features=latent.features._replace(values=own),
+        shared=latent.shared._replace(values=grids[0].nodes),
+    )
+    return dataclasses.replace(covariates, latent=latent)
+
+
+def _report(
+    measurements: Measurements,
+    levels: LatentCovariate | None,
+    warnings: list[str],
+    checks: list[Check],
+    coarse: Callable[[], Covariates] | None,
+    estimation: Estimation,
+) -> Estimation:
+    """The error as the likelihood has it, and for fixed nodes a check of their accuracy."""
+    estimation = levels.report(estimation) if levels else estimation
+    solved: Any = estimation.solved
+    objective, subjects = solved.problem.objective, solved.data.subjects
+    model, own = objective.covariate, solved.params[objective.covariate_places(len(solved.params))]
+    features = subjects.features.values._replace(grids=())
+    prior, _, normals = jax.device_get(
+        _of_rows(model, own, solved.error.covariate.values, features)
+    )
+    truth = prior.covariance[:1]
+    moments = None if measurements.is_berkson else Moments(None, None, truth, 0 * truth)
+    table = error_table(dataclasses.replace(measurements, normals=normals), moments)
+    notes = [f"Gauss-Hermite quadrature: {model.rule.nodes} nodes."]
+    if not measurements.is_berkson:
+        names = listing(measurements.names)
+        notes.append(f"The true {names}: taken as normal, with a mean linear in the other terms.")
+    if coarse and solved.status == Status.CONVERGED:
+        other = coarse()
+        assert other.latent is not None
+        subjects = subjects._replace(covariates=other.rows, features=other.latent.features)
+        data = solved.problem.data._replace(subjects=subjects, shared=other.latent.shared)
+        problem = dataclasses.replace(solved.problem, data=data)
+        warnings = warnings + check_quadrature(problem, solved, solved.units, len(estimation.coef))
+    return estimation.adding(
+        notes=notes,
+        warnings=warnings,
+        tables={"Measurement error": table},
+        details={"measurement_error": table.set_index("column")},
+        checks=checks,
+        is_tailored=True,
+    )
+
+
+@compiled(0)
+def _of_rows(
+    model: TrueValues, params: Array, error: PyTree, features: ValueFeatures
+) -> tuple[Normals, Normals, Normals]:
+    """Each row's prior and posterior, averaged over the levels, and its value and error."""
+
+    def of_row(own: ValueFeatures) -> Any:
+        averaged = [
+            normals._replace(mean=normals.mean.reshape(-1, model.columns).mean(axis=0))
+            for normals in model.distributions(params, error, own)[:2]
+        ]
+        return *averaged, model.measure(params, error, own.readings).normals
+
+    return jax.vmap(of_row)(features)

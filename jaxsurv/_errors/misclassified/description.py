@@ -1,0 +1,139 @@
+"""The user's description of a misclassified covariate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+from jaxsurv._engine.descriptions import ErrorDescription, as_names
+from jaxsurv._exceptions import DataError
+
+if TYPE_CHECKING:
+    from jaxsurv._data.study import Study
+    from jaxsurv._engine.estimation import Estimation
+    from jaxsurv._engine.settings import Settings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Misclassified(ErrorDescription):
+    """A categorical covariate whose recorded level may be wrong.
+
+    State the rates (`sensitivity` and `specificity`, `matrix` or `predictive`), or have them
+    estimated (`truth` or `replicates`). Any stated rate may be an `Estimate`.
+
+    Args:
+        column: its name, or several names. Several columns have one joint matrix, over the
+            combinations of their levels with the last column changing fastest; or a list of
+            sensitivities and of specificities, if their errors are independent.
+        sensitivity: P(recorded positive | truly positive).
+        specificity: P(recorded negative | truly negative).
+        positive: the positive level; by default the later one.
+        matrix: P(recorded | true), with a row for each true level: a labelled DataFrame, an array
+            in sorted level order, or a JAX function of `parameters` that returns such an array.
+        predictive: P(true | recorded, other covariates), with a row for each recorded level.
+        parameters: the arguments of a matrix function. With `truth` or `replicates` they are
+            starting values, and are estimated.
+        truth: the column of true levels, missing where a row was not validated.
+        replicates: further readings by the same method, missing where there is none.
+        validation: a table or path. If given, `truth` or `replicates` are its columns.
+        by: columns whose groups have their own rates. Stated rates are then given as a dictionary
+            with an entry for each group.
+        sampling: how rows were chosen for `truth` or `replicates`: "random", or by the "observed"
+            level. For rows of the cohort the default is to let the data decide.
+
+    Example:
+        >>> Misclassified("instit", sensitivity=0.72, specificity=0.98)
+        Misclassified('instit', sensitivity=0.72, specificity=0.98)
+    """
+
+    column: str | Sequence[str]
+    _: KW_ONLY
+    sensitivity: Any = None
+    specificity: Any = None
+    positive: Any = None
+    matrix: Any = None
+    predictive: Any = None
+    parameters: Any = None
+    truth: str | Sequence[str] | None = None
+    replicates: str | Sequence[str] | None = None
+    validation: Any = None
+    by: str | Sequence[str] | None = None
+    sampling: Literal["random", "observed"] | None = None
+
+    def __post_init__(self) -> None:
+        columns, truth, replicates = map(as_names, (self.column, self.truth, self.replicates))
+        stated = [name for name in ("sensitivity", "matrix", "predictive") if self._is_given(name)]
+        has_study = bool(truth or replicates)
+        is_function = callable(self.matrix) or callable(self.predictive)
+        names = [*columns, *truth, *replicates, *as_names(self.by)]
+        rules = {
+            "needs the name of a column": not columns,
+            "needs both sensitivity and specificity": (
+                self._is_given("sensitivity") != self._is_given("specificity")
+            ),
+            "needs its rates: give sensitivity and specificity, matrix, predictive, truth or "
+            "replicates": not stated and not has_study,
+            f"has its rates twice, as {' and '.join(stated)}; give one": len(stated) > 1,
+            "takes truth or replicates, not both": bool(truth and replicates),
+            "needs truth or replicates, to say which columns of validation to use": (
+                self._is_given("validation") and not has_study
+            ),
+            "has both stated rates and a validation table; give one": (
+                self._is_given("validation") and bool(stated) and not is_function
+            ),
+            "cannot combine predictive with truth or replicates; use matrix": (
+                self._is_given("predictive") and has_study
+            ),
+            "needs one truth column for each column": len(truth) not in (0, len(columns)),
+            "takes replicates for one column at a time; use a list of descriptions": (
+                bool(replicates) and len(columns) > 1
+            ),
+            "names a column twice among column, truth, replicates and by": (
+                len(set(names)) < len(names)
+            ),
+            "takes parameters when, and only when, its matrix is a function": (
+                is_function != self._is_given("parameters")
+            ),
+            "takes sampling='random' or 'observed'": self.sampling
+            not in (None, "random", "observed"),
+            "takes sampling only with truth or replicates": self._is_given("sampling")
+            and not has_study,
+            "takes positive only with sensitivity and specificity": (
+                self._is_given("positive") and not self._is_given("sensitivity")
+            ),
+        }
+        for complaint, broken in rules.items():
+            if broken:
+                raise DataError(f"Misclassified({self.column!r}) {complaint}.")
+
+    def __repr__(self) -> str:
+        parts = [repr(self.column)]
+        for name, value in vars(self).items():
+            if name != "column" and value is not None:
+                is_table = name == "validation" and hasattr(value, "shape")
+                parts.append(f"{name}=<table>" if is_table else f"{name}={value!r}")
+        return f"Misclassified({', '.join(parts)})"
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return as_names(self.column)
+
+    def _is_given(self, argument: str) -> bool:
+        return getattr(self, argument) is not None
+
+    def _columns(self) -> tuple[Sequence[str], Sequence[str]]:
+        inside = (
+            ()
+            if self._is_given("validation")
+            else (*as_names(self.truth), *as_names(self.replicates))
+        )
+        return (*as_names(self.column), *as_names(self.by)), inside
+
+    @classmethod
+    def _estimate(
+        cls, errors: Sequence[Misclassified], study: Study, settings: Settings
+    ) -> Estimation:
+        from jaxsurv._estimators.misclassified import estimate  # it imports this module
+
+        return estimate(errors, study, settings)

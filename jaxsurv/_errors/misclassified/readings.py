@@ -1,0 +1,102 @@
+"""What was read of each row, in the cohort or in a validation table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv._data.labels import positions
+from jaxsurv._data.messages import counted, listing
+from jaxsurv._data.study import complete_rows
+from jaxsurv._data.tables import Columns, as_table, group_codes, reading_warnings, select
+from jaxsurv._engine.descriptions import as_names
+from jaxsurv._errors.misclassified.description import Misclassified
+from jaxsurv._errors.misclassified.levels import Levels
+from jaxsurv._errors.misclassified.rates import (
+    Patterns,
+)
+from jaxsurv._exceptions import DataError
+from jaxsurv._runtime.padding import bucket, pad_with_first
+
+
+@dataclass(frozen=True)
+class OutsideRows:
+    """A validation table whose rows have weights, which are `counts` or sampling weights."""
+
+    table: pd.DataFrame
+    weights: np.ndarray
+    counts: bool
+
+
+def distinct_patterns(parts: Sequence[Patterns]) -> tuple[np.ndarray, list[Patterns]]:
+    """Each row's pattern across all `parts`, and each part's padded table of patterns."""
+    pattern, span = np.zeros(len(parts[0].group), np.int64), 1
+    for part in parts:
+        for column in (part.group, part.truth, part.stratum, *part.readings.T):
+            lowest, highest = column.min(), column.max()
+            if lowest < highest:
+                pattern = pattern * (highest - lowest + 1) + (column - lowest)
+                span *= int(highest - lowest + 1)
+            if span > 2**31:
+                pattern, found = pd.factorize(pattern)
+                span = len(found)
+    pattern, found = pd.factorize(pattern)
+    example = np.empty(len(found), np.int64)
+    example[pattern] = np.arange(len(pattern))
+    example = pad_with_first(example, bucket(len(found), smallest=32))
+    return pattern, [jax.tree.map(lambda leaf: leaf[example], part) for part in parts]
+
+
+def extra_readings(rows: Patterns) -> np.ndarray:
+    """How many readings each row has beyond its first, the true level included."""
+    return (rows.readings >= 0).sum(axis=1) - 1 + (rows.truth >= 0)
+
+
+def read_patterns(
+    error: Misclassified, levels: Levels, table: pd.DataFrame, group: np.ndarray, where: str
+) -> Patterns:
+    names: list[tuple[str, ...]] = [(name,) for name in as_names(error.replicates)]
+    if all(name in table for name in levels.columns):
+        names.insert(0, levels.columns)
+    readings = np.column_stack([levels.codes(table, own, where) for own in names])
+    # Replicates are exchangeable, so sorting them merges equal patterns.
+    readings[:, 1:] = -np.sort(-readings[:, 1:], axis=1)
+    truth = np.full(len(table), -1)
+    if error.truth is not None:
+        truth = levels.codes(table, as_names(error.truth), where)
+    return Patterns(group, readings, truth, np.zeros_like(group))
+
+
+def read_outside(
+    error: Misclassified, levels: Levels, groups: list[Any]
+) -> tuple[Patterns, np.ndarray, np.ndarray, tuple[str, ...]]:
+    """The usable rows of a validation table, their weights, the weights' variances, warnings."""
+    given = error.validation
+    if not isinstance(given, OutsideRows):
+        table = as_table(given)
+        given = OutsideRows(table, np.ones(len(table)), counts=True)
+    by, truth = as_names(error.by), as_names(error.truth)
+    # Outside the cohort, replicates need no column of the same name as the covariate.
+    first = [name for name in levels.columns if truth or name in Columns(given.table)]
+    names = [*first, *truth, *as_names(error.replicates), *by]
+    table = select(given.table, names, "the validation table")
+    where = " of the validation table"
+    if len(table) == 0:
+        raise DataError("The validation table has no rows.")
+    kept, warnings = complete_rows(table, names if truth else by, where)
+    warnings += reading_warnings(given.table, names)
+    own_group, labels = group_codes(table[list(by)])
+    group = positions(labels, groups)[own_group]
+    if stray := int((kept & (group < 0)).sum()):
+        warnings += (
+            f"Left out {counted(stray, 'row')}{where} whose {listing(by)} is not in the cohort.",
+        )
+    kept &= group >= 0
+    if not kept.any():
+        raise DataError(f"No row{where} is in a group of {listing(by)} that the cohort has.")
+    rows = read_patterns(error, levels, table[kept], group[kept], where)
+    weights = given.weights[kept]
+    return rows, weights, weights if given.counts else weights**2, warnings

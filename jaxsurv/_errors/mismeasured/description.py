@@ -1,0 +1,143 @@
+"""The user's description of a continuous covariate that was measured with error."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxsurv._engine.descriptions import ErrorDescription, as_names
+from jaxsurv._errors.mismeasured.stated import StatedError, read_stated
+from jaxsurv._exceptions import DataError
+
+if TYPE_CHECKING:
+    from jaxsurv._data.study import Study
+    from jaxsurv._engine.estimation import Estimation
+    from jaxsurv._engine.settings import Settings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mismeasured(ErrorDescription):
+    """A continuous covariate whose recorded value has normal error.
+
+    State the error (`sd` or `cov`), or have it estimated (`replicates` or `truth`).
+
+    Args:
+        column: its name, or several names.
+        sd: the error's standard deviation: a number, an `Estimate`, or a column with one for each
+            row. For several columns, one for all or a list; their errors are then independent.
+        cov: the covariance matrix of several columns' errors: an array, a labelled DataFrame or
+            an `Estimate`. An entry may name a column, which gives it for each row.
+        replicates: columns of further measurements by the same method, missing where there is
+            none. For several columns, a list or a dictionary with the replicates of each.
+        truth: the column of true values, missing where a row was not validated; one for each
+            error-prone column.
+        validation: a table or path. If given, `truth` or `replicates` are its columns.
+        berkson: whether the true value scatters around the recorded one, as with an assigned
+            dose. By default the error is classical: the recorded value scatters around the truth.
+        relative: whether the error is proportional to the value, so that `sd=0.3` means 30%.
+
+    Example:
+        >>> Mismeasured("dose", sd=0.3, berkson=True, relative=True)
+        Mismeasured('dose', sd=0.3, berkson=True, relative=True)
+    """
+
+    column: str | Sequence[str]
+    _: KW_ONLY
+    sd: Any = None
+    cov: Any = None
+    replicates: Any = None
+    truth: str | Sequence[str] | None = None
+    validation: Any = None
+    berkson: bool = False
+    relative: bool = False
+
+    def __post_init__(self) -> None:
+        columns, truth = self._names, as_names(self.truth)
+        sources = ("sd", "cov", "replicates", "truth")
+        given = [name for name in sources if getattr(self, name) is not None]
+        self._refuse(
+            {
+                "needs the name of a column": not columns,
+                "needs the size of its error: give sd, cov, replicates or truth": not given,
+                f"has its error twice, as {' and '.join(given)}; give one": len(given) > 1,
+                "takes True or False for berkson and relative": not all(
+                    isinstance(flag, bool | np.bool_) for flag in (self.berkson, self.relative)
+                ),
+                "takes validation only with truth or replicates, which name its columns": (
+                    self.validation is not None and given in (["sd"], ["cov"])
+                ),
+                "needs one truth column for each column": (
+                    self.truth is not None and len(truth) != len(columns)
+                ),
+                "cannot learn Berkson error from replicates, which repeat a measurement of one "
+                "true value. Give sd, cov or truth": (
+                    self.replicates is not None and bool(self.berkson)
+                ),
+            }
+        )
+        names = [*columns, *truth, *(name for own in self._occasions for name in own)]
+        twice = len(set(names)) < len(names)
+        self._refuse({"names a column twice among column, truth and replicates": twice})
+        self._stated()
+
+    def __repr__(self) -> str:
+        parts = [repr(self.column)]
+        for name, value in vars(self).items():
+            if name != "column" and value is not None and value is not False:
+                is_table = name == "validation" and hasattr(value, "shape")
+                parts.append(f"{name}=<table>" if is_table else f"{name}={value!r}")
+        return f"Mismeasured({', '.join(parts)})"
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return as_names(self.column)
+
+    @property
+    def _occasions(self) -> list[tuple[str, ...]]:
+        """For each further measurement, its column for each error-prone column."""
+        given, columns = self.replicates, self._names
+        if given is None:
+            return []
+        if isinstance(given, Mapping):
+            each = [as_names(given.get(name)) for name in columns]
+            each *= set(given) == set(columns)
+        elif not np.iterable(given) or isinstance(given, str) or _is_flat(given, columns):
+            each = [as_names(given)]
+        else:
+            each = [as_names(own) for own in given]
+        uneven = len(each) != len(columns) or len(set(map(len, each))) > 1 or not each[0]
+        self._refuse({"needs the same number of replicates, one or more, for each column": uneven})
+        return list(zip(*each, strict=True))
+
+    def _stated(self) -> StatedError | None:
+        if self.sd is None and self.cov is None:
+            return None
+        return read_stated(self._names, self.sd, self.cov)
+
+    def _refuse(self, rules: Mapping[str, bool]) -> None:
+        for complaint, broken in rules.items():
+            if broken:
+                raise DataError(f"Mismeasured({self.column!r}) {complaint}.")
+
+    def _columns(self) -> tuple[Sequence[str], Sequence[str]]:
+        stated = self._stated()
+        further = (*as_names(self.truth), *(name for own in self._occasions for name in own))
+        return (
+            (*self._names, *(() if stated is None else stated.columns.values())),
+            further if self.validation is None else (),
+        )
+
+    @classmethod
+    def _estimate(
+        cls, errors: Sequence[Mismeasured], study: Study, settings: Settings
+    ) -> Estimation:
+        from jaxsurv._estimators.mismeasured import estimate  # it imports this module
+
+        return estimate(errors, study, settings)
+
+
+def _is_flat(replicates: Any, columns: Sequence[str]) -> bool:
+    return len(columns) == 1 and all(isinstance(name, str) for name in replicates)

@@ -1,0 +1,170 @@
+"""All mismeasured columns of a study together, with their errors checked."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxsurv._data.messages import listing
+from jaxsurv._data.study import Study
+from jaxsurv._data.subjects import first_rows
+from jaxsurv._data.tables import group_codes
+from jaxsurv._engine.covariates import check_error_prone
+from jaxsurv._engine.settings import Settings
+from jaxsurv._engine.solving import ErrorModel, Units
+from jaxsurv._errors.features import uncorrelated
+from jaxsurv._errors.mismeasured.description import Mismeasured
+from jaxsurv._errors.mismeasured.expansion import Scale, TrueDesign, other_covariates
+from jaxsurv._errors.mismeasured.reading import Reading, is_logged, read_description
+from jaxsurv._errors.mismeasured.sources import Sources
+from jaxsurv._exceptions import DataError
+from jaxsurv.core._normal_risks import Normals
+from jaxsurv.core._objective import PyTree
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """The k error-prone columns.
+
+    Attributes:
+        design: the design as a function of their true values.
+        others: (n, r) what else the model knows of a row, as uncorrelated features.
+        first_row: (n,) the row on which each row's measurement first appears.
+        subjects: (n,) how many independent measurements a row stands for.
+        normals: each row's value and error, in NumPy and padded.
+    """
+
+    errors: tuple[Mismeasured, ...]
+    readings: tuple[Reading, ...]
+    design: TrueDesign
+    others: np.ndarray
+    first_row: np.ndarray
+    subjects: np.ndarray
+    units: Units
+    model: ErrorModel
+    normals: Normals
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.design.scale.names
+
+    @property
+    def is_berkson(self) -> bool:
+        return bool(self.errors[0].berkson)
+
+    @property
+    def has_error(self) -> bool:
+        return bool(np.any(self.normals.covariance))
+
+    def error_model(
+        self, function: Callable[..., PyTree], *arguments: PyTree, reads_cohort: bool = False
+    ) -> ErrorModel:
+        """`function(normals, weights, *arguments)` as the error parameters of an objective."""
+        step = jax.tree_util.Partial(function)
+        return self.model._replace(
+            parameters=jax.tree_util.Partial(_after, self.model.parameters, step, arguments),
+            reads_cohort=reads_cohort or self.model.reads_cohort,
+        )
+
+
+def _after(
+    sources: PyTree, step: PyTree, arguments: PyTree, weights: Array, inputs: Array
+) -> PyTree:
+    return step(sources(weights, inputs), weights, *arguments)
+
+
+def read_measurements(
+    errors: Sequence[Mismeasured], study: Study, settings: Settings
+) -> Measurements:
+    """Read and check every description."""
+    names = tuple(name for error in errors for name in error._names)
+    if len(set(names)) < len(names):
+        raise DataError(f"A column is described twice among {listing(names)}. Describe it once.")
+    if len({bool(error.berkson) for error in errors}) > 1:
+        raise DataError(
+            "Berkson and classical errors cannot be corrected together. Give berkson=True for all "
+            "of the columns or for none."
+        )
+    for name in names:
+        check_error_prone(study, name)
+        _refuse_categories(study, name)
+
+    units = Units.of(study.case_weights, study.cluster, settings)
+    first_row = _find_first_rows(errors, study)
+    subjects = (first_row == np.arange(len(first_row))) * (
+        study.case_weights if units.counts else 1.0
+    )
+    others, as_measured = _other_features(study, names, first_row)
+    event = np.bincount(first_row, study.survival.event, len(first_row)) > 0
+    readings = tuple(read_description(own, study, as_measured, subjects, event) for own in errors)
+    if settings.method != "risk-set-calibration":
+        others = as_measured
+    recorded = np.hstack([reading.recorded for reading in readings])
+    logged = np.array([is_logged(error) for error in errors for _ in error._names])
+    scale = Scale(names, logged, recorded.mean(axis=0))
+    ends = np.cumsum([len(reading.inputs) for reading in readings]).tolist()
+    sources = Sources(tuple(reading.source for reading in readings), scale.origin, tuple(ends))
+    model = ErrorModel(
+        jax.tree_util.Partial(Sources.__call__, sources),
+        np.concatenate([reading.inputs for reading in readings]),
+        np.concatenate([reading.variances for reading in readings]),
+        any(reading.reads_cohort for reading in readings),
+    )
+    normals = jax.device_get(model.evaluate(units.weights))
+    design = TrueDesign.of(study, scale, recorded - scale.origin, normals)
+    return Measurements(
+        tuple(errors), readings, design, others, first_row, subjects, units, model, normals
+    )
+
+
+def _other_features(
+    study: Study, names: Sequence[str], first_row: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The other covariates as features: for a model of all rows, and for one of the first rows.
+
+    First rows cannot show how a term such as z:C(period) goes with the measurement, so with such
+    terms each row has the features of its first.
+    """
+    columns = other_covariates(study, names)
+    if (first_row == np.arange(len(first_row))).all():
+        return (uncorrelated(columns),) * 2
+    at_first = uncorrelated(columns[first_row])
+    current = at_first if study.owner is not None else uncorrelated(columns)
+    return current, at_first if at_first.shape[1] < current.shape[1] else current
+
+
+def _refuse_categories(study: Study, name: str) -> None:
+    column = study.table[name]
+    as_factor = any(
+        factor.expr.replace("`", "").startswith((f"C({name})", f"C({name},"))
+        for term in study.formula.terms
+        for factor in term.factors
+    )
+    if as_factor or column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
+        raise DataError(
+            f"The column {name!r} is categorical, but Mismeasured describes a continuous one. "
+            "Use Misclassified(...)."
+        )
+
+
+def _find_first_rows(errors: Sequence[Mismeasured], study: Study) -> np.ndarray:
+    outcome = study.survival
+    if outcome.start_rank is None:
+        return np.arange(len(study.table))
+    names = list(dict.fromkeys(name for own in errors for part in own._columns() for name in part))
+    readings = group_codes(study.table[names])[0]
+    # With a stated Berkson error nothing is estimated from the rows, so repeats do no harm.
+    harmless = all(error.berkson and error.truth is None for error in errors)
+    if study.cluster is None and not harmless:
+        keys = readings * len(outcome.times)
+        repeats = np.isin(keys + outcome.start_rank, keys + outcome.stop_rank)
+        if repeats.mean() > 0.05 and outcome.has_split_rows(None):
+            raise DataError(
+                f"Some rows seem to continue others, with the same {listing(errors[0]._names)}. "
+                "One measurement must not count as several: name the column that identifies "
+                "subjects in cluster."
+            )
+    return first_rows(study, readings)

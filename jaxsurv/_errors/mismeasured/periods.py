@@ -1,0 +1,75 @@
+"""Cut follow-up into periods, so that a row can have other covariates in each."""
+
+import dataclasses
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsurv._data.study import Study
+
+MOST_PERIODS = 20
+_FEWEST_PERIODS = 5
+_MOST_PIECES = 4_000_000
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """N pieces, each of one row in one period.
+
+    Attributes:
+        owner: (N,) the row.
+        share: (N,) how much the piece counts in its period's calibration.
+        study: its outcome and strata, and nothing else, have an entry for each piece. Each period
+            of a stratum is a stratum, which holds only the events of that period.
+        first_times: each period's first event time.
+    """
+
+    owner: np.ndarray
+    period: np.ndarray
+    share: np.ndarray
+    study: Study
+    first_times: np.ndarray
+
+
+def whole_rows(study: Study, share: np.ndarray) -> Pieces:
+    """One period."""
+    rows = np.arange(len(share))
+    return Pieces(rows, 0 * rows, share * 1.0, study, np.zeros(1))
+
+
+def cut_at_events(study: Study) -> Pieces:
+    """Periods with about equal numbers of events; one for each event time, if those are few.
+
+    A piece's share is that of the period's events at which its row is at risk, so a period's
+    pieces make up the average of its risk sets.
+    """
+    outcome = study.survival
+    events = np.bincount(outcome.stop_rank, study.case_weights * outcome.event, len(outcome.times))
+    passed = np.cumsum(events)
+    ranks = np.flatnonzero(events)
+    wanted = int(np.clip(_MOST_PIECES // len(outcome.event), _FEWEST_PERIODS, MOST_PERIODS))
+    if len(ranks) > wanted:
+        before = (passed - events)[ranks] / passed[-1]
+        ranks = ranks[np.unique(np.floor(before * wanted + 1e-9), return_index=True)[1]]
+    edges = np.append(0.0, passed)[np.append(ranks, len(passed))]
+
+    entry = 0.0 if outcome.start_rank is None else passed[outcome.start_rank]
+    leaving = passed[outcome.stop_rank]
+    owners, shares = [], []
+    for low, high in itertools.pairwise(edges):
+        overlap = np.minimum(leaving, high) - np.maximum(entry, low)
+        owners.append(np.flatnonzero(overlap > 0))
+        shares.append(overlap[owners[-1]] / (high - low))
+    owner = np.concatenate(owners)
+    period = np.repeat(np.arange(len(ranks)), list(map(len, owners)))
+    stop_rank = outcome.stop_rank[owner]
+    cut = dataclasses.replace(
+        outcome,
+        start_rank=None if outcome.start_rank is None else outcome.start_rank[owner],
+        stop_rank=stop_rank,
+        event=outcome.event[owner] & (np.searchsorted(ranks, stop_rank, "right") - 1 == period),
+    )
+    strata = period if study.strata is None else study.strata[owner] * len(ranks) + period
+    pieces = dataclasses.replace(study, outcome=cut, strata=strata)
+    return Pieces(owner, period, np.concatenate(shares), pieces, outcome.times[ranks])

@@ -1,0 +1,232 @@
+"""Descriptions of error in the survival time."""
+
+from __future__ import annotations
+
+import abc
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._data.formula import Formula
+from jaxsurv._data.outcomes import Outcome, Survival
+from jaxsurv._data.study import Study
+from jaxsurv._engine.covariates import ReadCovariates, as_recorded
+from jaxsurv._engine.descriptions import Estimate, OutcomeDescription, as_names, value_and_se
+from jaxsurv._engine.settings import Settings, require_choice
+from jaxsurv._errors.times import sizes
+from jaxsurv._estimators.time_likelihood.fitting import fit_likelihood
+from jaxsurv._estimators.weighted_risk_sets.fitting import fit_weighted_risk_sets
+from jaxsurv._exceptions import DataError
+
+if TYPE_CHECKING:
+    from jaxsurv._engine.estimation import Estimation
+
+_PERCENTILE = 85.0  # as in section 6.2.2 of Hirst (1998)
+
+
+class RecordedSurvival(Survival):
+    """Times as they were recorded, which error may have made negative."""
+
+    @classmethod
+    def read(
+        cls,
+        formula: Formula,
+        table: pd.DataFrame,
+        kept: np.ndarray,
+        timefix: bool,
+        *,
+        negative: bool = True,
+    ) -> Self:
+        if len(formula.arguments) != 2:
+            raise DataError(
+                "An error in the time cannot be corrected with Surv(start, stop, event), since "
+                "the start would carry the same unknown error. Use Surv(time, event)."
+            )
+        return super().read(formula, table, kept, timefix, negative=negative)
+
+
+class _TimeError(OutcomeDescription):
+    """What the two kinds of error in the time share."""
+
+    censoring: str | None
+
+    @abc.abstractmethod
+    def _sizes(self, study: Study, settings: Settings) -> sizes.ErrorSizes:
+        """Each row's error."""
+
+    def _outcome_type(self, usual: type[Outcome]) -> type[Outcome]:
+        if not issubclass(usual, Survival):
+            raise DataError(
+                f"{type(self).__name__} needs Surv(time, event) on the left of the formula. For "
+                "Interval(left, right), leave out the error and widen the intervals instead."
+            )
+        return RecordedSurvival
+
+    @classmethod
+    def _estimate(
+        cls,
+        errors: Sequence[Any],
+        study: Study,
+        settings: Settings,
+        read: ReadCovariates = as_recorded,
+    ) -> Estimation:
+        if len(errors) > 1:
+            raise DataError(
+                f"Give one {cls.__name__}. For an error that differs between rows, name a column."
+            )
+        error = errors[0]
+        methods = ("likelihood", "weighted-risk-sets")
+        method = settings.choose_method(methods, "for an error in the time")
+        found = error._sizes(study, settings)
+        if method == "likelihood":
+            estimation = fit_likelihood(study, settings, found, error.censoring, read)
+        elif error.censoring is None:
+            estimation = fit_weighted_risk_sets(study, settings, found)
+        else:
+            raise DataError(
+                "Weighted risk sets have one rule for censored times. Leave out censoring, or "
+                "use method='likelihood'."
+            )
+        return estimation.adding(notes=found.notes, warnings=found.warnings, tables=found.tables)
+
+    def _check_censoring(self) -> None:
+        if self.censoring is not None:
+            require_choice("censoring", self.censoring, ("true", "recorded"))
+
+
+@dataclass(frozen=True, eq=False)
+class TimeWindow(_TimeError):
+    """The true time lies in `[max(0, s - earlier), s + later]`, where `s` is the recorded time.
+
+    The error is uniform over the window. A censored time has the same window as an event.
+
+    Args:
+        earlier: how much shorter the true time may be: a number, an `Estimate` or a column.
+        later: how much longer it may be. A time rounded down to whole days has `later=1`.
+        delay: in place of `earlier`, a column of validated values of recorded minus true time.
+            `earlier` is then their `percentile`, by default the 85th.
+        validation: the table that holds `delay`; by default the cohort, with gaps.
+        by: columns whose groups each get their own `earlier` from `delay`.
+        censoring: whether follow-up ends at a "true" time that is independent of the error, or at
+            a "recorded" one. By default "true", unless the data clearly favour "recorded".
+
+    Example:
+        >>> error = TimeWindow(earlier="window", later=1)
+        >>> error = TimeWindow(delay="days_to_pathology", by="source", later=1)
+    """
+
+    earlier: float | str | Estimate | None = None
+    later: float | str | Estimate | None = None
+    _: KW_ONLY
+    delay: str | None = None
+    validation: Any = field(default=None, repr=False)
+    by: str | Sequence[str] | None = None
+    percentile: float | None = None
+    censoring: Literal["true", "recorded"] | None = None
+
+    def __post_init__(self) -> None:
+        _check_size(self.earlier, "earlier")
+        _check_size(self.later, "later")
+        _check_name(self.delay, "delay")
+        self._check_censoring()
+        as_names(self.by)
+        if self.delay is None:
+            if self.earlier is None and self.later is None:
+                raise DataError("A TimeWindow needs earlier, later or delay.")
+            for name in ("validation", "by", "percentile"):
+                if getattr(self, name) is not None:
+                    raise DataError(f"{name} is only used with delay, a column of known delays.")
+        elif self.earlier is not None:
+            raise DataError("Give earlier, or delay to estimate it from, but not both.")
+        level = self.percentile
+        if level is not None and not (isinstance(level, numbers.Real) and 1 < float(level) <= 100):
+            raise DataError(f"percentile must be above 1 and at most 100, as 85 is, not {level!r}.")
+
+    def _columns(self) -> tuple[Sequence[str], Sequence[str]]:
+        filled = [*_names(self.earlier, self.later), *as_names(self.by)]
+        return filled, _names(self.delay) if self.validation is None else []
+
+    def _sizes(self, study: Study, settings: Settings) -> sizes.ErrorSizes:
+        if self.delay is None:
+            earlier = sizes.stated(study, self.earlier, "earlier")
+        else:
+            level = _PERCENTILE if self.percentile is None else float(self.percentile)
+            by = as_names(self.by)
+            earlier = sizes.from_delays(study, settings, self.delay, self.validation, by, level)
+        return sizes.of_windows(study, earlier, sizes.stated(study, self.later, "later"))
+
+
+@dataclass(frozen=True, eq=False)
+class TimeNoise(_TimeError):
+    """The recorded time minus the true time is normal. Recorded times may be negative.
+
+    Args:
+        sd: the error's standard deviation: a number, an `Estimate` or a column.
+        mean: its mean, given in the same ways; by default zero.
+        berkson: whether the error is independent of the recorded time, and not of the true one.
+        truth: in place of `sd` and `mean`, a column of true times that is missing where a row
+            was not validated. The validated rows are used at their true times.
+        censoring: as for `TimeWindow`.
+
+    Example:
+        >>> error = TimeNoise(sd=Estimate(2.0, se=0.1))
+    """
+
+    sd: float | str | Estimate | None = None
+    mean: float | str | Estimate | None = None
+    _: KW_ONLY
+    berkson: bool = False
+    truth: str | None = None
+    censoring: Literal["true", "recorded"] | None = None
+
+    def __post_init__(self) -> None:
+        _check_size(self.sd, "sd")
+        _check_size(self.mean, "mean", signed=True)
+        _check_name(self.truth, "truth")
+        self._check_censoring()
+        if not isinstance(self.berkson, bool | np.bool_):
+            raise DataError(f"berkson must be True or False, not {self.berkson!r}.")
+        if self.truth is None and self.sd is None:
+            raise DataError("A TimeNoise needs sd, or truth to estimate it from.")
+        if self.truth is not None and (self.sd is not None or self.mean is not None):
+            raise DataError("Give sd and mean, or truth to estimate them from, but not both.")
+        if self.berkson and self.censoring is not None:
+            raise DataError("Berkson error needs no model of censoring. Leave out censoring.")
+
+    def _columns(self) -> tuple[Sequence[str], Sequence[str]]:
+        return _names(self.sd, self.mean), _names(self.truth)
+
+    def _sizes(self, study: Study, settings: Settings) -> sizes.ErrorSizes:
+        if self.truth is None:
+            time = study.survival.stop
+            mean, sd = sizes.stated(study, self.mean, "mean"), sizes.stated(study, self.sd, "sd")
+        else:
+            time, mean, sd = sizes.from_truth(study, settings, self.truth)
+        return sizes.of_noise(study, time, mean, sd, berkson=bool(self.berkson))
+
+
+def _names(*given: Any) -> list[str]:
+    return [item for item in given if isinstance(item, str)]
+
+
+def _check_name(given: Any, what: str) -> None:
+    if not isinstance(given, str | None):
+        raise DataError(f"{what} names a column; put the values in one.")
+
+
+def _check_size(given: Any, what: str, *, signed: bool = False) -> None:
+    if isinstance(given, str | None):
+        return
+    if np.ndim(given) > 0:
+        raise DataError(f"For a value of {what} in each row, put them in a column and name it.")
+    if isinstance(given, Estimate) and given.se is None:
+        raise DataError(f"{what} is one number, so give it as Estimate(value, se=...).")
+    value, _ = value_and_se(given, what)
+    if not math.isfinite(value) or (value < 0 and not signed):
+        rule = "finite" if signed else "finite and not negative"
+        raise DataError(f"{what} is {value:g}, but it must be {rule}.")

@@ -1,0 +1,267 @@
+"""The size of each row's error in time: stated, or estimated from validation data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._data.messages import counted, listing, plain, refuse_rows
+from jaxsurv._data.outcomes import read_times
+from jaxsurv._data.study import Study, complete_rows
+from jaxsurv._data.tables import as_table, group_codes, select
+from jaxsurv._engine.descriptions import value_and_se
+from jaxsurv._engine.error_model import Check
+from jaxsurv._engine.full_likelihood.baselines import at_quantiles
+from jaxsurv._engine.full_likelihood.quadrature import weight_of_one
+from jaxsurv._engine.settings import Settings
+from jaxsurv._exceptions import DataError
+from jaxsurv.core._uncertain_times import NORMAL_REACH
+
+_FEW_VALIDATED = 20
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One number for each row: `fixed`, plus the estimate that `source` picks.
+
+    Attributes:
+        source: (n,) counts the `estimates` from one; zero picks none.
+    """
+
+    fixed: np.ndarray
+    source: np.ndarray
+    estimates: Sequence[float] = ()
+    standard_errors: Sequence[float] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class ErrorSizes:
+    """The rows' recorded times and errors, in the form of the core's `RecordedTimes`.
+
+    Attributes:
+        fixed: (n, 2) and `source` (n, 2): `(earlier, later)` or `(mean, sd)` is
+            `fixed + inputs[source]`.
+        inputs: zero, then the estimated quantities, which are taken as independent.
+    """
+
+    kind: Literal["uniform", "normal", "berkson"]
+    time: np.ndarray
+    fixed: np.ndarray
+    source: np.ndarray
+    inputs: np.ndarray
+    variances: np.ndarray
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    tables: Mapping[str, pd.DataFrame]
+
+    def values(self, inputs: np.ndarray | None = None) -> np.ndarray:
+        """(2, n) the two sizes, by default at the estimated inputs."""
+        return (self.fixed + (self.inputs if inputs is None else inputs)[self.source]).T
+
+    def without_room(self, event: np.ndarray, inputs: np.ndarray | None = None) -> np.ndarray:
+        """(n,) the rows that the error leaves no true time above zero."""
+        first, second = self.values(inputs)
+        if self.kind != "uniform":
+            return self.time - first < -NORMAL_REACH * second
+        upper = self.time + second
+        return (upper < 0) | ((upper == 0) & (first + second > 0) & event)
+
+    def check(self, event: np.ndarray) -> Check:
+        """Of other stated sizes."""
+
+        def allows(inputs: np.ndarray) -> np.ndarray:
+            return np.array([not self.without_room(event, own).any() for own in inputs], bool)
+
+        return Check(self.inputs, self.variances, allows)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's mean and standard deviation of recorded minus true time."""
+        first, second = self.values()
+        if self.kind == "uniform":
+            return (first - second) / 2, (first + second) / np.sqrt(12)
+        return first, second
+
+
+def of_windows(study: Study, earlier: Quantity, later: Quantity) -> ErrorSizes:
+    """Uniform error, refused where it leaves no room for a true time."""
+    sizes = _combine("uniform", study.survival.stop, earlier, later, "uniform within a window")
+    refuse_rows(
+        study.table.index,
+        sizes.without_room(study.survival.event),
+        "The window of the true time does not reach above zero",
+        "Raise later (a time rounded down to whole days has later=1), or leave those rows out.",
+    )
+    return sizes
+
+
+def of_noise(
+    study: Study, time: np.ndarray, mean: Quantity, sd: Quantity, *, berkson: bool
+) -> ErrorSizes:
+    """Normal error, refused where it cannot account for a negative time."""
+    words = f"normal, {'Berkson' if berkson else 'classical'}"
+    sizes = _combine("berkson" if berkson else "normal", time, mean, sd, words)
+    refuse_rows(
+        study.table.index,
+        sizes.without_room(study.survival.event),
+        f"The time less the error's mean is more than {NORMAL_REACH:g} sd below zero",
+        "Check the error's sd and mean, or correct those rows.",
+    )
+    return sizes
+
+
+def _combine(kind: Any, time: np.ndarray, one: Quantity, two: Quantity, words: str) -> ErrorSizes:
+    second_source = np.where(two.source > 0, two.source + len(one.estimates), 0)
+    return ErrorSizes(
+        kind,
+        time,
+        np.column_stack([one.fixed, two.fixed]),
+        np.column_stack([one.source, second_source]).astype(np.int32),
+        np.array([0.0, *one.estimates, *two.estimates]),
+        np.array([0.0, *one.standard_errors, *two.standard_errors]) ** 2,
+        (f"Error in the time: {words}; {'; '.join((*one.notes, *two.notes))}.",),
+        (*one.warnings, *two.warnings),
+        {**one.tables, **two.tables},
+    )
+
+
+def stated(study: Study, given: Any, what: str) -> Quantity:
+    """From a number, an `Estimate`, a column, or None for zero."""
+    rows = len(study.table)
+    if isinstance(given, str):
+        values = read_times(study.table[given], negative=what == "mean")
+        return Quantity(values, np.zeros(rows, int), notes=(f"{what} from {given!r}",))
+    value, se = value_and_se(0 if given is None else given, what)
+    if se == 0:
+        return Quantity(np.full(rows, value), np.zeros(rows, int), notes=(f"{what} {value:g}",))
+    if value == 0 and what != "mean":
+        raise DataError(f"An Estimate of {what} must be above zero. For none, give a plain 0.")
+    note = f"{what} {value:g} (se {se:g})"
+    return Quantity(np.zeros(rows), np.ones(rows, int), [value], [se], (note,))
+
+
+def from_delays(
+    study: Study,
+    settings: Settings,
+    delay: str,
+    validation: Any,
+    by: Sequence[str],
+    percentile: float,
+) -> Quantity:
+    """Each group's `earlier` as a percentile of its validated delays."""
+    warnings: tuple[str, ...] = ()
+    if validation is None:
+        table, known = study.table, study.table[delay].notna().to_numpy()
+        weights = study.case_weights[known]
+        as_counts = weight_of_one(study, settings) == 1 and (weights == np.rint(weights)).all()
+    else:
+        table = select(as_table(validation), [delay, *by], "the validation data")
+        known, warnings = complete_rows(table, [delay, *by], " of the validation data")
+        weights, as_counts = np.ones(known.sum()), True
+    delays = read_times(table[delay][known], negative=True)
+    cohort_group, labels = group_codes(study.table[list(by)])
+    validated_group, validated_labels = group_codes(table[list(by)][known])
+    validated_code = {label: code for code, label in enumerate(validated_labels)}
+    if not known.any():
+        raise DataError(f"The delay {delay!r} is missing in every row. Fill it in where known.")
+    if lacking := [label for label in labels if label not in validated_code]:
+        raise DataError(
+            f"No delay is known where {', '.join(by)} is {listing(lacking)}. Validate some of "
+            "those rows or merge groups; if their times are exact, give them delays of zero."
+        )
+
+    found = []
+    for label in labels:
+        own = validated_group == validated_code[label]
+        size = weights[own].sum()
+        size = size if as_counts else size**2 / (weights[own] ** 2).sum()
+        value, se = _percentile_and_se(delays[own], weights[own], size, percentile / 100)
+        name = str(plain(label)) if by else "all"
+        if value < 0:
+            raise DataError(
+                f"The percentile of {delay!r} is negative ({value:g}) in the group {name}. A "
+                "delay is the recorded time minus the true time: check its sign."
+            )
+        if size < _FEW_VALIDATED and delays[own].any():
+            warnings += (
+                f"The window of the group {name} rests on {counted(round(size), 'delay')}, too "
+                "few to estimate it or its uncertainty well.",
+            )
+        found.append((name, int(own.sum()), value, se if value > 0 else 0.0))
+    windows = pd.DataFrame(found, columns=[", ".join(by) or "group", "delays", "earlier", "se"])
+    return Quantity(
+        np.zeros(len(cohort_group)),
+        cohort_group + 1,
+        windows.iloc[:, 2].tolist(),
+        windows.iloc[:, 3].tolist(),
+        (f"earlier at percentile {percentile:g} of {delay!r}",),
+        warnings,
+        {"Windows": windows},
+    )
+
+
+def _percentile_and_se(
+    values: np.ndarray, weights: np.ndarray, size: float, level: float
+) -> tuple[float, float]:
+    """The usual interpolated percentile of `size` values, and the se implied by its interval."""
+
+    def at(levels: np.ndarray) -> np.ndarray:
+        position = np.clip(levels, 0, 1) * (size - 1)
+        steps = np.clip((np.floor(position) + np.array([[0.5], [1.5]])) / size, 0, 1)
+        below, above = values[at_quantiles((values,), weights, steps)]
+        return below + (position - np.floor(position)) * (above - below)
+
+    # The level that the sample percentile really has is known to this standard error.
+    spread = np.sqrt(max(level * (1 - level), 1 / size) / size)
+    levels = np.clip(level + np.array([-1.96, 0, 1.96]) * spread, 0, 1)
+    low, value, high = at(levels)
+    return float(value), float((high - low) / (levels[2] - levels[0]) * spread)
+
+
+def from_truth(
+    study: Study, settings: Settings, truth: str
+) -> tuple[np.ndarray, Quantity, Quantity]:
+    """The best time of each row, and the mean and sd of the error in the rows not validated."""
+    known = study.table[truth].notna().to_numpy()
+    if known.sum() < 3:
+        raise DataError(
+            f"The true time {truth!r} is known in {counted(int(known.sum()), 'row')}, but the "
+            "error's mean and sd need at least 3. Validate more rows, or give sd."
+        )
+    time = study.survival.stop.copy()
+    true = read_times(study.table[truth][known])
+    errors, weights = time[known] - true, study.case_weights[known]
+    time[known] = true
+    as_counts = weight_of_one(study, settings) == 1 and (weights == np.rint(weights)).all()
+    shares = weights / weights.sum()
+    size = weights.sum() if as_counts else 1 / (shares @ shares)
+    mean = shares @ errors
+    variance = shares @ (errors - mean) ** 2
+    sd = np.sqrt(variance * size / (size - 1))
+
+    def standard_error(influence: np.ndarray) -> float:
+        if study.cluster is not None:
+            return float(np.linalg.norm(np.bincount(study.cluster[known], shares * influence)))
+        if as_counts:
+            return float(np.sqrt(shares @ influence**2 / size))
+        return float(np.linalg.norm(shares * influence))
+
+    mean_se = standard_error(errors - mean)
+    sd_se = standard_error((errors - mean) ** 2 - variance) / (2 * sd) if sd > 0 else 0.0
+    warnings: tuple[str, ...] = ()
+    if size < _FEW_VALIDATED:
+        warnings = (
+            f"The error's mean and sd rest on {counted(round(size), 'validated row')}, too few "
+            "to estimate them or their uncertainty well.",
+        )
+    zeros, source = np.zeros(len(time)), np.where(known, 0, 1)
+    origin = f"from {counted(int(known.sum()), 'validated row')}"
+    return (
+        time,
+        Quantity(zeros, source, [mean], [mean_se], (f"mean {mean:.4g} (se {mean_se:.2g})",)),
+        Quantity(zeros, source, [sd], [sd_se], (f"sd {sd:.4g} (se {sd_se:.2g})", origin), warnings),
+    )

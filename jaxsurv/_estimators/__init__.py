@@ -1,0 +1,1 @@
+"""A module or package for each method, and the one table of what each supports."""

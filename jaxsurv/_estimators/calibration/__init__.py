@@ -1,0 +1,1 @@
+"""Regression calibration, its risk-set form, and Prentice's induced relative risk."""

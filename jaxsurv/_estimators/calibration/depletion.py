@@ -1,0 +1,178 @@
+"""What follows from the spread of the true relative risk among rows that look alike.
+
+It raises their mean risk, which the baseline must allow for. And those of high true risk fail
+first, which the rare-event approximation ignores.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsurv import core
+from jaxsurv._data.study import Study
+from jaxsurv._engine import solving as engine
+from jaxsurv._engine.hazards import Baseline
+from jaxsurv._engine.partial_likelihood.fitted import View
+from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_spreads
+from jaxsurv._engine.settings import Settings
+from jaxsurv._errors.mismeasured.measurements import Measurements
+from jaxsurv._runtime.compilation import compiled
+from jaxsurv.core._normal_risks import AveragedRisk, Normals, expand_log_risk
+from jaxsurv.core._objective import PyTree
+from jaxsurv.core._relative_risk import RelativeRisk, log_relative_risk
+
+_TOLERATED_BIAS = 0.02
+
+
+class TrueRisks(NamedTuple):
+    """For each piece, the log of the mean true relative risk and the variance of its log."""
+
+    log_mean: PyTree
+    variance: PyTree
+
+
+def true_risks(
+    risk: PyTree,
+    solved: engine.Solved,
+    rows: core.Rows,
+    normals: Normals | None,
+    relative_risk: RelativeRisk,
+) -> TrueRisks:
+    """`normals` go with rows that hold a polynomial; None, with rows that hold nodes."""
+    arguments = solved.params, solved.error, rows, normals
+    return jax.device_get(_true_risks(risk, relative_risk, *arguments))
+
+
+def corrected_baseline(
+    plain: Baseline,
+    view: View,
+    solved: engine.Solved,
+    risks: TrueRisks,
+    normals_model: engine.ErrorModel | None,
+    settings: Settings,
+) -> Baseline:
+    """`plain`, with each piece at its mean true relative risk.
+
+    `normals_model` gives the pieces' `Normals`, if their rows hold a polynomial.
+    """
+    rows = core.Rows(np.zeros((len(risks.log_mean), 1)), risks.log_mean)  # type: ignore[arg-type]
+    # With the risks as offsets, every model shares one compiled function.
+    fixed = dataclasses.replace(
+        view,
+        risk=core.CoxRisk(),
+        params=np.zeros(1),
+        error=None,
+        data=view.data.replacing(rows=rows),
+    )
+    assert view.error_model is not None
+    others = None if normals_model is None else normals_model.parameters
+    both = jax.tree_util.Partial(_with_normals, view.error_model.parameters, others)
+    moving = dataclasses.replace(
+        view,
+        risk=_MeanTrueRisk(view.risk, settings.relative_risk),
+        error_model=view.error_model._replace(parameters=both),
+    )
+    return dataclasses.replace(
+        plain,
+        make=partial(step_hazard, fixed, settings),
+        make_spreads=partial(step_spreads, moving, partial(engine.moves_of, solved), settings),
+    )
+
+
+def _with_normals(table: PyTree, normals: PyTree, weights: Array, inputs: Array) -> PyTree:
+    return table(weights, inputs), None if normals is None else normals(weights, inputs)
+
+
+def check_rare_events(
+    method: str, risks: TrueRisks, baseline: Baseline, measurements: Measurements, study: Study
+) -> list[str]:
+    """A warning if the loss of those at high true risk is likely to matter.
+
+    After a cumulative hazard H, the survivors' hazard is lower by a factor of about 1 - H v, where
+    v is the variance of the log relative risk. The mean of H v over the events estimates the share
+    by which the coefficients are too near zero.
+    """
+    outcome = study.survival
+    events = np.flatnonzero(outcome.event)
+    strata = np.zeros(len(events), int) if study.strata is None else study.strata[events]
+    # A calibration is fitted to those who enter; Berkson error may have been at work since birth.
+    entry = None if measurements.is_berkson else outcome.start
+    stop, hazards = outcome.stop, np.zeros(len(events))
+    order = np.argsort(strata, kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
+        rows = events[own]
+        cumulative = partial(baseline.hazard.log_cumulative, strata[own[0]])
+        hazards[own] = np.exp(cumulative(stop[rows]) + risks.log_mean[rows])
+        if entry is not None:
+            since = entry[measurements.first_row[rows]]
+            hazards[own] -= np.exp(cumulative(since) + risks.log_mean[rows])
+    loss = np.average(hazards * risks.variance[events], weights=study.case_weights[events])
+    bias = loss / (1 + loss)
+    if not bias > _TOLERATED_BIAS:
+        return []
+    remedy = "Use method='risk-set-calibration' or 'corrected-score', which do not assume this."
+    if measurements.is_berkson:
+        remedy = (
+            "Censor follow-up earlier. The methods 'risk-set-calibration' and 'corrected-score' "
+            "do not assume this, but they are for classical error; Berkson error would need the "
+            "full likelihood."
+        )
+    return [
+        f"The method {method!r} assumes that events are rare, but they are common for an error "
+        f"and an effect of this size: the estimate may be about {bias:.0%} too near zero. {remedy}"
+    ]
+
+
+@compiled(0, 1)
+def _true_risks(
+    risk: PyTree,
+    relative_risk: RelativeRisk,
+    params: Array,
+    error: PyTree,
+    rows: core.Rows,
+    normals: Normals | None,
+) -> TrueRisks:
+    return jax.vmap(partial(_MeanTrueRisk(risk, relative_risk).of_row, params, error, normals))(
+        rows
+    )
+
+
+@dataclass(frozen=True)
+class _MeanTrueRisk:
+    """A `Risk` whose error is the pair of the fitted `risk`'s and the `Normals`."""
+
+    risk: PyTree
+    relative_risk: RelativeRisk
+
+    def __call__(self, params: Array, error: PyTree, row: core.Rows) -> core.RowTerms:
+        return core.RowTerms.from_log_risk(self.of_row(params, error[0], error[1], row).log_mean)
+
+    def of_row(
+        self, params: Array, error: PyTree, normals: Normals | None, row: core.Rows
+    ) -> TrueRisks:
+        risk, relative_risk = self.risk, self.relative_risk
+        fitted = risk(params, error, row).event_term
+        if normals is None:
+            form: RelativeRisk = relative_risk if callable(relative_risk) else "exp"
+            values, chances = log_relative_risk(form, params, row, risk.order), error[row.pattern]
+            variance = chances @ (values - chances @ values) ** 2
+        else:
+            mean, covariance = normals.mean[row.pattern], normals.covariance[row.pattern]
+            _, slope, curvature = expand_log_risk(params, row, risk.order, mean)
+            variance = slope @ covariance @ slope
+            if curvature is not None:
+                variance += 2 * ((curvature @ covariance) * (covariance @ curvature)).sum()
+        if relative_risk == "linear":
+            return TrueRisks(fitted, variance * jnp.exp(2 * (row.offset - fitted)))
+        if not isinstance(risk, AveragedRisk):
+            return TrueRisks(fitted, variance)
+        if callable(relative_risk):
+            return TrueRisks(jax.nn.logsumexp(values, b=chances), variance)
+        # Exact for linear terms. For others the exact mean can be infinite at these coefficients.
+        return TrueRisks(fitted + variance / 2, variance)

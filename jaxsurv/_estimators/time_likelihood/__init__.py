@@ -1,0 +1,1 @@
+"""The full likelihood of times that were recorded with error."""

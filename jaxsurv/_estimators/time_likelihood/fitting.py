@@ -1,0 +1,97 @@
+"""The full likelihood of times that were recorded with error."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsurv._data.study import Study
+from jaxsurv._engine import solving as engine
+from jaxsurv._engine.covariates import ReadCovariates
+from jaxsurv._engine.estimation import Estimation
+from jaxsurv._engine.full_likelihood.baselines import RoughTimes
+from jaxsurv._engine.full_likelihood.fitting import baseline_for, full_estimation, full_problem
+from jaxsurv._engine.full_likelihood.quadrature import Rehearsal
+from jaxsurv._engine.full_likelihood.rough_times import (
+    rough_times_in_windows,
+    rough_times_under_noise,
+)
+from jaxsurv._engine.settings import Settings
+from jaxsurv._errors.times.sizes import ErrorSizes
+from jaxsurv._estimators.time_likelihood import censoring, noise
+from jaxsurv.core._uncertain_times import BerksonError, ClassicalError, RecordedTimes
+
+_NARROW = 0.1  # the mean sd of a narrow error, as a share of the early event times' range
+_CLEAR_EVIDENCE = 5.0  # the gain in log-likelihood that overturns the usual clock of censoring
+
+
+def fit_likelihood(
+    study: Study, settings: Settings, sizes: ErrorSizes, clock: str | None, read: ReadCovariates
+) -> Estimation:
+    """Integrate the true times out. `clock` is the description's `censoring`."""
+    event, weights = study.survival.event, study.case_weights
+    mean, sd = sizes.moments()
+    expected = np.maximum(sizes.time - mean, 0.0)
+    rough = _rough_times(sizes, event, weights)
+    at_zero = event & (sd == 0) & (expected == 0)
+    baseline = baseline_for(study, settings, rough, event, at_zero, noise.overshoot(sizes, weights))
+    models_censoring = sizes.kind != "berkson" and bool((~event & (sd > 0)).any())
+    joint = censoring.add_to(baseline, rough, sd[~event]) if models_censoring else baseline
+    covariates = read(study, settings)
+    observed = RecordedTimes(sizes.time, event, sizes.fixed, sizes.source)  # type: ignore[arg-type]
+    narrow = sd.mean() < _NARROW * np.ptp(rough.event_quantiles(np.array([0.1, 0.7])))
+    outcome = _first_outcome(sizes.kind, narrow, models_censoring)
+    model = engine.ErrorModel(_AS_GIVEN, sizes.inputs, sizes.variances, False)
+    problem = dataclasses.replace(
+        full_problem(study, settings, covariates, joint, outcome, observed, model),
+        is_likelihood=sizes.kind != "berkson",
+    )
+    problem = censoring.on_clock(problem, clock) if models_censoring else problem
+    rehearsal, trial = Rehearsal.of(study, settings, event).begin(problem)
+    # Under narrow errors the two clocks give the same coefficients.
+    if models_censoring and clock is None and not narrow:
+        rival = rehearsal.solve(censoring.on_clock(trial.problem, "recorded"), trial)
+        rows, shares = rehearsal.rows, rehearsal.shares
+        rest = censoring.recorded_loglik(sizes.time[rows], event[rows], shares, sd[rows])
+        gain = (rival.value + rest - trial.value) / rehearsal.one
+        if gain > _CLEAR_EVIDENCE:
+            clock, trial = "recorded", rival
+    clock = clock or "true"
+    solved = rehearsal.finish(trial)
+    estimation = full_estimation(study, covariates, baseline, solved, np.unique(expected[event]))
+    # Where most rows are censored, who fails says more about the coefficients than when.
+    needs_shape = baseline.name != "exponential" and np.average(event, weights=weights) > 0.5
+    doubts = noise.doubts(sizes, weights / rehearsal.one, bool(needs_shape))
+    return estimation.adding(
+        notes=[f"Censoring goes by the {clock} time."] if models_censoring else [],
+        warnings=() if clock == "recorded" else doubts,
+        details={"censoring": clock} if models_censoring else {},
+        checks=[sizes.check(event)],
+        is_tailored=True,
+    )
+
+
+def _rough_times(sizes: ErrorSizes, event: np.ndarray, weights: np.ndarray) -> RoughTimes:
+    first, second = sizes.values()
+    if sizes.kind == "uniform":
+        lower = np.maximum(sizes.time - first, 0.0)
+        return rough_times_in_windows(lower, sizes.time + second, event, weights)
+    return rough_times_under_noise(sizes.time - first, second, event, weights)
+
+
+def _first_outcome(kind: str, narrow: bool, models_censoring: bool) -> Any:
+    """The outcome model, with as many nodes as are usually enough."""
+    if kind == "berkson":
+        return BerksonError(20)
+    if kind == "normal":
+        return ClassicalError("normal", 20 if narrow else 32)
+    return ClassicalError("uniform", 0 if not models_censoring else 2 if narrow else 16)
+
+
+def _as_given(weights: Array, inputs: Array) -> Array:
+    return inputs
+
+
+_AS_GIVEN = jax.tree_util.Partial(_as_given)

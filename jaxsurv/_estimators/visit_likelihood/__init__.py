@@ -1,0 +1,1 @@
+"""The discrete likelihood of tests at scheduled visits."""

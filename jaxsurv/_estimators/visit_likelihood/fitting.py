@@ -1,0 +1,230 @@
+"""Fit `Visits(...)`, at face value or with an imperfect test."""
+
+from copy import copy
+from functools import partial
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsurv._data.messages import counted
+from jaxsurv._data.study import Study
+from jaxsurv._engine import solving as engine
+from jaxsurv._engine.covariates import ReadCovariates, as_recorded
+from jaxsurv._engine.error_model import Check, side_by_side
+from jaxsurv._engine.estimation import Estimation
+from jaxsurv._engine.full_likelihood.quadrature import Rehearsal
+from jaxsurv._engine.hazards import Baseline
+from jaxsurv._engine.settings import Settings
+from jaxsurv._errors.imperfect_test.description import ImperfectTest
+from jaxsurv._errors.imperfect_test.rates import Rates, read_rates
+from jaxsurv._estimators.visit_likelihood import report
+from jaxsurv._estimators.visit_likelihood.covariates import of_subjects, subject_covariates
+from jaxsurv._estimators.visit_likelihood.evidence import Truth, read_truth, weigh_evidence
+from jaxsurv._estimators.visit_likelihood.restarts import highest_maximum
+from jaxsurv._exceptions import DataError
+from jaxsurv._outcomes.visits.hazards import Posterior, fitted_hazard
+from jaxsurv._outcomes.visits.outcome import ImperfectVisits, Visits
+from jaxsurv._outcomes.visits.remarks import Remarks
+from jaxsurv._outcomes.visits.schedule import Schedule, make_schedule
+from jaxsurv._results.visits.fit import VisitsFit
+from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.padding import bucket, pad_with_first
+from jaxsurv.core._full_likelihood import ErrorParameters, Sample, Subjects
+from jaxsurv.core._precision import standard_settings
+from jaxsurv.core._visits import Discrete, Held, VisitLikelihood, repeated_tests
+from jaxsurv.core._visits_search import maximize_hazards, state_probabilities
+
+OUTCOME = Visits
+
+
+def estimate_as_recorded(
+    study: Study, settings: Settings, read: ReadCovariates = as_recorded
+) -> Estimation:
+    """The standard discrete model: a subject has failed by its first positive result."""
+    method = settings.choose_method(("naive", "likelihood"), "when no error is described")
+    visits, remarks = _visits_of(study), Remarks()
+    first = _first_positive(visits)
+    counts = visits.tested & ((visits.rank < first) | ((visits.rank == first) & visits.positive))
+    if later := int((visits.tested & ~counts).sum()):
+        remarks.notes.append(
+            f"Follow-up ends at the first positive result, which leaves {counted(later, 'test')} "
+            "unused."
+        )
+        if not isinstance(visits, ImperfectVisits):
+            report.warn_of_reversals(study, visits.tested & ~counts & ~visits.positive, remarks)
+    schedule = make_schedule(study, visits, counts)
+    return _fit(method, study, settings, schedule, counts, Rates(), None, remarks, read)
+
+
+def estimate_adjusted(
+    test: ImperfectTest, study: Study, settings: Settings, read: ReadCovariates
+) -> Estimation:
+    """The adjusted model, which sums over the visit by which each subject truly failed."""
+    method = settings.choose_method(("likelihood", "naive"), "with ImperfectTest")
+    if method == "naive":
+        return estimate_as_recorded(study, settings)
+    visits, remarks = _visits_of(study), Remarks()
+    column = None if test.truth is None else study.table[test.truth]
+    informs = visits.tested if column is None else visits.tested | column.notna().to_numpy()
+    schedule = make_schedule(study, visits, informs)
+    truth = status = None
+    if column is not None:
+        truth = read_truth(column, schedule)
+        status = truth.status(schedule)
+        remarks.notes.append(f"Validated by {test.truth!r}: {counted(column.count(), 'row')}.")
+    rates = read_rates(test, study.table, schedule, status, remarks)
+    report.check_entry(schedule, rates, remarks)
+    return _fit(method, study, settings, schedule, visits.tested, rates, truth, remarks, read)
+
+
+def _fit(
+    method: str,
+    study: Study,
+    settings: Settings,
+    schedule: Schedule,
+    tested: np.ndarray,
+    rates: Rates,
+    truth: Truth | None,
+    remarks: Remarks,
+    read: ReadCovariates,
+) -> Estimation:
+    _check_settings(settings)
+    report.describe_schedule(schedule, remarks)
+    weights = np.ones(schedule.subjects)
+    if study.weights is not None:
+        weights = schedule.by_subject(study.weights, "The weight")
+    cluster = None if study.cluster is None else schedule.by_subject(study.cluster, "The cluster")
+    subjects_study = of_subjects(study, schedule, weights, cluster)
+    covariates = subject_covariates(study, subjects_study, schedule, settings, read, remarks)
+    latent = covariates.latent
+
+    pad = partial(pad_with_first, length=bucket(schedule.subjects))
+    subjects = Subjects(
+        covariates.rows,
+        jax.tree.map(pad, weigh_evidence(schedule, tested, rates, truth)),
+        None if study.strata is None else pad(schedule.stratum),  # type: ignore[arg-type]
+        latent and latent.features,
+    )
+    objective = VisitLikelihood(
+        Discrete(schedule.size),
+        repeated_tests,
+        latent.model if latent else None,
+        len(schedule.ranks),
+        settings.relative_risk,
+        covariates.order,
+        len(rates.free),
+    )
+    width = study.matrix.shape[1]
+    angles = np.arccos(np.sqrt([rates.quantities[index].value for index in rates.free]))
+    roots = _starting_roots(schedule, tested, rates)
+    start = np.concatenate([np.zeros(width), roots, latent.start if latent else [], angles])
+    held = Held(np.zeros(len(start), bool), start)  # type: ignore[arg-type]
+    sample = Sample(subjects, held, None, latent and latent.shared)
+    errors = side_by_side(ErrorParameters(latent and latent.error_model, _error_model(rates)))
+    problem = engine.Problem(objective, start, sample, errors, solve=maximize_hazards)
+    found = subjects_study.survival.event
+    solve = Rehearsal.of(subjects_study, settings, found).solve_in_full
+    solved = solve(problem)
+    if method != "naive":
+        solved = highest_maximum(solved, width, solve)
+    if settings.relative_risk == "exp":
+        solved = report.name_runaways(solved, study)
+
+    # NumPy, because JAX's arrays would come back from a pickle in 32 bits.
+    point = jax.device_get((solved.params, solved.error, solved.data))
+    states = partial(_states, solved.problem.objective, *point)
+    hazard = fitted_hazard(
+        objective, solved, solved.units, schedule, Posterior.of(schedule, states)
+    )
+    baseline = Baseline(
+        partial(copy, hazard), covariates.centre, covariates.offset_centre, hazard.spreads
+    )
+    estimation = Estimation.of(
+        method,
+        solved,
+        width,
+        loglik=float(solved.solution.value),
+        baseline=baseline,
+        fit_type=VisitsFit,
+        subjects=schedule.visits.ids,
+    )
+    is_adjusted = isinstance(schedule.visits, ImperfectVisits) and method != "naive"
+    if is_adjusted and settings.relative_risk == "exp":
+        report.warn_if_weak(estimation, study.matrix[schedule.sample_row], remarks)
+    estimation = report.complete(estimation, study, solved, hazard, rates, remarks)
+    estimation = estimation.adding(checks=_checks(rates))
+    return latent.report(estimation) if latent else estimation
+
+
+def _visits_of(study: Study) -> Visits:
+    assert isinstance(study.outcome, Visits)
+    return study.outcome
+
+
+def _check_settings(settings: Settings) -> None:
+    if not isinstance(settings.baseline, str | None) or settings.baseline not in (None, "discrete"):
+        raise DataError(
+            f"Visits(...) has a free hazard at each visit, so baseline cannot be "
+            f"{settings.baseline!r}. Leave it out, or write baseline='discrete'."
+        )
+    if settings.ties != "efron":
+        raise DataError(
+            "The likelihood of Visits(...) is exact for tied failures, so it needs no "
+            "approximation for them. Leave out ties."
+        )
+
+
+def _first_positive(visits: Visits) -> np.ndarray:
+    """For each row, the rank of its subject's first positive result; past the last if none."""
+    first = np.full(len(visits.ids), len(visits.times))
+    np.minimum.at(first, visits.subject[visits.positive], visits.rank[visits.positive])
+    return first[visits.subject]
+
+
+def _starting_roots(schedule: Schedule, tested: np.ndarray, rates: Rates) -> np.ndarray:
+    """A life table of first positives, less the false ones, kept away from zero and one."""
+    visits, shape = schedule.visits, schedule.ranks.shape
+    at_risk = tested & (visits.rank <= _first_positive(visits))
+    cell = schedule.position - 1
+    if shape[0] > 1:
+        cell = cell + schedule.stratum[visits.subject] * shape[1]
+    tests = np.bincount(cell[at_risk], minlength=schedule.ranks.size)
+    found = np.bincount(cell[at_risk & visits.positive], minlength=schedule.ranks.size)
+    overall = found.sum() / (tests.sum() + 1)
+    apparent = (found + 10 * overall) / (tests + 10)
+    hazards = np.maximum(apparent - (1 - np.mean(rates.specificity.values)), apparent / 4)
+    return np.sqrt(-np.log1p(-np.minimum(hazards, 0.9)))
+
+
+def _error_model(rates: Rates) -> engine.ErrorModel | None:
+    """The rates given with standard errors, as a function of independent errors."""
+    if not rates.stated:
+        return None
+    values = np.array([rates.quantities[index].value for index in rates.stated])
+    variances, directions = np.linalg.eigh(rates.stated_covariance())
+    parameters = jax.tree_util.Partial(_stated_rates, values, directions)
+    return engine.ErrorModel(parameters, np.zeros(len(values)), np.maximum(variances, 0), False)
+
+
+def _checks(rates: Rates) -> list[Check]:
+    if not rates.stated:
+        return []
+
+    def allows(shifts: np.ndarray) -> np.ndarray:
+        return np.array([not rates.useless(own).any() for own in shifts], bool)
+
+    variances = np.diag(rates.stated_covariance())
+    return [Check(0 * variances, variances, allows)]
+
+
+def _stated_rates(values: Array, directions: Array, weights: Array, inputs: Array) -> Array:
+    return values + directions @ inputs
+
+
+def _states(*arguments: object) -> np.ndarray:
+    with standard_settings():
+        return np.asarray(_state_probabilities(*arguments))
+
+
+_state_probabilities = compiled(0)(state_probabilities)

@@ -1,0 +1,191 @@
+"""Notes and warnings about the visits, the rates and the hazards."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._data.messages import counted, plain, rows_named
+from jaxsurv._data.study import Study
+from jaxsurv._engine.estimation import Estimation
+from jaxsurv._engine.separation import narrow_blame
+from jaxsurv._engine.solving import Solved
+from jaxsurv._errors.imperfect_test.rates import Rates
+from jaxsurv._outcomes.visits.hazards import VisitHazard
+from jaxsurv._outcomes.visits.remarks import Remarks
+from jaxsurv._outcomes.visits.schedule import Schedule
+from jaxsurv._results.visits.fit import time_as_text
+from jaxsurv._runtime.compilation import compiled
+from jaxsurv.core import Status
+from jaxsurv.core._solver import invert
+from jaxsurv.core._visits_search import CERTAIN
+
+_AT_LIMIT = 1e-8  # an estimated rate this close to zero or one is there
+_LATE_SHARE = 0.1  # of subjects who start later than missed visits explain
+_HUGE = 4.0  # a log hazard ratio between a covariate's extremes
+_FEWEST_EVENTS = 2
+_SHOWN = 8
+
+_invert = compiled()(invert)
+
+
+def warn_of_reversals(study: Study, reversed_rows: np.ndarray, remarks: Remarks) -> None:
+    """A perfect test cannot turn negative again."""
+    if reversed_rows.any():
+        remarks.warnings.append(
+            "A negative result comes with or after a positive one in "
+            f"{rows_named(study.table.index, reversed_rows)}, so the test is not perfect. This fit "
+            "takes the first positive as the failure; to correct it, give error=ImperfectTest(...)."
+        )
+
+
+def check_entry(schedule: Schedule, rates: Rates, remarks: Remarks) -> None:
+    """Negatives that were a condition of entry say nothing about the rates or who was ill."""
+    visits = schedule.visits
+    matters = bool(rates.free) or bool(np.any(rates.well_at_entry.values < 1))
+    first = visits.tested & (visits.rank == 0)
+    if matters and first.sum() > 0.5 * schedule.subjects and not visits.positive[first].any():
+        remarks.warnings.append(
+            "Nobody is positive at the first visit. If that is the test by which subjects entered "
+            "the study, it biases this fit: give it time 0, or leave its rows out."
+        )
+
+
+def describe_schedule(schedule: Schedule, remarks: Remarks) -> None:
+    """Say how many visits there are, and warn of dates on which subjects seem to enrol."""
+    visits = schedule.visits
+    each = " in a stratum at most" if len(schedule.ranks) > 1 else ""
+    remarks.notes.append(
+        f"Baseline: a hazard at each visit ({schedule.size:,}{each}). Everyone is at risk from "
+        "the same entry, before the first."
+    )
+    last = schedule.last_position()
+    if silent := int((last == 0).sum()):
+        remarks.notes.append(f"With no result after entry: {counted(silent, 'subject')}.")
+    if visits.dates is None:
+        return
+    first = np.full(schedule.subjects, schedule.size)
+    np.minimum.at(first, visits.subject, np.maximum(schedule.position, 1))
+    between = (schedule.position > first[visits.subject]) & (
+        schedule.position < last[visits.subject]
+    )
+    missed = 1 - between.sum() / max(np.maximum(last - first - 1, 0).sum(), 1)
+    late = first > 1
+    if late.mean() > _LATE_SHARE + np.clip(missed, 0, 0.5) + 1 / np.sqrt(schedule.subjects):
+        remarks.warnings.append(
+            f"{late.mean():.0%} of subjects have no row on the first date, yet all are taken to be "
+            "at risk from before it. If they enrolled later, use the time since each one's entry."
+        )
+
+
+def name_runaways(solved: Solved, study: Study) -> Solved:
+    """Under separation the baseline runs off too, along a curve that the solver follows slowly.
+
+    It then stops without naming the coefficient, which is huge, and smaller than its own error.
+    """
+    width, flags = study.matrix.shape[1], np.array(solved.solution.diverging)
+    if solved.status not in (Status.STEP_LIMIT, Status.DIVERGING) or flags[:width].any():
+        return solved
+    size = np.abs(solved.params[:width])
+    variances = np.abs(np.diag(np.asarray(_invert(solved.solution.information))))[:width]
+    flags[:width] = (size * np.ptp(study.matrix, axis=0) > _HUGE) & (variances > size**2)
+    if not flags[:width].any():
+        return solved
+    solution = solved.solution._replace(status=np.int64(Status.DIVERGING), diverging=flags)  # type: ignore[arg-type]
+    return narrow_blame(dataclasses.replace(solved, solution=solution))
+
+
+def warn_if_weak(estimation: Estimation, design: np.ndarray, remarks: Remarks) -> None:
+    """With a perfect test, d events give a variance near 1 / d per standard deviation."""
+    if estimation.status != Status.CONVERGED or not np.isfinite(estimation.cov).all():
+        return
+    centred = design - design.mean(axis=0)
+    spread = centred.T @ centred / len(design)
+    if np.linalg.eigvals(estimation.cov @ spread).real.max(initial=0) > 1 / _FEWEST_EVENTS:
+        remarks.warnings.append(
+            f"The results say less about the coefficients than {_FEWEST_EVENTS} true failures "
+            "would. The likelihood may have other maxima, and the intervals are unreliable. Use "
+            "fewer terms, and check the rates."
+        )
+
+
+def complete(
+    estimation: Estimation,
+    study: Study,
+    solved: Solved,
+    hazard: VisitHazard,
+    rates: Rates,
+    remarks: Remarks,
+) -> Estimation:
+    """Add the table of rates, and what there is to say about estimates at their limits."""
+    table = _rates_table(rates, solved)
+    if solved.status == Status.CONVERGED:
+        _describe_limits(study, hazard, remarks)
+        at_limit = table["estimated"] & (np.abs(table["value"] - 0.5) > 0.5 - _AT_LIMIT)
+        table.loc[at_limit, "value"] = table["value"].round()
+        table.loc[at_limit, "se"] = np.nan
+        for _, rate in table[at_limit].iterrows():
+            level = f" for {rate['level']!r}" if "level" in rate else ""
+            remarks.warnings.append(
+                f"The {rate['rate']}{level} is estimated as exactly {rate['value']:g}, so the "
+                "standard errors do not allow for its uncertainty. Try a rate near that as well."
+            )
+    elif hazard.roots.max() < 1e-4:
+        remarks.warnings.append(
+            "Every hazard is estimated as zero: false positives alone explain the results. Check "
+            "the specificity."
+        )
+    if table.empty:
+        return estimation.adding(notes=remarks.notes, warnings=remarks.warnings)
+    shown = table.assign(
+        se=table["se"].where(table["se"] > 0),
+        estimated=np.where(table["estimated"], "estimated", "given"),
+    ).rename(columns={"estimated": "source"})
+    estimation = dataclasses.replace(
+        estimation, tables={"The test": shown}, details={"rates": table}
+    )
+    return estimation.adding(notes=remarks.notes, warnings=remarks.warnings)
+
+
+def _rates_table(rates: Rates, solved: Solved) -> pd.DataFrame:
+    table = pd.DataFrame(rates.quantities, columns=["rate", "level", "value", "se", "estimated"])
+    table = table.astype({"value": float, "se": float, "estimated": bool})
+    if count := len(rates.free):
+        # A rate is the squared cosine of its angle.
+        angles, variances = solved.params[-count:], np.diag(solved.covariance)[-count:]
+        usable = (solved.status == Status.CONVERGED) & (variances >= 0)
+        spread = np.sqrt(np.where(usable, variances, np.nan))
+        table.loc[rates.free, "value"] = np.cos(angles) ** 2
+        table.loc[rates.free, "se"] = np.abs(np.sin(2 * angles)) * spread
+    levels = [quantity.level for quantity in rates.quantities]
+    if all(level is None for level in levels):
+        return table.drop(columns="level")
+    return table.assign(level=["all" if level is None else str(level) for level in levels])
+
+
+def _describe_limits(study: Study, hazard: VisitHazard, remarks: Remarks) -> None:
+    def named(where: np.ndarray) -> str:
+        assert hazard.posterior is not None
+        texts = [time_as_text(time) for time in hazard.label(hazard.posterior.times[where])]
+        if study.strata is not None:
+            labels = [plain(study.strata_labels[code]) for code in np.nonzero(where)[0]]
+            texts = [f"{text} in {label!r}" for text, label in zip(texts, labels, strict=True)]
+        more = f" and {len(texts) - _SHOWN:,} more" if len(texts) > _SHOWN else ""
+        return f"time{'s' if len(texts) > 1 else ''} {', '.join(texts[:_SHOWN])}{more}"
+
+    certain = hazard.roots == CERTAIN
+    after = (np.cumsum(certain, axis=1) > certain) & (hazard.shown | hazard.blind)
+    if (zero := hazard.shown & ~after & (hazard.roots == 0)).any():
+        remarks.notes.append(f"The estimated hazard is zero at {named(zero)}.")
+    if (blind := hazard.blind & ~after).any():
+        remarks.notes.append(
+            f"No result tells whether a failure came by {named(blind)} or just after, so no hazard "
+            "is estimated there."
+        )
+    if (at_end := certain & ~after.any(axis=1, keepdims=True)).any():
+        remarks.notes.append(f"The estimated hazard is one at the last visit, {named(at_end)}.")
+    if (early := certain & after.any(axis=1, keepdims=True)).any():
+        remarks.warnings.append(
+            f"The estimated hazard is one at {named(early)}: everyone is taken to have failed by "
+            "then, so the later visits have no hazards. Check that the sensitivity is not too low."
+        )

@@ -1,0 +1,1 @@
+"""The weighted transformed Kaplan-Meier estimator (Zucker and Spiegelman, 2004)."""

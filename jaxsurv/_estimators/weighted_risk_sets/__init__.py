@@ -1,0 +1,1 @@
+"""Hirst's weighted risk sets, for times that were recorded with error."""

@@ -1,0 +1,217 @@
+"""The one way in."""
+
+import dataclasses
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxsurv._data.formula import parse_formula
+from jaxsurv._data.missing_codes import blank_missing
+from jaxsurv._data.study import Study, build_study
+from jaxsurv._data.subset import read_subset
+from jaxsurv._data.tables import Columns, as_table
+from jaxsurv._engine.descriptions import ErrorDescription, Method, OutcomeDescription, as_names
+from jaxsurv._engine.estimation import Estimation
+from jaxsurv._engine.partial_likelihood.ties import prepare_ties, ties_note
+from jaxsurv._engine.partial_likelihood.time_terms import cut_at_event_times, prepare_pieces
+from jaxsurv._engine.settings import STEP_BASELINES, Bootstrap, Settings, read_settings
+from jaxsurv._engine.solving import Units
+from jaxsurv._exceptions import DataError, FitWarning
+from jaxsurv._outcomes import table as families
+from jaxsurv._results.fit import Fit, Source
+from jaxsurv._results.from_estimation import make_fit
+from jaxsurv._results.time_varying import TimeVaryingFit
+from jaxsurv._runtime import devices
+from jaxsurv.core._relative_risk import RelativeRisk
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    error: ErrorDescription | Sequence[ErrorDescription] | None = None,
+    method: str | Method | None = None,
+    ties: str = "efron",
+    weights: str | None = None,
+    cluster: str | None = None,
+    subset: Any = None,
+    missing: Any = None,
+    timefix: bool = True,
+    relative_risk: RelativeRisk = "exp",
+    baseline: Any = None,
+    variance: str | Bootstrap | None = None,
+    seed: int = 0,
+    device: Any = None,
+) -> Fit:
+    """Fit a proportional hazards model, correcting for the error that is described.
+
+    Args:
+        formula: such as `"Surv(time, event) ~ age + C(stage) + strata(site)"`. It is evaluated
+            as Python, so never pass text from a source that you do not trust.
+        data: a pandas, polars or Arrow table, or the path of a file.
+        error: what is wrong with the data, such as `Misclassified(...)`; or a list, whose
+            errors are corrected together.
+        method: the estimator. The default suits the error.
+        ties: how a partial likelihood treats tied events: "efron", "breslow", "efron-counts", or
+            the exact "marginal" and "discrete".
+        weights: a column of case weights. Whole numbers are counts, unless `cluster` or
+            `variance="robust"` is given; other numbers are sampling weights. Under "efron" a
+            row is one tied event whatever its count, as in R; "efron-counts" repeats it.
+        cluster: a column that groups dependent rows, such as the rows of one subject.
+        subset: the rows to use: a condition such as `"sex == 1 & age >= 50"`, or a boolean for
+            each row.
+        missing: codes that stand for a missing value: a list for all columns, or a dictionary by
+            column, such as `{"age": 999}`.
+        timefix: whether times that differ by under 1.5e-8 of their mean are ties, as in R.
+        relative_risk: "exp", "linear" (1 + x'b), or a JAX function `(x, b)` of one row.
+        baseline: the form of the baseline hazard, for `method="likelihood"`; otherwise its
+            estimator: "breslow", "efron" or "kalbfleisch-prentice".
+        variance: "model", "robust", "bootstrap" or `Bootstrap(replicates)`. The default is
+            "model" where that is valid, and otherwise "robust".
+        seed: for the bootstrap and other random steps.
+        device: "cpu", "gpu", one such as "gpu:1", or a JAX device; by default JAX's. With a list,
+            or "gpu:all", the rows are shared among them.
+
+    Raises:
+        DataError: if the input cannot be used.
+
+    Warns:
+        FitWarning: if rows were left out, or the fit is doubtful.
+
+    Example:
+        >>> import pandas as pd
+        >>> data = pd.DataFrame({"time": [1, 2, 3], "died": [1, 1, 0], "dose": [1, 0, 1]})
+        >>> fit("Surv(time, died) ~ dose", data).coef.round(4).to_dict()
+        {'dose': -0.3466}
+    """
+    caller = sys._getframe(1)
+    settings = read_settings(method, ties, relative_risk, baseline, variance, seed)
+    settings = dataclasses.replace(settings, devices=devices.read_devices(device))
+    errors = as_errors(error)
+    scope = {**caller.f_globals, **caller.f_locals}
+    study = read_study(
+        formula,
+        data,
+        errors,
+        weights,
+        cluster,
+        scope,
+        subset=subset,
+        missing=missing,
+        timefix=timefix,
+    )
+    result = fit_study(study, errors, settings)
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def read_study(
+    formula: str,
+    data: Any,
+    errors: Sequence[ErrorDescription],
+    weights: str | None,
+    cluster: str | None,
+    scope: Mapping[str, Any],
+    *,
+    subset: Any = None,
+    missing: Any = None,
+    timefix: bool = True,
+) -> Study:
+    """Check the table against the formula and the descriptions of error."""
+    for argument, name in (("weights", weights), ("cluster", cluster)):
+        if not isinstance(name, str | None):
+            raise DataError(f"{argument} names a column of the data; put the values in one.")
+    if not isinstance(timefix, bool | np.bool_):
+        raise DataError(f"timefix must be True or False, not {timefix!r}.")
+    table = blank_missing(as_table(data), missing)
+    filled = [name for error in errors for name in error._columns()[0]]
+    with_gaps = [name for error in errors for name in error._columns()[1]]
+    # An error-prone column is a covariate; its replicates, truth, sizes and groups are not.
+    error_prone = {name for error in errors for name in as_names(getattr(error, "column", None))}
+    reserved = {*filled, *with_gaps, *as_names(weights), *as_names(cluster)} - error_prone
+    parsed = parse_formula(formula, Columns(table), scope, reserved)
+    study = build_study(
+        parsed,
+        table,
+        families.outcome_type(parsed, errors),
+        weights=weights,
+        cluster=cluster,
+        filled=filled,
+        with_gaps=with_gaps,
+        subset=read_subset(subset, table, scope),
+        timefix=timefix,
+    )
+    return cut_at_event_times(study) if parsed.has_time_terms else study
+
+
+def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settings) -> Fit:
+    """Run the estimator. The naive fit is left until someone asks for it."""
+    is_corrected = bool(errors) and settings.method != "naive"
+    rows, own = prepare_ties(
+        prepare_pieces(study, errors if is_corrected else (), settings), settings
+    )
+    with devices.using(settings.devices):
+        if is_corrected:
+            estimation = _correct(errors, rows, own)
+        else:
+            estimation = families.estimate_as_recorded(rows, own)
+    if settings.ties == "efron-counts":
+        estimation = estimation.adding(notes=["An event of weight w counts as w tied events."])
+    elif ties_note(Settings(ties="efron")) in estimation.notes and _has_counted_events(
+        study.whole or study, settings
+    ):
+        note = (
+            "As in R, a row is one tied event whatever its count; ties='efron-counts' repeats it."
+        )
+        estimation = estimation.adding(notes=[note] * (estimation.method != "weighted-risk-sets"))
+    naive_settings = dataclasses.replace(
+        settings,
+        method=None,
+        baseline=settings.baseline if settings.baseline in STEP_BASELINES else None,
+        variance=settings.variance if isinstance(settings.variance, str) else None,
+    )
+    naive = partial(fit_study, study, (), naive_settings) if is_corrected else None
+    source = Source(rows, own, tuple(errors), partial(fit_study, study, settings=settings))
+    if study.whole is not None:
+        study = dataclasses.replace(study.whole, design=study.design, notes=study.notes)
+        estimation = dataclasses.replace(estimation, fit_type=TimeVaryingFit)
+    return make_fit(study, estimation, source, naive)
+
+
+def _correct(errors: Sequence[ErrorDescription], study: Study, settings: Settings) -> Estimation:
+    """Each kind of error has its own estimators, and shares the likelihood with the others."""
+    kind = type(errors[0])
+    is_likelihood = settings.method == "likelihood" or study.formula.outcome != "Surv"
+    is_alone = all(type(error) is kind for error in errors)
+    if is_alone and (issubclass(kind, OutcomeDescription) or not is_likelihood):
+        return kind._estimate(errors, study, settings)
+    from jaxsurv._errors.latent.covariates import estimate  # it builds on every kind of error
+
+    return estimate(errors, study, settings)
+
+
+def _has_counted_events(study: Study, settings: Settings) -> bool:
+    if study.weights is None or not (study.weights[study.survival.event] > 1).any():
+        return False
+    return Units.of(study.weights, study.cluster, settings).counts
+
+
+def as_errors(error: Any) -> tuple[ErrorDescription, ...]:
+    errors = () if error is None else tuple(error) if isinstance(error, list | tuple) else (error,)
+    for item in errors:
+        if not isinstance(item, ErrorDescription):
+            raise DataError(
+                f"error must be a description such as Misclassified(...), not {item!r}."
+            )
+    kinds = sorted({type(item).__name__ for item in errors if isinstance(item, OutcomeDescription)})
+    if len(kinds) > 1:
+        raise DataError(
+            f"{' and '.join(kinds)} cannot be corrected together: the outcome can have one kind "
+            "of error. Describe the larger, or a window that covers both."
+        )
+    return errors

@@ -1,0 +1,1 @@
+"""Kaplan-Meier and Nelson-Aalen curves, and the log-rank test."""

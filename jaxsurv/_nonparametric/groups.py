@@ -1,0 +1,137 @@
+"""A cohort in groups, tallied at each time, for the estimators that have no model."""
+
+import dataclasses
+import sys
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._data.formula import Expression, is_stratum, parse_formula
+from jaxsurv._data.missing_codes import blank_missing
+from jaxsurv._data.outcomes import Survival
+from jaxsurv._data.study import Study, build_study, read_strata
+from jaxsurv._data.subset import read_subset
+from jaxsurv._data.tables import Columns, as_table, refuse_numbers_as_text
+from jaxsurv._exceptions import DataError, FitWarning
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """A study with no covariates, whose right side names `groups` and `strata`."""
+
+    study: Study
+    groups: tuple[Expression, ...]
+    strata: tuple[Expression, ...]
+
+    @property
+    def is_robust(self) -> bool:
+        """As in R: whole weights are counts, and other weights or clusters call for a sandwich."""
+        weights = self.study.case_weights
+        return self.study.cluster is not None or bool((weights != np.rint(weights)).any())
+
+    def split_by(self, parts: tuple[Expression, ...]) -> tuple[np.ndarray, pd.DataFrame]:
+        """Each row's place among the combinations of `parts`, and a row for each combination."""
+        formula = dataclasses.replace(self.study.formula, strata=parts)
+        codes, labels = read_strata(formula, self.study.table)
+        if codes is None:
+            return np.zeros(len(self.study.table), int), pd.DataFrame(index=range(1))
+        rows = labels if len(parts) > 1 else [(label,) for label in labels]
+        return codes, pd.DataFrame(rows, columns=[part.text for part in parts])
+
+
+def read_groups(
+    formula: str,
+    data: Any,
+    weights: str | None,
+    cluster: str | None,
+    subset: Any,
+    missing: Any,
+    timefix: bool,
+) -> Grouped:
+    """Call it straight from the public function: it reads that one's caller, and warns there."""
+    caller = sys._getframe(2)
+    if not isinstance(weights, str | None) or not isinstance(cluster, str | None):
+        raise DataError("weights and cluster name columns of the data; put the values in one.")
+    table, scope = blank_missing(as_table(data), missing), {**caller.f_globals, **caller.f_locals}
+    columns = Columns(table)
+    reserved = [name for name in (weights, cluster) if name is not None]
+    parsed = parse_formula(formula, columns, scope, reserved)
+    if parsed.outcome != "Surv" or len(parsed.arguments) not in Survival.forms or parsed.offsets:
+        raise DataError(
+            "Write the formula as Surv(time, event) ~ group or Surv(start, stop, event) ~ group, "
+            "with ~ 1 for no groups, and no offset."
+        )
+    factors = [own for term in parsed.terms[1:] for own in term.factors if not is_stratum(own)]
+    groups = tuple(
+        parsed.factors[own.expr] for own in dict.fromkeys(factors) if own in parsed.factors
+    )
+    plain = dataclasses.replace(
+        parsed,
+        terms=parsed.terms[:1],
+        term_columns=((),),
+        bare_columns=(),
+        factors={},
+        strata=groups + parsed.strata,
+    )
+    rows = read_subset(subset, table, scope)
+    study = build_study(
+        plain, table, Survival, weights=weights, cluster=cluster, subset=rows, timefix=timefix
+    )
+    for name in parsed.bare_columns:
+        refuse_numbers_as_text(study.table[name])
+    for message in study.warnings:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return Grouped(study, groups, parsed.strata)
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The distinct times of each part of a cohort, in order, part after part.
+
+    Attributes:
+        first: (n,) each row is at risk from this slot through the slot `last`.
+    """
+
+    part: np.ndarray
+    time: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+
+    @classmethod
+    def of(cls, outcome: Survival, parts: np.ndarray) -> "Slots":
+        span = len(outcome.times) + 1
+        keys, last = np.unique(parts * span + outcome.stop_rank + 1, return_inverse=True)
+        enters = parts * span + (0 if outcome.start_rank is None else outcome.start_rank + 1)
+        first = np.searchsorted(keys, enters, side="right")
+        return cls(keys // span, outcome.times[keys % span - 1], first, last)
+
+    def leaving(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.last, values, len(self.time))
+
+    def at_risk(self, values: np.ndarray) -> np.ndarray:
+        """The total of `values` over the rows at risk; exactly zero where none has a value."""
+
+        def totals(values: np.ndarray) -> np.ndarray:
+            entering = np.bincount(self.first, values, len(self.time))
+            return self.accumulate(self.leaving(values) - entering, backward=True) + entering
+
+        return np.where(totals((values != 0) * 1.0) > 0, totals(values), 0.0)
+
+    def warn_of_early_end(self, everyone_fails: np.ndarray, what: str, stacklevel: int) -> None:
+        """With delayed entry, a curve can reach zero before most of the cohort has entered."""
+        early = everyone_fails & np.append(np.diff(self.part) == 0, False)
+        if early.any():
+            message = (
+                f"{what} reaches zero at time {self.time[early][0]:g}, when all at risk fail, "
+                "so those who enter later count for nothing. Start follow-up at a later time."
+            )
+            warnings.warn(message, FitWarning, stacklevel=stacklevel)
+
+    def accumulate(self, values: np.ndarray, *, backward: bool = False) -> np.ndarray:
+        """Running totals within each part."""
+        way = slice(None, None, -1 if backward else 1)
+        totals = pd.Series(values[way]).groupby(self.part[way], sort=False).cumsum(skipna=False)
+        return totals.to_numpy()[way]

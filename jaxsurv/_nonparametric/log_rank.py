@@ -1,0 +1,138 @@
+"""The log-rank test and its weighted forms."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxsurv._engine.settings import require_choice
+from jaxsurv._exceptions import DataError, FitWarning
+from jaxsurv._nonparametric.groups import Slots, read_groups
+from jaxsurv._nonparametric.variances import PLAIN, choose_variance
+from jaxsurv._results.diagnostics.hypotheses import of_full_rank, quadratic
+from jaxsurv._results.summary import as_html, as_text
+
+MAX_CELLS = 100_000_000  # rows times groups
+MAX_GROUPS = 2000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LogRankTest:
+    """A chi-squared test that the groups share one survival curve.
+
+    Attributes:
+        table: for each group, its rows `n` and its weighted `observed` and `expected` events.
+        variance: where it comes from, and how any weights were taken.
+    """
+
+    weighting: str
+    statistic: float
+    df: int
+    p_value: float
+    table: pd.DataFrame = field(repr=False)
+    variance: str = PLAIN
+
+    def __repr__(self) -> str:
+        return f"{as_text(self.table)}\n{self._verdict}"
+
+    def _repr_html_(self) -> str:
+        return f"{as_html(self.table)}<p>{self._verdict}</p>"
+
+    @property
+    def _verdict(self) -> str:
+        return (
+            f"{self.weighting.capitalize()} test: chi-squared {self.statistic:.4g} on {self.df} "
+            f"df, p = {self.p_value:.3g}"
+        ) + f"\nVariance: {self.variance}." * (self.variance != PLAIN)
+
+
+def log_rank_test(
+    formula: str,
+    data: Any,
+    *,
+    weighting: str = "log-rank",
+    weights: str | None = None,
+    cluster: str | None = None,
+    subset: Any = None,
+    missing: Any = None,
+    timefix: bool = True,
+    variance: str | None = None,
+) -> LogRankTest:
+    """Compare the groups on the right of `formula`, within any `strata(...)`.
+
+    The variance is hypergeometric, or robust with clusters or sampling weights.
+
+    Args:
+        weighting: each time counts alike in "log-rank", by the number at risk in "wilcoxon"
+            (Gehan's), and by the pooled survival just before it in "peto" (R's rho = 1).
+        subset: as for `fit`; so are `missing` and `timefix`.
+        variance: "robust" takes whole weights as sampling weights; by default they are counts.
+
+    Example:
+        >>> data = pd.DataFrame({"time": [1, 2, 3, 4], "died": 1, "arm": list("aabb")})
+        >>> round(log_rank_test("Surv(time, died) ~ arm", data).statistic, 4)
+        2.8824
+    """
+    require_choice("weighting", weighting, ("log-rank", "wilcoxon", "peto"))
+    grouped = read_groups(formula, data, weights, cluster, subset, missing, timefix)
+    chosen = choose_variance(grouped, variance)
+    study, (group, labels) = grouped.study, grouped.split_by(grouped.groups)
+    if clashes := sorted({"n", "observed", "expected"} & set(labels)):
+        raise DataError(f"The table has its own column {clashes[0]!r}. Rename that group.")
+    if len(labels) < 2:
+        raise DataError("The test needs two groups or more, as in Surv(time, event) ~ arm.")
+    if len(labels) > MAX_GROUPS or len(labels) * len(group) > MAX_CELLS:
+        raise DataError(
+            f"There are {len(labels):,} groups of {len(group):,} rows; the limits are "
+            f"{MAX_GROUPS:,} groups and {MAX_CELLS:,} for the product. For a number, use fit."
+        )
+    event, case_weights = study.survival.event, study.case_weights
+    slots = Slots.of(study.survival, grouped.split_by(grouped.strata)[0])
+    by_group = [slots.at_risk(case_weights * (group == own)) for own in range(len(labels))]
+    at_risk, events = np.sum(by_group, axis=0), slots.leaving(case_weights * event)
+    shares, hazard = np.transpose(by_group) / at_risk[:, None], events / at_risk
+    factor = at_risk if weighting == "wilcoxon" else np.ones(len(at_risk))
+    if weighting == "peto":
+        slots.warn_of_early_end(hazard > 1 - 1e-12, "The pooled curve", stacklevel=3)
+        log_steps = np.log(np.maximum(1 - hazard, 1e-300))
+        factor = np.exp(slots.accumulate(log_steps) - log_steps)
+
+    observed = np.bincount(group, case_weights * event * factor[slots.last])
+    expected = (factor * events) @ shares
+    if chosen.is_robust:
+        own = group[:, None] == np.arange(len(labels))
+        exposure, mean = (
+            np.insert(np.cumsum((factor * hazard)[:, None] * part, axis=0), 0, 0.0, axis=0)
+            for part in (1.0, shares)
+        )
+        scores = (event * factor[slots.last])[:, None] * (own - shares[slots.last])
+        scores -= own * (exposure[slots.last + 1] - exposure[slots.first])
+        scores = case_weights[:, None] * (scores + mean[slots.last + 1] - mean[slots.first])
+        if study.cluster is not None:
+            scores = pd.DataFrame(scores).groupby(study.cluster).sum().to_numpy()
+        covariance = scores.T @ scores
+    else:
+        spread = factor**2 * events * (at_risk - events) / np.maximum(at_risk - 1, 1)
+        covariance = np.diag(spread @ shares) - shares.T @ (spread[:, None] * shares)
+    # Without a rival at risk, a group's variance is only rounding.
+    informs = (factor * events) @ (shares * (1 - shares)) > 1e-12 * expected.sum()
+    if not (informs.any() and (chosen.clusters or covariance[informs].any())):
+        raise DataError("No event has rows of two groups at risk, so there is nothing to compare.")
+    difference, used = (observed - expected)[informs], np.ix_(informs, informs)
+    if chosen.is_robust:
+        # The comparisons that the risk sets allow, however few the clusters are.
+        possible = np.diag(events @ shares) - shares.T @ (events[:, None] * shares)
+        df = quadratic(difference, possible[used])[1]
+        statistic, df = of_full_rank(difference, covariance[used], df, chosen.clusters)
+    else:
+        statistic, df = quadratic(difference, covariance[used])
+    if chosen.has_few_clusters:
+        message = f"With only {chosen.clusters} clusters the p-value is unreliable."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    counts = pd.DataFrame({"n": np.bincount(group), "observed": observed, "expected": expected})
+    p_value = float(special.chdtrc(df, statistic))
+    table = pd.concat([labels, counts], axis=1)
+    return LogRankTest(weighting, statistic, df, p_value, table, chosen.label)

@@ -1,0 +1,1 @@
+"""The left sides of a formula."""

@@ -1,0 +1,143 @@
+"""Solve one problem at many values of its error model's inputs."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsurv import core
+from jaxsurv._engine import solving as engine
+from jaxsurv._results.bias.probes import is_probe
+from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.devices import in_threads, on_cpu
+from jaxsurv._runtime.padding import pad_with_first
+from jaxsurv.core._objective import Objective, PyTree
+from jaxsurv.core._variance import robust_covariance
+
+_POINTS_PER_CALL = {True: 16, False: 256}  # on a CPU, and elsewhere
+_CELLS_AT_ONCE = 2**24  # rows times parameters times points, on a device that gains from batches
+_WAVES = (32, 256)  # the points solved by the end of each early wave
+
+
+@dataclass(frozen=True)
+class _Plan:
+    solver: engine.Solver
+    objective: Objective
+    is_robust: bool
+    is_estimated: bool
+    counts: bool
+    at_once: int | None
+
+
+def solve_at(solved: engine.Solved, inputs: np.ndarray) -> np.ndarray:
+    """(3, m, parameters) at (m, s) `inputs`: estimates, standard errors, shares of events left out.
+
+    The first two are NaN where there is no estimate. Many points are solved in waves, whose
+    searches start from what lies between earlier results.
+    """
+    afresh = np.tile(solved.problem.start, (len(inputs), 1))
+    varying = inputs[:, np.ptp(inputs, axis=0) > 0]
+    places = varying / np.ptp(varying, axis=0)
+    if len(waves := _waves(places)) == 1:
+        return _in_calls(solved, inputs, afresh)
+    found = np.full((3, *afresh.shape), np.nan)
+    for wave in waves:
+        starts, known = afresh[wave], ~np.isnan(found[0, :, 0])
+        if known.any():
+            starts[:] = _between(places[known], found[0, known], places[wave], solved.params)
+        found[:, wave] = _in_calls(solved, inputs[wave], starts)
+        # Which events a corrected score leaves out depends on its start, so start as a fit does.
+        if found[2, wave].any():
+            return _in_calls(solved, inputs, afresh)
+    if (failed := np.isnan(found[1]).any(axis=1)).any():
+        found[:, failed] = _in_calls(solved, inputs[failed], afresh[failed])
+    return found
+
+
+def _waves(places: np.ndarray) -> list[np.ndarray]:
+    """Each early point is the farthest from those before it."""
+    ends = [end for end in _WAVES if 4 * end <= len(places)]
+    chosen: list[Any] = []
+    distances = np.full(len(places), np.inf)
+    while len(chosen) < max(ends, default=0) and distances.max() > 0:
+        chosen.append(distances.argmax())
+        distances = np.minimum(distances, np.sum((places - places[chosen[-1]]) ** 2, axis=1))
+    order = np.append(chosen, np.setdiff1d(np.arange(len(places)), chosen)).astype(int)
+    return np.split(order, ends)
+
+
+def _between(known: np.ndarray, values: np.ndarray, wanted: np.ndarray, usual: np.ndarray) -> Any:
+    from scipy.interpolate import RBFInterpolator
+
+    size = known.shape[1]
+    degrees = [own for own in range(2, 17) if 2.5 * math.comb(own + size, size) <= len(known)]
+    try:
+        return RBFInterpolator(known, values, kernel="quintic", degree=max(degrees))(wanted)
+    except (ValueError, np.linalg.LinAlgError):  # the points are too few, or lie in a few lines
+        return usual
+
+
+def _in_calls(solved: engine.Solved, inputs: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    problem, units, model = solved.problem, solved.units, solved.problem.error_model
+    assert model is not None
+    is_robust = solved.variance_of_score == "robust"
+    cells, size = len(units.weights) * len(problem.start), _POINTS_PER_CALL[on_cpu()]
+    plan = _Plan(
+        problem.solve,
+        problem.objective,
+        is_robust,
+        model.reads_cohort or not is_probe(model.variances).all(),
+        units.counts or not is_robust,
+        None if on_cpu() else 1 << int(np.log2(np.clip(_CELLS_AT_ONCE // cells, 1, size))),
+    )
+    clusters = units.clusters if is_robust else None
+    fixed = jax.device_put((model[0], model.variances, units.weights, clusters, problem.data))
+
+    def call(first: int) -> Any:
+        own = [values[first : first + size] for values in (inputs, starts)]
+        padded = [pad_with_first(values, size) for values in own]
+        wanted = np.arange(size) < len(own[0])
+        return np.asarray(_solve_points(plan, (*padded, wanted), *fixed))[wanted]
+
+    return np.concatenate(in_threads(call, range(0, len(inputs), size))).swapaxes(0, 1)
+
+
+@compiled(0)
+def _solve_points(
+    plan: _Plan,
+    points: tuple[Array, Array, Array],
+    parameters: Any,
+    variances: Array,
+    weights: Array,
+    clusters: Array | None,
+    data: PyTree,
+) -> Array:
+    def solve(inputs: Array, start: Array) -> Array:
+        error = parameters(weights, inputs)
+        solution, solved = plan.solver(plan.objective, start, weights, error, data)
+        arguments = weights, error, data if solved is None else solved
+        covariance = 0.0 if plan.is_robust else core.model_covariance(solution)
+        if plan.is_estimated:
+            moves = core.influence(plan.objective, solution, *arguments)
+            direct = moves.weights.T if plan.is_robust else None
+            estimated = parameters, inputs, variances, moves.error
+            covariance += sum(engine.spread(direct, estimated, weights, clusters, plan.counts))
+        elif plan.is_robust:
+            covariance = robust_covariance(
+                plan.objective, solution, arguments, clusters, plan.counts
+            )
+        both = jnp.stack([solution.params, jnp.sqrt(jnp.abs(jnp.diag(covariance)))])
+        both = jnp.where(solution.status == core.Status.CONVERGED, both, jnp.nan)
+        left_out = 0.0
+        if isinstance(solved, core.Cohort):
+            left_out = 1 - solved.counted.sum() / data.counted.sum()
+        return jnp.vstack([both, left_out + 0 * start])
+
+    def if_wanted(point: tuple[Array, Array, Array]) -> Array:
+        return lax.cond(point[2], solve, lambda _, start: jnp.stack([start] * 3), *point[:2])
+
+    return lax.map(if_wanted, points, batch_size=plan.at_once)

@@ -1,0 +1,44 @@
+"""Each coefficient's derivative by each stated error parameter."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._engine import solving as engine
+from jaxsurv._engine.parameters import Parameter
+from jaxsurv._results.bias.probes import directions
+from jaxsurv._results.bias.refits import Refits, read_parameters
+
+if TYPE_CHECKING:
+    from jaxsurv._results.fit import Fit
+
+_RATE_STEP = 0.01
+_RELATIVE_STEP = 0.05
+
+
+def error_gradient(fit: Fit) -> pd.DataFrame:
+    parameters = read_parameters(fit)
+    refits = Refits(fit, parameters)
+    if refits.is_differentiable:
+        solved: Any = refits.probed._estimation.solved
+        with fit._on_device():
+            by_input = engine.moves_of(solved).by_input[:, : len(fit.coef)]
+        slopes = directions(solved.problem.error_model.variances, len(parameters)) @ by_input
+    else:
+        slopes = np.array([_secant(fit, parameter, parameters) for parameter in parameters])
+    return pd.DataFrame(slopes.T, fit.coef.index, [own.name for own in parameters])
+
+
+def _secant(fit: Fit, parameter: Parameter, parameters: list[Parameter]) -> np.ndarray:
+    """These estimates jump as the error changes, so a wide step shows more than a derivative."""
+    size = abs(parameter.value) or max(abs(own.value) for own in parameters) or 1.0
+    step = _RATE_STEP if parameter.is_rate else _RELATIVE_STEP * size
+    ends = parameter.value + np.array([-step, step])
+    found = Refits(fit, [parameter]).one_by_one(ends[:, None])
+    # At a limit, the fit itself stands in for the end that lies beyond it.
+    coef = np.where(found.feasible[:, None], found.coef, fit.coef.to_numpy())
+    with np.errstate(invalid="ignore"):
+        return (coef[1] - coef[0]) / (step * found.feasible.sum())

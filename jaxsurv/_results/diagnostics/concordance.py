@@ -1,0 +1,98 @@
+"""Harrell's concordance in O(n log n), with its infinitesimal jackknife variance."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._data.outcomes import Survival
+from jaxsurv._exceptions import DataError
+
+if TYPE_CHECKING:
+    from jaxsurv._results.fit import Fit
+
+
+def concordance(fit: Fit) -> pd.Series:
+    """A pair is an event and a row of its stratum that is at risk then, and does not fail then."""
+    study, settings, *_ = fit._with_data("concordance")[1]
+    outcome, weights = study.outcome, study.case_weights
+    if not isinstance(outcome, Survival):
+        raise DataError(
+            f"Concordance needs times to put in order, which {study.formula.outcome}(...) lacks."
+        )
+    offset = np.zeros(len(weights)) if study.offset is None else study.offset
+    with fit._on_device():
+        risks = fit._predictor.log_risk(study.matrix, offset)
+    if not np.isfinite(risks).all():
+        raise DataError("The fitted relative risk is not positive at some recorded covariates.")
+    ranks = _ranks(risks)
+    origin = 0 * ranks if study.strata is None else study.strata * (2 * len(outcome.times) + 2)
+    # On this scale a row is compared with the events strictly between its two ends.
+    leaves = origin + 2 * outcome.stop_rank + ~outcome.event
+    enters = origin + (-1 if outcome.start_rank is None else 2 * outcome.start_rank + 1)
+    event = outcome.event
+
+    ends, signed = np.append(leaves, enters), np.append(weights, -weights)
+    as_event = np.zeros((3, len(weights)))
+    as_event[:, event] = _totals(
+        ends,
+        np.tile(ranks, 2),
+        signed,
+        leaves[event],
+        ends.max() + 1 + 0 * leaves[event],
+        ranks[event],
+    )
+    as_survivor = _totals(leaves[event], ranks[event], weights[event], enters, leaves, ranks)[::-1]
+    concordant, tied, discordant = pairs = as_event @ weights
+    if not pairs.sum() > 1e-9 * weights.min() ** 2:
+        raise DataError("No event has a survivor to be compared with, so there is no concordance.")
+    value = (concordant + tied / 2) / pairs.sum()
+    slopes = (np.array([1, 0.5, 0]) - value) @ (as_event + as_survivor) / pairs.sum()
+    if study.cluster is not None:
+        variance = np.sum(np.bincount(study.cluster, weights * slopes) ** 2)
+    else:
+        are_counts = (weights == np.rint(weights)).all() and settings.variance != "robust"
+        variance = weights ** (1 if are_counts else 2) @ slopes**2
+    found = {"concordance": value, "se": np.sqrt(variance)}
+    return pd.Series(found | {"concordant": concordant, "discordant": discordant, "tied": tied})
+
+
+def _ranks(risks: np.ndarray) -> np.ndarray:
+    """Equal covariates tie, even if rounding has parted their risks."""
+    distinct, places = np.unique(risks, return_inverse=True)
+    return np.cumsum(np.diff(distinct, prepend=distinct[0]) > 1e-13 * np.abs(distinct).max())[
+        places
+    ]
+
+
+def _totals(
+    keys: np.ndarray,
+    ranks: np.ndarray,
+    weights: np.ndarray,
+    after: np.ndarray,
+    before: np.ndarray,
+    wanted: np.ndarray,
+) -> np.ndarray:
+    """(3, queries) the weight with a key in (after, before) and a rank below, at or above `wanted`.
+
+    The entries are split by one bit of their rank at a time, from the highest, and each query's
+    range follows the half that has its own bit (a wavelet matrix).
+    """
+    order = np.argsort(keys)
+    keys, ranks, weights = keys[order], ranks[order], weights[order]
+    ends = np.stack([np.searchsorted(keys, after, side="right"), np.searchsorted(keys, before)])
+
+    def within(values: np.ndarray) -> np.ndarray:
+        return np.diff(np.append(0, np.cumsum(values))[ends], axis=0)[0]
+
+    total, below = within(weights), np.zeros(len(wanted))
+    for bit in reversed(range(int(max(ranks.max(), wanted.max())).bit_length())):
+        is_low, is_high = (ranks >> bit) & 1 == 0, (wanted >> bit) & 1 == 1
+        below += is_high * within(weights * is_low)
+        lows = np.append(0, np.cumsum(is_low))
+        ends = np.where(is_high, lows[-1] + ends - lows[ends], lows[ends])
+        ranks, weights = (np.append(own[is_low], own[~is_low]) for own in (ranks, weights))
+    equal = within(weights)
+    return np.stack([below, equal, total - below - equal])

@@ -1,0 +1,124 @@
+"""Residuals, each a derivative of the fitted objective.
+
+By a row's offset it gives the martingale residual, and the score's derivative by a row's weight
+gives the score residual. Those are R's for a Cox fit, and carry over to the corrected objectives.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxsurv import core
+from jaxsurv._engine import solving as engine
+from jaxsurv._engine.partial_likelihood.fitted import OverPieces, PiecedCohort, View
+from jaxsurv._engine.settings import require_choice
+from jaxsurv._exceptions import DataError
+from jaxsurv._runtime.compilation import compiled
+from jaxsurv.core._objective import Objective, PyTree
+
+if TYPE_CHECKING:
+    from jaxsurv._results.fit import Fit
+
+KINDS = ("martingale", "score", "schoenfeld", "dfbeta")
+
+
+def residuals(fit: Fit, kind: str) -> pd.Series | pd.DataFrame:
+    require_choice("kind", kind, KINDS)
+    estimation, source = fit._with_data("residuals")
+    labels = source.study.table.index if estimation.subjects is None else estimation.subjects
+    rows, names = len(labels), fit._names
+    # The discrete rule for ties has no derivative by the weights.
+    solved = None if source.settings.ties == "discrete" else estimation.solved
+    offered = {
+        "martingale": solved or estimation.view,
+        "score": solved,
+        "schoenfeld": estimation.view,
+        "dfbeta": solved or estimation.moves,
+    }
+    if offered[kind] is None:
+        others = ", ".join(repr(name) for name in KINDS if offered[name] is not None) or "none"
+        rule = " with ties='discrete'" * (source.settings.ties == "discrete")
+        raise DataError(
+            f"The method {fit.method!r}{rule} has no {kind} residuals; it has {others}."
+        )
+    with fit._on_device():
+        view = estimation.view() if estimation.view else None
+        if kind == "martingale":
+            return pd.Series(_martingale(view, solved)[:rows], labels, name="martingale")
+        if kind == "schoenfeld":
+            assert view is not None
+            return _schoenfeld(view, names)
+        if kind == "score":
+            assert solved is not None
+            at = engine.stand_in(solved.params), solved.units, None, solved.error, solved.data
+            values = engine.moves_at(solved.problem.objective, *at).by_weight[:rows]
+        else:
+            moves = estimation.moves if solved is None else engine.moves_of(solved)
+            assert moves is not None
+            weights = source.study.case_weights if solved is None else solved.units.weights
+            values = moves.by_weight[:rows] * np.asarray(weights)[:rows, None]
+    return pd.DataFrame(values[:, : len(names)], labels, names)
+
+
+def _martingale(view: View | None, solved: engine.Solved | None) -> np.ndarray:
+    if view is not None:
+        weights, owner = view.units.weights, view.data.owner
+        slopes = np.asarray(_by_offset(view.objective, *view.point))
+        slopes = slopes if owner is None else np.bincount(owner, slopes, len(weights))
+    else:
+        assert solved is not None
+        weights = solved.units.weights
+        point = solved.params, weights, solved.error, solved.data
+        slopes = np.asarray(_by_offset(solved.problem.objective, *point))
+    return slopes / np.where(np.asarray(weights) > 0, weights, 1.0)
+
+
+def _schoenfeld(view: View, names: list[str]) -> pd.DataFrame:
+    events = view.events()
+    own, of_steps = jax.device_get(_event_slopes(view.objective, *view.point))
+    slots, counted = events.slots(), np.asarray(view.data.cohort.counted)[events.term]
+    # A step is one over the risk set's sum, so its slope is minus the risk set's mean.
+    means = pd.DataFrame(of_steps[events.term]).groupby(slots).transform("mean").to_numpy()
+    values = np.where(counted[:, None], own[events.term] + means, np.nan)
+    order = np.argsort(slots, kind="stable")
+    labels = view.study.table.index.to_flat_index()[events.row[order]]
+    index = pd.MultiIndex.from_arrays([labels, events.time[order]], names=["row", "time"])
+    return pd.DataFrame(values[order], index, names)
+
+
+@compiled(0)
+def _by_offset(
+    objective: Objective, params: Array, weights: Array, error: PyTree, data: PyTree
+) -> Array:
+    def is_rows(node: Any) -> bool:
+        return isinstance(node, core.Rows)
+
+    rows = next(filter(is_rows, jax.tree.leaves(data, is_leaf=is_rows)))
+
+    def shifted(change: Array) -> Array:
+        # Covariates that change over visits have an offset for each.
+        change = change.reshape(-1, *[1] * (rows.design.ndim - 2)) + 0 * rows.design.sum(axis=-1)
+        moved = rows._replace(offset=change if rows.offset is None else rows.offset + change)
+        own = jax.tree.map(lambda node: moved if is_rows(node) else node, data, is_leaf=is_rows)
+        return objective(params, weights, error, own)
+
+    return jax.grad(shifted)(jax.numpy.zeros(len(rows.design)))
+
+
+@compiled(0)
+def _event_slopes(
+    objective: OverPieces, params: Array, weights: Array, error: PyTree, data: PiecedCohort
+) -> tuple[Array, Array]:
+    """(terms, p) by the coefficients: of each event's own term, and of its log step."""
+
+    def both(point: Array) -> tuple[Array, Array]:
+        terms = objective.likelihood.row_terms(point, error, data.cohort.rows).event_term
+        steps = objective.log_hazard_steps(point, weights, error, data)
+        return terms[data.cohort.risk_sets.event_row], steps
+
+    return jax.jacfwd(both)(params)

@@ -1,0 +1,126 @@
+"""Baseline hazards in a saved fit."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._data.study import Study
+from jaxsurv._engine.hazards import Baseline, Hazard, SmoothHazard, Spread, StepHazard
+from jaxsurv._outcomes.visits.hazards import VisitHazard
+from jaxsurv.core._baselines import Piecewise, Spline, SplineKnots, Weibull
+
+_POOLED_EVENTS = 10
+_STEPS = ("strata", "times", "log_values")
+_VISITS = (*_STEPS, "shown", "blind", "roots", "covariance", "slack", "days", "dates")
+
+
+def describe_baseline(
+    baseline: Baseline, strata: int, has_spread: bool, study: Study | None
+) -> dict[str, Any]:
+    """Given the `study`, the slopes of a step function are pooled over its events."""
+    hazard = baseline.hazard
+    stored = {"centre": np.asarray(baseline.centre), "offset_centre": baseline.offset_centre}
+    if isinstance(hazard, VisitHazard):
+        return stored | {"form": "visits"} | {name: getattr(hazard, name) for name in _VISITS}
+    if isinstance(hazard, SmoothHazard):
+        form, knots = hazard.form, hazard.knots
+        name = type(form).__name__.lower()
+        return stored | {
+            "form": "exponential" if getattr(form, "exponential", False) else name,
+            "knots": list(knots) if isinstance(form, Spline) else knots,
+            **{name: getattr(hazard, name) for name in ("params", "times", "covariance")},
+        }
+    assert isinstance(hazard, StepHazard)
+    steps, width = len(hazard.times), len(baseline.centre)
+    spread = Spread(np.full((steps, width), np.nan), np.full(steps, np.nan))
+    if has_spread:
+        spread = Spread(
+            *map(np.concatenate, zip(*map(baseline.spreads, range(strata)), strict=True))
+        )
+        if study is not None:
+            spread = spread._replace(slopes=_pooled(spread.slopes, hazard, study))
+    return stored | {
+        "form": "steps",
+        **{own: getattr(hazard, own) for own in _STEPS},
+        **spread._asdict(),
+    }
+
+
+def _pooled(slopes: np.ndarray, hazard: StepHazard, study: Study) -> np.ndarray:
+    """The slopes that follow if each block of ten events or more shares one risk-set mean.
+
+    Exact slopes give each risk set's mean covariates, and two of those the row that left between.
+    """
+    event = study.survival.event
+    times, strata = study.survival.stop[event], 0 if study.strata is None else study.strata[event]
+    result = slopes.copy()
+    for stratum, own in pd.Series(times).groupby(strata + np.zeros(len(times), int)):
+        rows = hazard.rows_of(stratum)
+        logs, exact = hazard.log_values[rows], slopes[rows]
+        passed, start = np.searchsorted(np.sort(own), hazard.times[rows], side="right"), 0
+        while start < len(logs):
+            end = np.searchsorted(passed, (passed[start - 1] if start else 0) + _POOLED_EVENTS)
+            if end >= len(logs) or passed[-1] - passed[end] < _POOLED_EVENTS:
+                end = len(logs) - 1
+            # A slope is a mean over the cumulative hazard so far, of which this much is older.
+            with np.errstate(all="ignore"):
+                older = np.exp((logs[start - 1] if start else -np.inf) - logs[start : end + 1])
+                share = np.nan_to_num((older - older[-1]) / (1 - older[-1]))[:, None]
+            result[rows][start : end + 1] = exact[end] + share * (exact[start - 1] - exact[end])
+            start = int(end) + 1
+    return result
+
+
+def restore_baseline(stored: Mapping[str, Any], strata: int, width: int) -> Baseline:
+    form, spreads = stored["form"], None
+    hazard: Hazard
+    if form == "visits":
+        hazard = visits = VisitHazard(**{name: stored[name] for name in _VISITS}, posterior=None)
+        size, spreads = visits.roots.shape[1], visits.spreads
+        require_shapes(stored, (strata, size), "shown", "blind", "roots", "slack")
+        require_shapes(stored, (int(visits.shown.sum()),), *_STEPS)
+    elif form == "steps":
+        hazard = StepHazard(*(stored[name] for name in _STEPS))
+        require_shapes(stored, (len(hazard.times),), *_STEPS, "variance")
+        require_shapes(stored, (len(hazard.times), width), "slopes")
+        spreads = partial(partial, _part, hazard, Spread(stored["slopes"], stored["variance"]))
+    else:
+        size, knots = stored["params"].shape[1], stored["knots"]
+        forms: dict[str, Any] = {"spline": Spline(size - 1), "piecewise": Piecewise(size)}
+        forms |= {"weibull": Weibull(), "exponential": Weibull(exponential=True)}
+        knots = SplineKnots(*knots) if form == "spline" else knots
+        hazard = SmoothHazard(
+            forms[form], stored["params"], knots, stored["times"], stored["covariance"]
+        )
+        require_shapes(stored, (strata, forms[form].size), "params")
+        hazard.log_cumulative(0, hazard.times[:1])  # the knots must suit the form
+    if form != "steps":
+        require_shapes(stored, (strata, width + size, width + size), "covariance")
+    require_shapes(stored, (width,), "centre")
+    return SavedBaseline(
+        partial(_same, hazard), stored["centre"], float(stored["offset_centre"]), spreads
+    )
+
+
+class SavedBaseline(Baseline):
+    """It holds only NumPy arrays, so a pickle can keep all of it."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: own for name, own in vars(self).items() if name != "spreads"}
+
+
+def require_shapes(stored: Mapping[str, Any], shape: tuple[int, ...], *names: str) -> None:
+    for name in names:
+        if not isinstance(stored[name], np.ndarray) or stored[name].shape != shape:
+            raise ValueError(f"{name!r} is not an array of shape {shape}")
+
+
+def _same(hazard: Hazard) -> Hazard:
+    return hazard
+
+
+def _part(hazard: StepHazard, spread: Spread, stratum: int) -> Spread:
+    return Spread(*(own[hazard.rows_of(stratum)] for own in spread))

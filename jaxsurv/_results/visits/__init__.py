@@ -1,0 +1,1 @@
+"""Results for each visit and each subject."""

@@ -1,0 +1,202 @@
+"""A fit of `Visits(...)`, which also has results for each visit and each subject."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._data.messages import refuse_rows
+from jaxsurv._exceptions import DataError
+from jaxsurv._outcomes.visits.hazards import VisitHazard
+from jaxsurv._outcomes.visits.outcome import DAY, as_dates
+from jaxsurv._results.fit import Fit
+from jaxsurv._results.inference import normal_quantile
+from jaxsurv._results.summary import Summary, summarize
+from jaxsurv._results.visits.curves import Band, Curves
+
+
+class VisitsFit(Fit):
+    """A fitted discrete model. `n` counts subjects, and `n_events` those with a positive result.
+
+    Its curves are for subjects who were truly well at entry. Their tables have a row for each
+    visit, with `lower` and `upper` limits, after the columns `row` (the label in `new`) and
+    `stratum` where those apply. If the visits' times were dates, so are those of predictions.
+    """
+
+    def baseline_hazards(self, level: float = 0.95) -> pd.DataFrame:
+        """Each visit's `hazard`, and `survival`, where every design column and the offset are zero.
+
+        A hazard is the probability of having failed by a visit, if well at the one before.
+        """
+        self._warn_if_failed()
+        table = self._tabulate(Curves.hazards, "hazard", None, level)
+        totals = self._tabulate(Curves.cumulative_hazards, "total", None, level)
+        return table.assign(survival=np.exp(-totals["total"]))
+
+    def hazard_ratios(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The exact `hazard_ratio` at each visit for a rise of one in each `term`.
+
+        It is `(1 - (1 - hazard) ** exp(coef)) / hazard`, which nears `exp(coef)` as the hazard
+        nears zero. The hazard is that of each row of `new`, or else the baseline's.
+        """
+        self._warn_if_failed()
+        return self._tabulate(Curves.hazard_ratios, "hazard_ratio", new, level)
+
+    def cumulative_incidence(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The probability of having failed by each visit (`incidence`), for each row of `new`.
+
+        Only a model without covariates needs no `new`.
+        """
+        table = self._cumulative_hazards("incidence", new, level)
+        columns = ["incidence", "lower", "upper"]
+        table[columns] = -np.expm1(-table[columns])
+        return table
+
+    def survival_curve(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """One minus `cumulative_incidence`, as `survival`."""
+        table = self._cumulative_hazards("survival", new, level)
+        limits = np.exp(-table[["survival", "upper", "lower"]].to_numpy())
+        table[["survival", "lower", "upper"]] = limits
+        return table
+
+    def posterior(self, times: Any = None) -> pd.DataFrame:
+        """Each subject's `probability` of having failed, given all of its results.
+
+        It is indexed by the id, with a row for each of `times`; by default one row, at the
+        subject's last visit. It includes having been ill at entry.
+        """
+        self._warn_if_failed()
+        subjects = self._hazard.posterior
+        if subjects is None:
+            raise DataError("A saved fit holds no subjects. Fit the data again for this.")
+        days, labels = (None, None) if times is None else self._read_times(times)
+        when, probability = subjects.failed_by(days)
+        if labels is None:
+            time = self._hazard.label(when.ravel())
+        else:
+            time = labels[np.tile(np.arange(len(labels)), len(when))]
+        index = subjects.ids.repeat(when.shape[1])
+        return pd.DataFrame({"time": time.array, "probability": probability.ravel()}, index)
+
+    def baseline_cumulative_hazard(self, times: Any = None) -> pd.DataFrame:
+        """As for any fit; `times` are dates if the visits' times were."""
+        if times is None:
+            table = super().baseline_cumulative_hazard()
+            return table.assign(time=self._hazard.label(table["time"].to_numpy()))
+        days, labels = self._read_times(times)
+        table = super().baseline_cumulative_hazard(days)
+        return table.assign(time=labels[np.arange(len(table)) % len(labels)])
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """As for any fit; without covariates it shows the survival curve."""
+        if self._needs_rows or not self.converged:
+            return summarize(self, level)
+        curve = self.survival_curve(level=level)
+        keys = [name for name in ("stratum", "time") if name in curve]
+        naive = self.naive
+        if naive is not self and isinstance(naive, VisitsFit) and naive.converged:
+            beside = naive.survival_curve()[[*keys, "survival"]]
+            curve = curve.merge(beside.rename(columns={"survival": "naive"}), "left", keys)
+        curve["time"] = curve["time"].map(time_as_text)
+        tables = {**self._estimation.tables, f"Survival, with {100 * level:g}% limits": curve}
+        shown = dataclasses.replace(
+            self, _estimation=dataclasses.replace(self._estimation, tables=tables)
+        )
+        if naive is not self:
+            vars(shown)["naive"] = naive  # the copy must not fit it again
+        return summarize(shown, level)
+
+    @property
+    def _hazard(self) -> VisitHazard:
+        hazard = self._predictor.baseline.hazard
+        assert isinstance(hazard, VisitHazard)
+        return hazard
+
+    @property
+    def _needs_rows(self) -> bool:
+        return bool(self._names or self._predictor.design.formula.offsets)
+
+    def _cumulative_hazards(self, name: str, new: Any, level: float) -> pd.DataFrame:
+        self._warn_if_failed()
+        if new is None and self._needs_rows:
+            raise DataError(
+                "The curve depends on the covariates. Give a table of their values as new, or "
+                "use baseline_hazards()."
+            )
+        return self._tabulate(Curves.cumulative_hazards, name, new, level)
+
+    def _tabulate(
+        self, compute: Callable[[Curves], Band], name: str, new: Any, level: float
+    ) -> pd.DataFrame:
+        with self._on_device():
+            return self._table(compute, name, new, level)
+
+    def _table(
+        self, compute: Callable[[Curves], Band], name: str, new: Any, level: float
+    ) -> pd.DataFrame:
+        predictor, hazard, reach = self._predictor, self._hazard, normal_quantile(level)
+        if new is None:
+            strata = np.arange(len(predictor.strata_labels))
+            matrix, offset = np.zeros((len(strata), len(self._names))), np.zeros(len(strata))
+        else:
+            index, matrix, offset, strata = predictor.read_rows(new)
+            if len(index) == 0:
+                raise DataError("The new data have no rows.")
+            refuse_rows(
+                index,
+                np.isnan(predictor.log_risk(matrix, offset)),
+                "The fitted relative risk is negative",
+                "The model does not reach those covariate values.",
+            )
+        parts = []
+        for stratum in np.unique(strata):
+            rows = np.flatnonzero(strata == stratum)
+            band = compute(Curves(predictor, hazard, stratum, matrix[rows], offset[rows], reach))
+            values = [part[..., hazard.shown[stratum]] for part in band]
+            row, *term, visit = np.indices(values[0].shape).reshape(values[0].ndim, -1)
+            part = {
+                "row": rows[row],
+                "stratum": stratum,
+                **({"term": np.array(self._names, object)[term[0]]} if term else {}),
+                "time": hazard.natural_times(stratum)[visit],
+                **dict(zip((name, "lower", "upper"), map(np.ravel, values), strict=True)),
+            }
+            parts.append(pd.DataFrame(part))
+        table = pd.concat(parts).sort_values("row", kind="stable", ignore_index=True)
+        table["time"] = hazard.label(table["time"].to_numpy())
+        table["stratum"] = [predictor.strata_labels[code] for code in table["stratum"]]
+        if not self.converged:
+            table[["lower", "upper"]] = np.nan
+        if not predictor.design.formula.strata:
+            del table["stratum"]
+        if new is None:
+            return table.drop(columns="row")
+        return table.assign(row=index.to_flat_index()[table["row"].to_numpy()])
+
+    def _as_times(self, values: np.ndarray) -> Any:
+        return values if self._hazard.dates is None else self._hazard.label(np.nan_to_num(values))
+
+    def _read_times(self, times: Any) -> tuple[np.ndarray, pd.Index]:
+        """Times on the baseline's scale, and as they should be shown."""
+        dates = self._hazard.dates
+        if dates is None:
+            return super()._read_times(times)
+        listed = pd.Series(times if np.ndim(times) else [times], name="times")
+        given = as_dates(listed)
+        if given is None or given.hasnans or (given.dt.tz is None) != (dates.tz is None):
+            zone = "" if dates.tz is None else " with a time zone"
+            raise DataError(
+                f"The visits' times are dates{zone}, so times must be too, such as "
+                f"{time_as_text(dates[-1]) if dates.tz is None else dates[-1].isoformat()!r}."
+            )
+        labels = pd.DatetimeIndex(given, name="time")
+        return np.maximum(np.asarray((labels - dates[0]) / DAY) + 1, 0.0), labels
+
+
+def time_as_text(time: Any) -> str:
+    """A number without a needless decimal, or a date without midnight."""
+    if isinstance(time, pd.Timestamp):
+        return str(time.date() if time == time.normalize() else time)
+    return f"{time:.10g}"

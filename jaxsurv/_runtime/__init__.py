@@ -1,0 +1,1 @@
+"""Compiling, the program cache, padding, devices and threads. It holds no statistics."""

@@ -1,0 +1,1 @@
+"""Scenarios, sweeps over them, and the published tables that they reproduce."""

@@ -1,0 +1,117 @@
+"""A normal covariate that is measured with normal error."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsurv import core
+from jaxsurv._errors.mismeasured.calibration import Calibration, true_given_recorded
+from jaxsurv._errors.mismeasured.description import Mismeasured
+from jaxsurv._estimators.nakamura import follow_root
+from jaxsurv._simulation.scenarios.base import Columns, Draw, Estimator, Scenario
+from jaxsurv._simulation.scenarios.follow_up import Result, cox, weibull_follow_up, with_robust_se
+from jaxsurv.core._normal_risks import NakamuraRisk, Normals
+
+
+def naive(data: Columns, scenario: Any) -> core.Solution:
+    """Cox regression on the recorded value."""
+    return cox(data["time"], data["event"], data["x"])
+
+
+def oracle(data: Columns, scenario: Any) -> core.Solution:
+    """Cox regression on the true value."""
+    return cox(data["time"], data["event"], data["x_true"])
+
+
+def calibration(data: Columns, scenario: Any) -> Result:
+    """Regression calibration. Its standard error allows for the estimated variance."""
+    rows, sets = len(data["x"]), core.risk_sets(data["time"], data["event"])
+    ones, first = jnp.ones(rows), jnp.zeros(rows, int)
+    freedom = jnp.array([1 - 1 / rows])
+    pooling = Calibration(
+        jnp.arange(rows), ones, first, first, jnp.zeros((rows, 0)), freedom, first[:1], 1
+    )
+
+    def expected(weights: Array) -> Array:
+        return true_given_recorded(_recorded(data, scenario), weights, pooling).mean
+
+    def objective(params: Array, weights: Array, error: None, nothing: None) -> Array:
+        cohort = core.Cohort(core.Rows(expected(weights)), sets)
+        return core.PartialLikelihood()(params, weights, None, cohort)
+
+    return with_robust_se(objective, core.fit_cox(expected(ones), sets), ones, None, None)
+
+
+def corrected_score(data: Columns, scenario: Any) -> Result:
+    """Nakamura's corrected score, of the first order."""
+    rows = len(data["x"])
+    identity = jnp.broadcast_to(jnp.array([[0.0], [1.0]]), (rows, 2, 1))
+    cohort = core.Cohort(
+        core.Rows(jnp.zeros((rows, 0)), None, identity, jnp.arange(rows)),
+        core.risk_sets(data["time"], data["event"]),
+    )
+    objective = core.PartialLikelihood(NakamuraRisk())
+    arguments = jnp.ones(rows), _recorded(data, scenario), cohort
+    return with_robust_se(
+        objective, follow_root(objective, jnp.zeros(1), *arguments)[0], *arguments
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasurementError(Scenario):
+    """A standard normal `x_true`, recorded as `x` with classical error.
+
+    Attributes:
+        hazard_ratio: for a rise of one in `x_true`.
+        sd: of the error.
+        incidence: the risk at `x_true = 0` by the time `duration`, when the study ends.
+        shape: of the Weibull baseline.
+        censoring_rate: the hazard of being lost before that.
+    """
+
+    n: int = 1000
+    hazard_ratio: float = 1.5
+    sd: float = 0.5
+    incidence: float = 0.25
+    duration: float = 5.0
+    shape: float = 1.0
+    censoring_rate: float = 0.01
+
+    formula: ClassVar[str] = "Surv(time, event) ~ x"
+    estimators: ClassVar[Mapping[str, Estimator]] = {
+        "naive": naive,
+        "oracle": oracle,
+        "calibration": calibration,
+        "corrected-score": corrected_score,
+    }
+
+    @property
+    def error(self) -> Mismeasured:
+        """The description to give to `fit`."""
+        return Mismeasured("x", sd=self.sd)
+
+    def draw(self, key: Array) -> Draw:
+        for_values, for_times = jax.random.split(key)
+        true, noise = jax.random.normal(for_values, (2, self.n))
+        effect = jnp.log(self.hazard_ratio)
+        cumulative = -jnp.log1p(-self.incidence) * jnp.exp(effect * true)
+        time, event = weibull_follow_up(
+            for_times, cumulative, self.duration, self.shape, self.censoring_rate, self.duration
+        )
+        columns = {"time": time, "event": event, "x": true + self.sd * noise, "x_true": true}
+        return columns, {"x": effect}
+
+    def _check(self) -> None:
+        self._require_size()
+        self._require_positive("hazard_ratio duration shape")
+        self._require_share("incidence")
+        self._require_not_negative("sd censoring_rate")
+
+
+def _recorded(data: Columns, scenario: Any) -> Normals:
+    values = data["x"][:, None] - data["x"].mean()
+    return Normals(values, jnp.full((len(values), 1, 1), scenario.sd**2))
