@@ -7,18 +7,19 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxsurv import core as core
+    from jaxsurv import extend as extend
     from jaxsurv import scenarios as scenarios
     from jaxsurv._data.files import read as read
     from jaxsurv._data.splitting import split_follow_up as split_follow_up
-    from jaxsurv._engine.descriptions import Estimate as Estimate
+    from jaxsurv._engine.estimates import Estimate as Estimate
     from jaxsurv._engine.settings import Bootstrap as Bootstrap
     from jaxsurv._errors.imperfect_test.description import ImperfectTest as ImperfectTest
     from jaxsurv._errors.misclassified.description import Misclassified as Misclassified
     from jaxsurv._errors.mismeasured.description import Mismeasured as Mismeasured
     from jaxsurv._errors.times.description import TimeNoise as TimeNoise
     from jaxsurv._errors.times.description import TimeWindow as TimeWindow
+    from jaxsurv._estimators.hybrid import Hybrid as Hybrid
     from jaxsurv._estimators.simex.method import Simex as Simex
-    from jaxsurv._estimators.weighted_km.method import Hybrid as Hybrid
     from jaxsurv._estimators.weighted_km.method import WeightedKM as WeightedKM
     from jaxsurv._exceptions import DataError as DataError
     from jaxsurv._exceptions import FitWarning as FitWarning
@@ -46,10 +47,10 @@ _HOMES = {
     "Bootstrap": "_engine.settings",
     "Curves": "_nonparametric.curves",
     "DataError": "_exceptions",
-    "Estimate": "_engine.descriptions",
+    "Estimate": "_engine.estimates",
     "Fit": "_results.fit",
     "FitWarning": "_exceptions",
-    "Hybrid": "_estimators.weighted_km.method",
+    "Hybrid": "_estimators.hybrid",
     "ImperfectTest": "_errors.imperfect_test.description",
     "LogRankTest": "_nonparametric.log_rank",
     "Misclassified": "_errors.misclassified.description",
@@ -76,13 +77,13 @@ __all__ = list(_HOMES)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "core", "scenarios", "__version__"]
+    return [*__all__, "core", "extend", "scenarios", "__version__"]
 
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("core", "scenarios"):
+        if name in ("core", "extend", "scenarios"):
             return importlib.import_module(f"jaxsurv.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'jaxsurv' has no attribute {name!r}")

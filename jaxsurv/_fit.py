@@ -1,4 +1,4 @@
-"""The one way in."""
+"""`fit`: read the study, choose the estimator, run it, and name its results."""
 
 import dataclasses
 import sys
@@ -14,18 +14,18 @@ from jaxsurv._data.missing_codes import blank_missing
 from jaxsurv._data.study import Study, build_study
 from jaxsurv._data.subset import read_subset
 from jaxsurv._data.tables import Columns, as_table
-from jaxsurv._engine.descriptions import ErrorDescription, Method, OutcomeDescription, as_names
+from jaxsurv._engine.descriptions import ErrorDescription, OutcomeDescription, as_names
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.partial_likelihood.ties import prepare_ties, ties_note
-from jaxsurv._engine.partial_likelihood.time_terms import cut_at_event_times, prepare_pieces
-from jaxsurv._engine.settings import STEP_BASELINES, Bootstrap, Settings, read_settings
-from jaxsurv._engine.solving import Units
+from jaxsurv._engine.partial_likelihood.ties import prepare_ties
+from jaxsurv._engine.partial_likelihood.time_terms import cut_at_event_times, prepare_episodes
+from jaxsurv._engine.settings import STEP_BASELINES, Bootstrap, Method, Settings, read_settings
+from jaxsurv._estimators.table import choose_estimator
 from jaxsurv._exceptions import DataError, FitWarning
-from jaxsurv._outcomes import table as families
+from jaxsurv._outcomes.table import outcome_type
 from jaxsurv._results.fit import Fit, Source
 from jaxsurv._results.from_estimation import make_fit
-from jaxsurv._results.time_varying import TimeVaryingFit
 from jaxsurv._runtime import devices
+from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._relative_risk import RelativeRisk
 
 
@@ -55,7 +55,8 @@ def fit(
         data: a pandas, polars or Arrow table, or the path of a file.
         error: what is wrong with the data, such as `Misclassified(...)`; or a list, whose
             errors are corrected together.
-        method: the estimator. The default suits the error.
+        method: the estimator: a name, settings such as `Simex(...)`, or an `extend.Estimator`.
+            The default suits the error.
         ties: how a partial likelihood treats tied events: "efron", "breslow", "efron-counts", or
             the exact "marginal" and "discrete".
         weights: a column of case weights. Whole numbers are counts, unless `cluster` or
@@ -132,13 +133,13 @@ def read_study(
     filled = [name for error in errors for name in error._columns()[0]]
     with_gaps = [name for error in errors for name in error._columns()[1]]
     # An error-prone column is a covariate; its replicates, truth, sizes and groups are not.
-    error_prone = {name for error in errors for name in as_names(getattr(error, "column", None))}
+    error_prone = {name for error in errors for name in error._names}
     reserved = {*filled, *with_gaps, *as_names(weights), *as_names(cluster)} - error_prone
     parsed = parse_formula(formula, Columns(table), scope, reserved)
     study = build_study(
         parsed,
         table,
-        families.outcome_type(parsed, errors),
+        outcome_type(parsed, errors),
         weights=weights,
         cluster=cluster,
         filled=filled,
@@ -151,54 +152,39 @@ def read_study(
 
 def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settings) -> Fit:
     """Run the estimator. The naive fit is left until someone asks for it."""
-    is_corrected = bool(errors) and settings.method != "naive"
-    rows, own = prepare_ties(
-        prepare_pieces(study, errors if is_corrected else (), settings), settings
-    )
+    corrected = () if settings.method == "naive" else errors
+    estimator = choose_estimator(study, corrected, settings)
+    chosen = dataclasses.replace(settings, method=settings.method or estimator.name)
+    whole = study.whole or study
     with devices.using(settings.devices):
-        if is_corrected:
-            estimation = _correct(errors, rows, own)
-        else:
-            estimation = families.estimate_as_recorded(rows, own)
-    if settings.ties == "efron-counts":
-        estimation = estimation.adding(notes=["An event of weight w counts as w tied events."])
-    elif ties_note(Settings(ties="efron")) in estimation.notes and _has_counted_events(
-        study.whole or study, settings
-    ):
-        note = (
-            "As in R, a row is one tied event whatever its count; ties='efron-counts' repeats it."
-        )
-        estimation = estimation.adding(notes=[note] * (estimation.method != "weighted-risk-sets"))
+        rows = study
+        if study.whole is not None:
+            rows = prepare_episodes(study, sampling_of(whole, settings), corrected, settings)
+        rows, chosen = prepare_ties(rows, chosen)
+        estimation = estimator._estimate(rows, corrected, chosen)
+        estimation = estimation.adding(notes=_notes_on_counts(estimation, whole, settings))
     naive_settings = dataclasses.replace(
         settings,
         method=None,
         baseline=settings.baseline if settings.baseline in STEP_BASELINES else None,
         variance=settings.variance if isinstance(settings.variance, str) else None,
     )
-    naive = partial(fit_study, study, (), naive_settings) if is_corrected else None
-    source = Source(rows, own, tuple(errors), partial(fit_study, study, settings=settings))
-    if study.whole is not None:
-        study = dataclasses.replace(study.whole, design=study.design, notes=study.notes)
-        estimation = dataclasses.replace(estimation, fit_type=TimeVaryingFit)
+    naive = partial(fit_study, study, (), naive_settings) if corrected else None
+    refit = partial(fit_study, study, settings=settings)
+    source = Source(rows, chosen, tuple(errors), estimator._support, refit)
     return make_fit(study, estimation, source, naive)
 
 
-def _correct(errors: Sequence[ErrorDescription], study: Study, settings: Settings) -> Estimation:
-    """Each kind of error has its own estimators, and shares the likelihood with the others."""
-    kind = type(errors[0])
-    is_likelihood = settings.method == "likelihood" or study.formula.outcome != "Surv"
-    is_alone = all(type(error) is kind for error in errors)
-    if is_alone and (issubclass(kind, OutcomeDescription) or not is_likelihood):
-        return kind._estimate(errors, study, settings)
-    from jaxsurv._errors.latent.covariates import estimate  # it builds on every kind of error
-
-    return estimate(errors, study, settings)
-
-
-def _has_counted_events(study: Study, settings: Settings) -> bool:
-    if study.weights is None or not (study.weights[study.survival.event] > 1).any():
-        return False
-    return Units.of(study.weights, study.cluster, settings).counts
+def _notes_on_counts(estimation: Estimation, study: Study, settings: Settings) -> list[str]:
+    if settings.ties == "efron-counts":
+        return ["An event of weight w counts as w tied events."]
+    if estimation.ties != "efron" or study.weights is None:
+        return []
+    if not (
+        (study.weights[study.survival.event] > 1).any() and sampling_of(study, settings).counts
+    ):
+        return []
+    return ["As in R, a row is one tied event whatever its count; ties='efron-counts' repeats it."]
 
 
 def as_errors(error: Any) -> tuple[ErrorDescription, ...]:

@@ -16,23 +16,22 @@ from scipy.special import chdtrc
 from jaxsurv import core
 from jaxsurv._data.design import first_dependent
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
+from jaxsurv._engine.covariance import Slopes, Sources, assemble
 from jaxsurv._engine.descriptions import ErrorDescription
-from jaxsurv._engine.partial_likelihood.fitted import lay_out
-from jaxsurv._engine.partial_likelihood.time_terms import prepare_pieces
+from jaxsurv._engine.partial_likelihood.fitted import risk_sets_of
+from jaxsurv._engine.partial_likelihood.time_terms import prepare_episodes
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.misclassified import prevalence
-from jaxsurv._errors.misclassified.classification import classify
+from jaxsurv._errors.misclassified.classification import classify, varies_by_outcome
 from jaxsurv._errors.misclassified.description import Misclassified
+from jaxsurv._errors.mismeasured.conditional import condition, expected_design
 from jaxsurv._errors.mismeasured.description import Mismeasured
 from jaxsurv._errors.mismeasured.measurements import read_measurements
-from jaxsurv._estimators.calibration.fitting import expected_design
-from jaxsurv._estimators.misclassified import varies_by_outcome
-from jaxsurv._estimators.mismeasured import condition
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._fit import as_errors, read_study
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.padding import pad_with_first
+from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._precision import standard_settings
 
 _SETTINGS = Settings(ties="breslow")
@@ -112,7 +111,9 @@ def score_test(
         missing=missing,
         timefix=timefix,
     )
-    study = prepare_pieces(study, errors, _SETTINGS)
+    if study.whole is not None:
+        with standard_settings():
+            study = prepare_episodes(study, sampling_of(study.whole, _SETTINGS), errors, _SETTINGS)
     names = study.design.names
     if not names:
         raise DataError(f"The formula {formula!r} has no covariate to test.")
@@ -122,17 +123,18 @@ def score_test(
             "the intervals of fit."
         )
     with standard_settings():
-        units = engine.Units.of(study.case_weights, study.cluster, _SETTINGS)
-        risk_sets = lay_out(study, _SETTINGS.ties)
+        sampling = sampling_of(study, _SETTINGS)
+        risk_sets = risk_sets_of(study, _SETTINGS.ties)
         expected, messages = _expected_design(errors, study)
-        rows = core.Rows(pad_with_first(expected - expected.mean(axis=0), len(units.weights)))  # type: ignore[arg-type]
+        rows = core.Rows(pad_with_first(expected - expected.mean(axis=0), len(sampling.weights)))  # type: ignore[arg-type]
         cohort = core.Cohort(rows, risk_sets)
-        score, cov = jax.device_get(_score_and_variance(units.weights, cohort))
+        score, cov = jax.device_get(_score_and_variance(sampling.weights, cohort))
         _refuse_singular(cov, expected, study)
-        if units.default == "robust":
-            cov = engine.sandwich(_score_by_weight(units.weights, cohort), units)
+        if sampling.usual_variance == "robust":
+            slopes = Slopes(_score_by_weight(sampling.weights, cohort).T, None)
+            cov = assemble(Sources(len(names), None, lambda: slopes), sampling, "robust").matrix
             _refuse_singular(cov, expected, study)
-    few = engine.few_clusters(units.default, units, len(names))
+    few = sampling.warnings(sampling.usual_variance, len(names))
     for message in (*study.warnings, *messages, *few):
         warnings.warn(message, FitWarning, stacklevel=2)
     statistic = float(score @ np.linalg.solve(cov, score))
@@ -166,7 +168,7 @@ def _expected_design(errors: Sequence[Any], study: Study) -> tuple[np.ndarray, S
             "Rows with an event were more or less often read again. The score test assumes that "
             "they were not, and may be invalid."
         )
-    weights = engine.Units.of(study.case_weights, None, _SETTINGS).weights
+    weights = sampling_of(study, _SETTINGS).weights
     if classification.is_predictive:
         table = prevalence.predictive_model(classification).evaluate(weights)
         chances = np.asarray(table)[classification.pattern]

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsurv as js
 from jaxsurv._data.design import build_design
-from jaxsurv._data.formula import TIME_COLUMN, parse_expression, parse_formula
+from jaxsurv._data.expressions import TIME_COLUMN
+from jaxsurv._data.formula import parse_expression, parse_formula
 from jaxsurv._data.tables import select
 
 R = json.loads((Path(__file__).parent / "reference" / "formulas.json").read_text())
@@ -27,7 +28,8 @@ DATES["exit"] = DATES.entry + pd.to_timedelta(DATA.time, "D")
 
 def design_of(right, data=DATA, **scope):
     formula = parse_formula(f"Surv(time, status) ~ {right}", data.columns, scope)
-    return build_design(formula, select(data, formula.right_columns))
+    design, padded = build_design(formula, select(data, formula.right_columns))
+    return design, padded[: len(data)]
 
 
 def value_of(text, data):

@@ -11,8 +11,8 @@ from scipy import optimize
 
 import jaxsurv as js
 from jaxsurv import core
-from jaxsurv._engine import large_cohorts as large
-from jaxsurv._engine.partial_likelihood import large_partial
+from jaxsurv._engine import large_cohorts
+from jaxsurv._engine.partial_likelihood import parts
 from jaxsurv._engine.partial_likelihood.parts import usual_part
 from jaxsurv.core._objective import plain_derivatives
 from jaxsurv_kernels import _risk_sets
@@ -36,7 +36,7 @@ def steps(fit):
 
 def both_ways(monkeypatch, formula, data, **options):
     quick = js.fit(formula, data, **options)
-    monkeypatch.setattr(large_partial, "LARGE", np.inf)
+    monkeypatch.setattr(parts, "LARGE", np.inf)
     return quick, js.fit(formula, data, **options)
 
 
@@ -116,16 +116,20 @@ def test_cheap_steps_reach_a_maximum_from_afar_by_the_outer_products():
     def size(step, distance):
         return np.sqrt(distance) / 1e-4
 
-    found = large.cheap_steps(evaluate, np.zeros(2), size)
+    found = large_cohorts.quasi_newton_steps(evaluate, np.zeros(2), size)
     assert_allclose(
         found, optimize.fmin(lambda at: -evaluate(at)[0], [30, -5], xtol=1e-8), atol=1e-5
     )
-    assert not large.cheap_steps(lambda at: evaluate(at)[:2], np.zeros(2), size).any()
+    assert not large_cohorts.quasi_newton_steps(
+        lambda at: evaluate(at)[:2], np.zeros(2), size
+    ).any()
 
 
 @slow
 def test_a_level_that_the_sample_misses_gets_the_plain_fit(registry, monkeypatch):
-    sampled = large.sample_rows(registry["event"].to_numpy(), usual_part(len(registry)), 0)[0]
+    sampled = large_cohorts.sample_rows(registry["event"].to_numpy(), usual_part(len(registry)), 0)[
+        0
+    ]
     rare = registry.index.isin(registry.index.difference(sampled)[:8])
     quick, plain = both_ways(monkeypatch, "Surv(time, event) ~ c", registry.assign(c=rare * 1.0))
     assert_allclose([quick.coef, quick.se], [plain.coef, plain.se], rtol=1e-9)

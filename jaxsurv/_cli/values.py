@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsurv._engine.descriptions import Estimate
+from jaxsurv._engine.estimates import Estimate
 from jaxsurv._exceptions import DataError
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._data.cells import REMARKS
-from jaxsurv._data.formula import Formula, columns_of
+from jaxsurv._data.expressions import columns_of
+from jaxsurv._data.formula import Formula
 from jaxsurv._data.messages import listing, plain, rows_named
 from jaxsurv._data.missing_codes import likely_codes
 from jaxsurv._data.outcomes import read_events

@@ -55,7 +55,7 @@ class Design:
                 f"The formula now gives the columns {listing(names)}, but the fit has "
                 f"{listing(self.names)}."
             )
-        return matrix
+        return matrix[: len(table)]
 
     def columns_reading(self, variables: Collection[str]) -> list[int]:
         """The positions of the columns that depend on any of `variables`."""
@@ -80,7 +80,7 @@ class Design:
         spec = self.spec.subset(list(map(_looked_up, terms)), ordering="none")
         context = f" at a possible true value of {listing(values)}" if check else None
         factors = _factor_values(terms, self.formula, changed, context, trust=True)
-        return _materialize(spec, self.formula, changed, factors, context)[0]
+        return _materialize(spec, self.formula, changed, factors, context)[0][: len(table)]
 
     def _terms_reading(self, variables: Collection[str]) -> list[Any]:
         pairs = zip(self.formula.terms, self.formula.term_columns, strict=True)
@@ -88,7 +88,7 @@ class Design:
 
 
 def build_design(formula: Formula, table: pd.DataFrame) -> tuple[Design, np.ndarray]:
-    """The design and its (n, p) matrix, without the intercept."""
+    """The design and its (n, p) matrix, without the intercept. Rows of padding may follow."""
     types = dict(zip(table.columns, table.dtypes, strict=True))
     types = {name: types[name] for name in formula.covariate_columns}
     numbers = {name for name, dtype in types.items() if dtype.kind in "biuf"}
@@ -277,7 +277,10 @@ def _materialize(
     values: Mapping[str, Any],
     check_context: str | None = "",
 ) -> tuple[np.ndarray, Any]:
-    """The columns that the baseline leaves, and the spec with its levels. None is a new spec."""
+    """The columns that the baseline leaves, and the spec with its levels. None is a new spec.
+
+    Rows of padding may follow the table's.
+    """
     terms = formula.terms if spec is None else tuple(spec.formula)
     names = [name for term in terms if (name := str(term)) != "1"]
     columns = [table[name] for name in names if name in formula.bare_columns]
@@ -294,7 +297,7 @@ def _materialize(
         for name, column in zip(_names(spec), matrix.T, strict=True):
             refuse_rows(
                 table.index,
-                ~np.isfinite(column),
+                ~np.isfinite(column[: len(table)]),
                 f"The covariate {name!r} is infinite or undefined{check_context}",
                 "Correct those rows, leave them out, or change the transform.",
             )

@@ -4,19 +4,39 @@ import abc
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.formula import Expression, Formula
+from jaxsurv._data.expressions import Expression
+from jaxsurv._data.formula import Formula
 from jaxsurv._data.messages import counted, plain, refuse_rows, rows_named
 from jaxsurv._data.near_ties import merge_near_ties
 from jaxsurv._data.tables import as_numbers
 from jaxsurv._exceptions import DataError
+from jaxsurv.core._full_likelihood import ExactTimes, OutcomeModel, exact_times
 
 _CODES_SHOWN = 12
 _WORD_CODINGS = (("no", "yes"), ("false", "true"), ("0", "1"))
+
+
+class OutcomeLikelihood(NamedTuple):
+    """An outcome's part in the full likelihood, and what places the baseline's knots.
+
+    Attributes:
+        model: the core's `OutcomeModel`, which reads a row of `observed`.
+        latest: (n,) the latest time of each event, or the time of censoring.
+        earliest: (n,) the earliest, if it is not the same.
+        entry: (n,) the times of delayed entry.
+    """
+
+    model: OutcomeModel
+    observed: Any
+    event: np.ndarray
+    latest: np.ndarray
+    earliest: np.ndarray | None = None
+    entry: np.ndarray | None = None
 
 
 class Outcome(abc.ABC):
@@ -45,6 +65,10 @@ class Outcome(abc.ABC):
     @abc.abstractmethod
     def counts(self) -> tuple[int, int]:
         """A fit's `n` and `n_events`."""
+
+    def likelihood(self) -> OutcomeLikelihood:
+        """For an outcome in continuous time. Any other has an estimator of its own."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -142,6 +166,18 @@ class Survival(Outcome):
 
     def counts(self) -> tuple[int, int]:
         return len(self.event), int(self.event.sum())
+
+    def likelihood(self) -> OutcomeLikelihood:
+        start, stop = self.start, self.stop
+        observed = ExactTimes(start, stop, self.event)  # type: ignore[arg-type]
+        return OutcomeLikelihood(exact_times, observed, self.event, stop, entry=start)
+
+    def subset(self, rows: np.ndarray) -> Self:
+        """Some rows, by mask or by position."""
+        start_rank = None if self.start_rank is None else self.start_rank[rows]
+        return dataclasses.replace(
+            self, start_rank=start_rank, stop_rank=self.stop_rank[rows], event=self.event[rows]
+        )
 
     def has_split_rows(self, cluster: np.ndarray | None) -> bool:
         """Whether rows seem to be pieces of one subject's follow-up, each taking up the last."""

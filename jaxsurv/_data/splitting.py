@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._data.cells import REMARKS
-from jaxsurv._data.formula import Expression, Formula, parse_formula
+from jaxsurv._data.expressions import Expression
+from jaxsurv._data.formula import Formula, parse_formula
 from jaxsurv._data.messages import refuse_rows
 from jaxsurv._data.missing_codes import blank_missing
 from jaxsurv._data.near_ties import merge_near_ties

@@ -12,14 +12,15 @@ from jaxsurv._data.cells import REMARKS
 from jaxsurv._data.column_remarks import column_remarks
 from jaxsurv._data.design import Design, build_design, check_rank
 from jaxsurv._data.event_times import last_event_times
-from jaxsurv._data.formula import TIME_COLUMN, Formula, columns_of
+from jaxsurv._data.expressions import TIME_COLUMN, columns_of
+from jaxsurv._data.formula import Formula
 from jaxsurv._data.messages import counted, refuse_rows, rows_named
 from jaxsurv._data.outcome_terms import outcome_in_terms
 from jaxsurv._data.outcomes import Outcome, Survival, read_outcome
 from jaxsurv._data.subset import Subset
 from jaxsurv._data.tables import as_numbers, group_codes, reading_warnings, restore_types, select
 from jaxsurv._exceptions import DataError
-from jaxsurv._runtime.padding import LARGE
+from jaxsurv._runtime.padding import LARGE, padded_length
 
 _SERIAL_DATES = (25_000, 60_000)  # 1968 to 2064
 
@@ -36,6 +37,8 @@ class Study:
         kept: which rows of the table as it was given are used.
         whole: if the rows are pieces that were cut for tt(...), the study that they were cut from.
         owner: (n,) the row of `whole` that each piece belongs to.
+        padded_matrix: the array that `matrix` is the start of, if it has the usual padding. A
+            changed copy of the study does not inherit it.
     """
 
     table: pd.DataFrame
@@ -53,6 +56,11 @@ class Study:
     kept: np.ndarray
     whole: "Study | None" = None
     owner: np.ndarray | None = None
+    padded_matrix: np.ndarray | None = dataclasses.field(default=None, init=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle would hold the matrix twice."""
+        return vars(self) | {"padded_matrix": None}
 
     @property
     def formula(self) -> Formula:
@@ -74,17 +82,10 @@ class Study:
         def part(values: np.ndarray | None) -> Any:
             return None if values is None else values[rows]
 
-        outcome = self.survival
         return dataclasses.replace(
             self,
             table=self.table.iloc[rows],
-            outcome=dataclasses.replace(
-                outcome,
-                **{
-                    name: part(getattr(outcome, name))
-                    for name in ("start_rank", "stop_rank", "event")
-                },
-            ),
+            outcome=self.survival.subset(rows),
             **{
                 name: part(getattr(self, name))
                 for name in ("matrix", "offset", "strata", "weights", "cluster", "owner")
@@ -161,14 +162,15 @@ def build_study(
     strata, strata_labels = read_strata(formula, table)
     if formula.has_time_terms:
         table[TIME_COLUMN] = last_event_times(formula, outcome, strata)
-    design, matrix = build_design(formula, table)
+    design, padded = build_design(formula, table)
+    matrix = padded[: len(table)]
     if not formula.has_time_terms:  # those are checked at all event times
         check_rank(matrix, design.names)
     if borrowed:
         table = _owning(table, borrowed, dict(zip(design.names, matrix.T, strict=True)))
     if strata is not None:
         notes.append(f"Strata: {len(strata_labels):,}.")
-    return Study(
+    study = Study(
         table,
         outcome,
         design,
@@ -189,6 +191,9 @@ def build_study(
         ),
         kept,
     )
+    if len(padded) == padded_length(len(table)) and padded.flags.c_contiguous:
+        object.__setattr__(study, "padded_matrix", padded)
+    return study
 
 
 def _owning(table: pd.DataFrame, borrowed: set[str], held: dict[str, np.ndarray]) -> pd.DataFrame:

@@ -1,1 +1,1 @@
-"""From checked arrays, through the core, to estimates."""
+"""The interfaces of estimators, errors and sampling designs; solving; and every covariance."""

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsurv._data.design import spaced_rows
-from jaxsurv._data.formula import columns_of
+from jaxsurv._data.expressions import columns_of
 from jaxsurv._data.study import Study
 from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.estimation import Estimation
@@ -20,10 +20,9 @@ from jaxsurv._runtime.devices import place
 from jaxsurv._runtime.padding import (
     LARGE,
     aligned_empty,
-    bucket,
     pad_with_first,
+    padded_length,
     rows_in_cache,
-    with_padding,
 )
 from jaxsurv.core import Rows
 from jaxsurv.core._full_likelihood import CovariateModel
@@ -92,12 +91,12 @@ def prepare_covariates(
     """
     check_relative_risk(study, relative_risk)
     rows, width = study.matrix.shape
-    length = bucket(rows)
+    length = padded_length(rows)
     shared = None
-    if may_share and rows > LARGE:
+    if may_share and rows > LARGE and study.padded_matrix is not None:
         some = spaced_rows(study.matrix)
         if (np.abs(some.mean(axis=0)) < _NEAR_ZERO * some.std(axis=0)).all():
-            shared = with_padding(study.matrix, length)
+            shared = study.padded_matrix
     centre = centre_of(study, relative_risk) if shared is None else np.zeros(width)
     offset_centre = 0.0 if study.offset is None else float(study.offset.mean())
     known = [index for index in range(width) if index not in uncertain]

@@ -1,8 +1,10 @@
 """An objective's error parameters, as a function of the data that inform them."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,86 +15,142 @@ from jaxsurv._runtime.compilation import compiled
 from jaxsurv.core._objective import PyTree
 
 
-class ErrorModel(NamedTuple):
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["values", "variances"],
+    meta_fields=[],
+    drop_fields=["names", "in_objective"],
+)
+@dataclass(frozen=True)
+class Inputs:
+    """s independent quantities from outside the cohort: stated rates, or a study's counts.
+
+    Attributes:
+        variances: zero for an input that is known.
+        names: of the stated parameter that each input moves, if a bias analysis varies it.
+        in_objective: which inputs are data in the likelihood, so that its information already
+            allows for them.
+    """
+
+    values: Any = dataclasses.field(default_factory=lambda: np.zeros(0))
+    variances: Any = dataclasses.field(default_factory=lambda: np.zeros(0))
+    names: Any = None
+    in_objective: Any = False
+
+    @classmethod
+    def stated(cls, variances: Any, names: Iterable[str | None], values: Any = None) -> Self:
+        """By default the errors of `Estimate`s, at zero. One that is varied is taken as known."""
+        labels = np.array(list(names), object)
+        variances = np.where(labels.astype(bool), 0.0, variances)
+        return cls(
+            0 * variances if values is None else np.asarray(values, float), variances, labels
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Inputs"]) -> Self:
+        def of_all(field: str) -> np.ndarray:
+            return np.concatenate([np.broadcast_to(vars(part)[field], len(part)) for part in parts])
+
+        return cls(*(of_all(field.name) for field in dataclasses.fields(cls)))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def are_varied(self) -> bool:
+        return self.names is not None and any(self.names)
+
+    def directions(self, names: Sequence[str]) -> np.ndarray:
+        """(parameters, s) how the inputs move when each named parameter rises by one."""
+        return 1.0 * (np.array(names, object)[:, None] == np.broadcast_to(self.names, len(self)))
+
+
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["parameters", "inputs"],
+    meta_fields=["reads_cohort"],
+)
+@dataclass(frozen=True)
+class ErrorModel:
     """How an objective's error parameters follow from the cohort and from outside information.
 
     Autodiff through `parameters` carries the uncertainty of both into the standard errors, which
     is the same as stacking the estimating equations.
 
     Attributes:
-        parameters: `(case weights, inputs) -> error`. It is a pytree, such as a
+        parameters: `(case weights, values of the inputs) -> error`. It is a pytree, such as a
             `jax.tree_util.Partial` of a module-level function, so that compiled code is reused.
-        inputs: (s,) independent quantities from outside the cohort: stated rates, or the counts
-            of an external study.
-        variances: (s,) zero for an input that is known.
         reads_cohort: whether `parameters` depends on the case weights.
-        in_objective: (s,) which inputs are data in the likelihood, so that its information
-            already allows for them; None if none are.
     """
 
     parameters: Callable[[Array, Array], PyTree]
-    inputs: np.ndarray
-    variances: np.ndarray
-    reads_cohort: bool
-    in_objective: np.ndarray | None = None
+    inputs: Inputs = dataclasses.field(default_factory=Inputs)
+    reads_cohort: bool = False
+
+    @classmethod
+    def of_inputs(cls, inputs: Inputs) -> Self:
+        """The error parameters are the inputs themselves."""
+        return cls(jax.tree_util.Partial(_inputs_themselves), inputs)
 
     @property
     def is_estimated(self) -> bool:
-        return self.reads_cohort or bool(self.variances.any())
+        return self.reads_cohort or bool(self.inputs.variances.any())
 
-    def beside_information(self) -> "ErrorModel":
+    def with_parameters(self, function: Callable[..., PyTree], *arguments: PyTree) -> Self:
+        """With the error parameters `function(self.parameters, *arguments, weights, inputs)`."""
+        parameters = jax.tree_util.Partial(function, self.parameters, *arguments)
+        return dataclasses.replace(self, parameters=parameters)
+
+    def with_inputs(self, **fields: Any) -> Self:
+        return dataclasses.replace(self, inputs=dataclasses.replace(self.inputs, **fields))
+
+    def beside_information(self) -> Self:
         """With only the uncertainty that a model-based variance lacks."""
-        if self.in_objective is None:
-            return self
-        return self._replace(variances=np.where(self.in_objective, 0.0, self.variances))
+        inputs = self.inputs
+        return self.with_inputs(variances=np.where(inputs.in_objective, 0.0, inputs.variances))
 
-    def with_data_weighted(self, weight: float) -> "ErrorModel":
+    def with_data_weighted(self, weight: float) -> Self:
         """With the inputs that are data in the likelihood counted `weight` times."""
-        factors = 1.0 if self.in_objective is None else np.where(self.in_objective, weight, 1.0)
-        return self._replace(inputs=factors * self.inputs, variances=factors**2 * self.variances)
+        inputs, factors = self.inputs, np.where(self.inputs.in_objective, weight, 1.0)
+        return self.with_inputs(
+            values=factors * inputs.values, variances=factors**2 * inputs.variances
+        )
 
     def evaluate(self, weights: Array) -> PyTree:
         """The error parameters at these case weights."""
-        return _evaluate(self.parameters, weights, self.inputs)
+        return _evaluate(self.parameters, weights, self.inputs.values)
 
 
-class Check(NamedTuple):
+class Feasibility(NamedTuple):
     """Which values of some inputs the data allow: `allows` maps (m, s) of them to (m,) booleans."""
 
-    inputs: np.ndarray
-    variances: np.ndarray
+    inputs: Inputs
     allows: Callable[[np.ndarray], np.ndarray]
 
 
-def in_natural_units(slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From slopes by s inputs of unit variance, to slopes of at most one and the (s,) variances."""
+def in_natural_units(slopes: np.ndarray, names: Iterable[str | None]) -> tuple[np.ndarray, Inputs]:
+    """From slopes by s inputs of unit variance, to slopes of at most one and their inputs."""
     scales = np.abs(slopes).max(axis=tuple(range(slopes.ndim - 1)), initial=0)
-    return slopes / np.where(scales > 0, scales, 1.0), scales**2
+    return slopes / np.where(scales > 0, scales, 1.0), Inputs.stated(scales**2, names)
 
 
-def side_by_side(models: PyTree) -> ErrorModel | None:
+def join_models(models: PyTree) -> ErrorModel | None:
     """One model for a pytree of independent ones, giving that pytree of their parameters."""
     parts: Sequence[ErrorModel]
     parts, structure = jax.tree.flatten(models, lambda node: isinstance(node, ErrorModel))
     if not parts:
         return None
     ends = tuple(np.cumsum([len(part.inputs) for part in parts]).tolist())
-    held = [
-        np.zeros(len(part.inputs), bool) if part.in_objective is None else part.in_objective
-        for part in parts
-    ]
     functions = jax.tree.unflatten(structure, [part.parameters for part in parts])
     return ErrorModel(
-        jax.tree_util.Partial(_SideBySide(ends), functions),
-        np.concatenate([part.inputs for part in parts]),
-        np.concatenate([part.variances for part in parts]),
+        jax.tree_util.Partial(_Joined(ends), functions),
+        Inputs.joined([part.inputs for part in parts]),
         any(part.reads_cohort for part in parts),
-        np.concatenate(held),
     )
 
 
 @dataclass(frozen=True)
-class _SideBySide:
+class _Joined:
     ends: tuple[int, ...]
 
     def __call__(self, functions: PyTree, weights: Array, inputs: Array) -> PyTree:
@@ -100,6 +158,10 @@ class _SideBySide:
         return jax.tree.map(
             lambda function: function(weights, next(shares)), functions, is_leaf=callable
         )
+
+
+def _inputs_themselves(weights: Array, inputs: Array) -> Array:
+    return inputs
 
 
 @compiled()

@@ -1,23 +1,19 @@
 """What every estimator hands back."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv._engine.covariance import Influences
+from jaxsurv._engine.error_model import Feasibility
 from jaxsurv._engine.hazards import Baseline
+from jaxsurv._engine.partial_likelihood.fitted import PartialFit
+from jaxsurv._engine.problem import Solved
 from jaxsurv.core import Status
-
-if TYPE_CHECKING:
-    from jaxsurv._engine.error_model import Check
-    from jaxsurv._engine.partial_likelihood.fitted import View
-    from jaxsurv._engine.solving import Moves, Solved
-    from jaxsurv._results.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -30,12 +26,12 @@ class Estimation:
         notes: lines for the summary. `warnings` are also raised as `FitWarning`.
         tables: small tables for the summary, by title.
         details: further results by name; a callable is run when its result is first needed.
-        fit_type: a subclass of `Fit` that offers more.
+        ties: the rule by which a partial likelihood took each row as one tied event.
         solved: the estimating equations, if the variance engine holds for them.
-        view: makes the partial likelihood on which residuals and their tests are based.
-        moves: the coefficients' derivatives, for an estimate that is not `solved`.
+        partial_fit: makes the partial likelihood on which residuals and their tests are based.
+        influences: the coefficients' derivatives, for an estimate that is not `solved`.
         subjects: the labels of the independent rows of `solved`, if not the table's.
-        checks: of other values for the stated error parameters.
+        feasibility: tests of other values for the stated error parameters.
         is_tailored: whether knots or nodes were chosen to suit the stated ones.
     """
 
@@ -51,32 +47,32 @@ class Estimation:
     warnings: tuple[str, ...] = ()
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     details: Mapping[str, Any | Callable[[], Any]] = field(default_factory=dict)
-    fit_type: type[Fit] | None = None
+    ties: str | None = None
     solved: Solved | None = None
-    view: Callable[[], View] | None = None
-    moves: Moves | None = None
+    partial_fit: Callable[[], PartialFit] | None = None
+    influences: Influences | None = None
     subjects: pd.Index | None = None
-    checks: tuple[Check, ...] = ()
+    feasibility: tuple[Feasibility, ...] = ()
     is_tailored: bool = False
 
     @classmethod
-    def of(cls, method: str, solved: Solved, width: int, **rest: Any) -> Estimation:
+    def of(cls, method: str, solved: Solved, width: int, **rest: Any) -> Self:
         """From a solution whose first `width` parameters are the coefficients."""
         return cls(
             method,
             solved.params[:width],
-            solved.covariance[:width, :width],
-            solved.variance,
+            solved.covariance.matrix[:width, :width],
+            solved.covariance.origin,
             solved.status,
             np.asarray(solved.solution.diverging)[:width],
-            warnings=solved.warnings,
+            warnings=solved.covariance.warnings,
             solved=solved,
             **rest,
         )
 
     def __getstate__(self) -> dict[str, Any]:
         """JAX arrays would come back from a pickle in float32, so a fit makes these again."""
-        return vars(self) | {"solved": None, "view": None, "checks": ()}
+        return vars(self) | {"solved": None, "partial_fit": None, "feasibility": ()}
 
     def adding(
         self,
@@ -85,9 +81,9 @@ class Estimation:
         warnings: Iterable[str] = (),
         tables: Mapping[str, pd.DataFrame] | None = None,
         details: Mapping[str, Any] | None = None,
-        checks: Iterable[Check] = (),
+        feasibility: Iterable[Feasibility] = (),
         is_tailored: bool = False,
-    ) -> Estimation:
+    ) -> Self:
         """A copy with more to report."""
         return dataclasses.replace(
             self,
@@ -95,6 +91,6 @@ class Estimation:
             warnings=(*self.warnings, *warnings),
             tables={**self.tables, **(tables or {})},
             details={**self.details, **(details or {})},
-            checks=(*self.checks, *checks),
+            feasibility=(*self.feasibility, *feasibility),
             is_tailored=self.is_tailored or is_tailored,
         )

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv._runtime.compilation import compiled
-from jaxsurv._runtime.padding import bucket
+from jaxsurv._runtime.padding import padded_length
 from jaxsurv.core._baselines import BaselineForm
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._precision import standard_settings
 
 
-class Spread(NamedTuple):
+class HazardVariance(NamedTuple):
     """The error of a log cumulative hazard at T times.
 
     It is `slopes` (T, p) times the error of the coefficients, plus a part of `variance` (T,) that
@@ -27,7 +27,9 @@ class Spread(NamedTuple):
     variance: np.ndarray
 
     @classmethod
-    def of_joint(cls, joint: np.ndarray, width: int, by: np.ndarray | None = None) -> "Spread":
+    def of_joint(
+        cls, joint: np.ndarray, width: int, by: np.ndarray | None = None
+    ) -> "HazardVariance":
         """From the covariance of `width` coefficients and of other quantities.
 
         `by` (T, others) are the slopes of the log cumulative hazard by those, if it is not them.
@@ -43,8 +45,8 @@ class Spread(NamedTuple):
         return cls(by @ regression, np.maximum(np.sum(by @ residual * by, axis=1), 0.0))
 
 
-#: The `Spread` at each step of a stratum.
-Spreads: TypeAlias = Callable[[int], Spread]
+#: The `HazardVariance` at each step of a stratum.
+HazardVariances: TypeAlias = Callable[[int], HazardVariance]
 
 
 class Hazard(Protocol):
@@ -113,12 +115,14 @@ class SmoothHazard:
     def natural_times(self, stratum: int) -> np.ndarray:
         return self.times
 
-    def spread(self, stratum: int, times: np.ndarray) -> Spread:
+    def spread(self, stratum: int, times: np.ndarray) -> HazardVariance:
         width = self.covariance.shape[-1] - self.form.size
-        return Spread.of_joint(self.covariance[stratum], width, self._at(_slopes, stratum, times))
+        return HazardVariance.of_joint(
+            self.covariance[stratum], width, self._at(_slopes, stratum, times)
+        )
 
     def _at(self, function: Any, stratum: int, times: np.ndarray) -> np.ndarray:
-        padded = np.resize(np.asarray(times, float), bucket(len(times)))
+        padded = np.resize(np.asarray(times, float), padded_length(len(times)))
         with standard_settings():
             found = function(self.form, self.params[stratum], self.knots, padded)
         return np.asarray(found)[: len(times)]
@@ -129,13 +133,13 @@ class Baseline:
     """The hazard at the covariates `centre` and the offset `offset_centre`, made on demand.
 
     Attributes:
-        make_spreads: for a `StepHazard`; a `SmoothHazard` knows its own.
+        make_variances: for a `StepHazard`; a `SmoothHazard` knows its own.
     """
 
     make: Callable[[], Hazard]
     centre: np.ndarray
     offset_centre: float = 0.0
-    make_spreads: Callable[[], Spreads] | None = None
+    make_variances: Callable[[], HazardVariances] | None = None
 
     @cached_property
     def hazard(self) -> Hazard:
@@ -143,18 +147,18 @@ class Baseline:
             return self.make()
 
     @cached_property
-    def spreads(self) -> Spreads:
-        assert self.make_spreads is not None
+    def spreads(self) -> HazardVariances:
+        assert self.make_variances is not None
         with standard_settings():
-            return self.make_spreads()
+            return self.make_variances()
 
-    def spread(self, stratum: int, times: np.ndarray) -> Spread:
+    def spread(self, stratum: int, times: np.ndarray) -> HazardVariance:
         hazard = self.hazard
         if isinstance(hazard, SmoothHazard):
             return hazard.spread(stratum, times)
         assert isinstance(hazard, StepHazard)
         passed, own = hazard.passed(stratum, times), self.spreads(stratum)
-        return Spread(*(np.insert(part, 0, 0.0, axis=0)[passed] for part in own))
+        return HazardVariance(*(np.insert(part, 0, 0.0, axis=0)[passed] for part in own))
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the hazard and not its recipe, whose JAX arrays would come back in float32."""

@@ -1,49 +1,69 @@
-"""Reach the maximum of a large cohort in few passes, from that of a sample."""
+"""The one route for large cohorts: fit a sample, then reach the cohort's maximum in few passes.
 
+Whenever it meets trouble, the ordinary search takes over.
+"""
+
+import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
 from jaxsurv import core
-from jaxsurv._engine import solving as engine
-from jaxsurv._runtime.compilation import compiled
-from jaxsurv._runtime.devices import chosen, on_cpu, place
-from jaxsurv._runtime.parts import cut, total_over
-from jaxsurv.core._full_likelihood import Sample
+from jaxsurv._engine.problem import InParts, Maximum, Problem, StepSize, Subsample
+from jaxsurv._engine.sampling import SamplingDesign
+from jaxsurv._engine.search import maximum_of, search
+from jaxsurv._runtime.devices import place
 from jaxsurv.core._objective import PyTree
+from jaxsurv.core._solver import maximize_on_host
 
-_PART = 8_192  # rows; it divides the padded length of every large cohort
-_LAST_STEP = 3e-6  # in standard errors of one subject, and so about the change in the information
-_NEAR = 0.03  # in standard errors of a sample
-_MOST_CHEAP_STEPS = 30
+_MOST_QUASI_NEWTON_STEPS = 30
 _MOST_NEWTON_STEPS = 8
 _CLEARLY_CURVED = 1e-9  # the smallest eigenvalue of the information, scaled to a unit diagonal
 
 
-#: A step's size, given its squared length in standard errors too. Below one it can be the last.
-Size = Callable[[np.ndarray, float], float]
+def maximum_of_sample(
+    problem: Problem, sampling: SamplingDesign, error: PyTree, sample: Subsample, start: np.ndarray
+) -> Maximum:
+    """With the error parameters held at the cohort's."""
+    assert problem.by_rows is not None
+    data = problem.by_rows.take(problem.data, sample.rows)
+    if problem.solver is None or problem.accepts is not None:
+        parts = problem.by_rows.in_parts(problem.objective, sample.weights, error, data)
+        solution = maximize_on_host(
+            parts.derivatives, parts.approach(start), sample.weights, parts.sample_tolerance
+        )
+    else:
+        solution, data = search(problem, start, sample.weights, error, data)
+    return Maximum(problem, sampling, solution, error, data, sample)
 
 
-def from_sample(
-    value_and_score: Callable[[np.ndarray], Any],
-    derivatives: Callable[[np.ndarray], core.Derivatives],
-    sample: core.Solution,
-    size: Size,
-) -> core.Solution | None:
-    """The cohort's maximum, or None if the `sample`'s is not near enough."""
-    params = cheap_steps(value_and_score, np.asarray(sample.params), size, sample.information)
-    return full_steps(derivatives, params, size)
+def maximum_from_sample(pilot: Maximum) -> tuple[Maximum, InParts | None]:
+    """The cohort's maximum and, if it was reached in parts, the objective there."""
+    problem, sampling, error = pilot.problem, pilot.sampling, pilot.error
+    assert problem.by_rows is not None
+    assert pilot.sample is not None
+    in_parts, size = problem.by_rows.in_parts, pilot.sample.step_size
+    params, solution = pilot.params, None
+    parts = in_parts(problem.objective, sampling.weights, error, problem.data)
+    of_sample = in_parts(problem.objective, pilot.sample.weights, error, pilot.data)
+    if pilot.converged and of_sample.is_interior(params):
+        if not parts.has_quick_information:
+            information = pilot.solution.information
+            params = quasi_newton_steps(parts.value_and_score, params, size, information)
+        solution = newton_steps(parts.derivatives, params, size)
+    if solution is None or not parts.is_interior(np.asarray(solution.params)):
+        return maximum_of(problem, sampling, error, problem.start), None
+    if problem.accepts is not None and not problem.accepts(parts, sampling):
+        return maximum_of(problem, sampling, error, np.asarray(solution.params)), None
+    problem = dataclasses.replace(problem, data=place(problem.data, len(sampling.weights)))
+    return Maximum(problem, sampling, solution, error, problem.data, None), parts
 
 
-def cheap_steps(
+def quasi_newton_steps(
     value_and_score: Callable[[np.ndarray], Any],
     params: np.ndarray,
-    size: Size,
+    size: StepSize,
     information: Any = None,
 ) -> np.ndarray:
     """Where BFGS steps lead, for an objective whose information costs many scores.
@@ -51,12 +71,12 @@ def cheap_steps(
     Without an `information`, and while the steps are long, they take up any stand-in for it that
     comes with the value and score.
     """
-    value, score, *metric = jax.device_get(value_and_score(params))
+    value, score, *metric = value_and_score(params)
     if information is None and not _is_usable(metric):
         return params
     inverse = np.linalg.inv(metric[0] if information is None else information)
     sizes: list[float] = []
-    for count in range(_MOST_CHEAP_STEPS):
+    for count in range(_MOST_QUASI_NEWTON_STEPS):
         step = inverse @ score
         sizes.append(size(step, step @ score))
         # The slower of the last two rates of shrinking tells how long the next step would be.
@@ -65,7 +85,7 @@ def cheap_steps(
             params = params + step
             break
         for length in 4.0 ** -np.arange(5):
-            new_value, new_score, *metric = jax.device_get(value_and_score(params + length * step))
+            new_value, new_score, *metric = value_and_score(params + length * step)
             if is_better := new_value >= value - 1e-12 * abs(value):
                 break
         step, change = length * step, score - new_score
@@ -84,16 +104,16 @@ def cheap_steps(
 
 
 def _is_usable(metric: list[np.ndarray]) -> bool:
-    return any(np.isfinite(own).all() and np.linalg.cond(own) < 1e14 for own in metric)
+    return any(np.isfinite(matrix).all() and np.linalg.cond(matrix) < 1e14 for matrix in metric)
 
 
-def full_steps(
-    derivatives: Callable[[np.ndarray], core.Derivatives], params: np.ndarray, size: Size
+def newton_steps(
+    derivatives: Callable[[np.ndarray], core.Derivatives], params: np.ndarray, size: StepSize
 ) -> core.Solution | None:
     """Newton's steps from near a maximum; None if they need the solver's safeguards."""
     before = np.inf
     for count in range(_MOST_NEWTON_STEPS):
-        value, score, information = jax.device_get(derivatives(params))
+        value, score, information = derivatives(params)
         scale = np.sqrt(np.abs(np.diag(information)))
         if not (np.isfinite(value + score.sum() + information.sum()) and scale.all()):
             return None
@@ -106,8 +126,12 @@ def full_steps(
             return None
         params, before = params + step, distance
         if size(step, distance) < 1:
-            found = engine.stand_in(params, information)
-            return found._replace(value=value + distance / 2, steps=found.steps + count)
+            ending: Any = (
+                np.int64(core.Status.CONVERGED),
+                np.int64(count),
+                np.zeros(len(step), bool),
+            )
+            return core.Solution(params, value + distance / 2, information, *ending)
     return None
 
 
@@ -121,68 +145,3 @@ def sample_rows(event: np.ndarray, size: int, seed: int) -> tuple[np.ndarray, np
     return np.concatenate([np.sort(taken), np.sort(rest)]), np.repeat(
         scales, [len(taken), len(rest)]
     )
-
-
-@dataclass(frozen=True)
-class InParts:
-    """A cohort's weights and subjects in parts of equal size, which are evaluated side by side."""
-
-    parts: list[tuple[Array, PyTree]]
-
-    @classmethod
-    def of(cls, weights: Array, subjects: PyTree, sample: int | None) -> "InParts":
-        """No larger than a `sample` of so many rows, to share its programs; or else whole."""
-        size = min(_PART, sample or 1) if on_cpu() else len(weights) // max(len(chosen()), 1)
-        if sample is None or len(weights) % size:
-            return cls([place((weights, subjects), len(weights))])
-        rows = jax.tree.map(np.asarray, (weights, subjects))
-        return cls(cut(lambda take: take(rows), len(weights), size))
-
-    def value_and_score(self, objective: Any, params: np.ndarray, like: engine.Solved) -> Any:
-        """With the error parameters and the fixed arrays of a fit to a sample."""
-        return self._total(value_and_score, objective, like.error, like.data, params)
-
-    def approach(self, problem: engine.Problem, error: PyTree) -> np.ndarray:
-        """A start for Newton's method that is near the maximum of these few rows."""
-        weights = np.concatenate([part[0] for part in self.parts])
-        cheap = partial(self._total, value_and_score, problem.objective, error, problem.data)
-
-        def size(step: np.ndarray, distance: float) -> float:
-            return np.sqrt(abs(distance) / weights.mean()) / _NEAR
-
-        return cheap_steps(cheap, problem.start, size)
-
-    def maximum_near(self, sample: engine.Solved) -> core.Solution | None:
-        """From the fit to a sample, if that is close enough."""
-        objective: Any = sample.problem.objective
-        total = float(np.sum(np.asarray(sample.units.weights)))
-        exact = partial(self._total, engine.derivatives, objective, sample.error, sample.data)
-
-        def size(step: np.ndarray, distance: float) -> float:
-            return np.sqrt(abs(distance) / total) / _LAST_STEP
-
-        if not objective.is_interior(sample.params, sample.data):
-            return None
-        if objective.has_quick_information(sample.data):
-            found = full_steps(exact, sample.params, size)
-        else:
-            cheap = partial(self.value_and_score, objective, like=sample)
-            found = from_sample(cheap, exact, sample.solution, size)
-        return found if found and objective.is_interior(found.params, sample.data) else None
-
-    def _total(
-        self, measure: Any, objective: Any, error: PyTree, data: PyTree, params: np.ndarray
-    ) -> Any:
-        error, shared = jax.device_get((error, data._replace(subjects=None)))
-
-        def of_part(part: tuple[Array, PyTree]) -> PyTree:
-            sample: Sample = shared._replace(subjects=part[1], share=1 / len(self.parts))
-            return measure(objective, params, part[0], error, sample)
-
-        return total_over(of_part, self.parts)
-
-
-@compiled(0)
-def value_and_score(objective: Any, *arguments: PyTree) -> tuple[Array, ...]:
-    own = getattr(objective, "outer_derivatives", None)
-    return (own or jax.value_and_grad(objective))(*arguments)

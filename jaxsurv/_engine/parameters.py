@@ -1,6 +1,5 @@
 """The numbers that descriptions of error state: their names, and descriptions with other ones."""
 
-import dataclasses
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,58 +10,57 @@ import pandas as pd
 
 from jaxsurv._data.labels import positions
 from jaxsurv._data.messages import plain
-from jaxsurv._engine.descriptions import ErrorDescription, Estimate, OutcomeDescription
-from jaxsurv._results.bias.probes import probe
-
-_RATES = ("sensitivity", "specificity", "sensitivity_by_lag", "negative_predictive")
-_MATRICES = ("matrix", "predictive", "cov")
-_SIZES = ("sd", "earlier", "later")
-_UNBOUNDED = ("mean", "parameters")
+from jaxsurv._engine.descriptions import Domain, ErrorDescription
+from jaxsurv._engine.estimates import Estimate, Varied, names_of
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """One number: the entry at `path` within an `argument` of the description at `owner`."""
+    """One number: the entry at `path` within an `argument` of the description at `owner`.
+
+    Attributes:
+        means_no_error: whether it says that there is no such error, so that a fit has no place
+            for it.
+    """
 
     name: str
     value: float
     owner: int
     argument: str
     path: tuple[Any, ...]
+    domain: Domain
+    means_no_error: bool
 
     @property
     def is_rate(self) -> bool:
-        return self.argument in (*_RATES, "matrix", "predictive")
+        return self.domain in ("rate", "rates")
 
     @property
     def is_size(self) -> bool:
-        return self.argument in _SIZES
+        return self.domain in ("sd", "size")
 
-    @property
-    def is_idle(self) -> bool:
-        """Whether it says that there is no such error, so that the fit has no place for it."""
-        return self.value == 0 if self.is_size else (self.argument, self.value) == _WELL_AT_ENTRY
-
-
-_WELL_AT_ENTRY = ("negative_predictive", 1)
+    def varied(self, value: float) -> Varied:
+        """`value` as a named input of an error model."""
+        return Varied(value, 1.0, names=self.name)
 
 
 def stated_parameters(errors: Sequence[ErrorDescription]) -> dict[str, Parameter]:
     """By name. If several descriptions state one argument, each name starts with its subject."""
-    found = []
-    for owner, error in enumerate(errors):
-        for argument in (*_RATES, *_MATRICES, *_SIZES, *_UNBOUNDED):
-            for path, value in _entries(_argument(error, argument), argument):
-                name = argument + f"[{', '.join(str(plain(key)) for key in path)}]" * bool(path)
-                found.append(Parameter(name, value, owner, argument, path))
-    owners = Counter(argument for _, argument in {(own.owner, own.argument) for own in found})
-    named = [
-        dataclasses.replace(own, name=f"{_subject(errors[own.owner])}.{own.name}")
-        if owners[own.argument] > 1
-        else own
-        for own in found
+    entries = [
+        (owner, argument, stated, path, value)
+        for owner, error in enumerate(errors)
+        for argument, stated in error._arguments().items()
+        for path, value in _entries(stated.given, stated.domain)
     ]
-    return {own.name: own for own in named}
+    owners = Counter(argument for _, argument in {entry[:2] for entry in entries})
+    parameters = {}
+    for owner, argument, stated, path, value in entries:
+        name = f"{errors[owner]._subject}." * (owners[argument] > 1) + argument
+        name += f"[{', '.join(str(plain(key)) for key in path)}]" * bool(path)
+        parameters[name] = Parameter(
+            name, value, owner, argument, path, stated.domain, value == stated.no_error
+        )
+    return parameters
 
 
 def restated(
@@ -74,34 +72,18 @@ def restated(
     """
     changes: dict[int, dict[str, dict[tuple[Any, ...], Any]]] = {}
     for parameter, value in values.items():
-        own = changes.setdefault(parameter.owner, {}).setdefault(parameter.argument, {})
-        own[parameter.path] = value
-    result: list[Any] = list(errors)
+        entries = changes.setdefault(parameter.owner, {}).setdefault(parameter.argument, {})
+        entries[parameter.path] = value
+    result = list(errors)
     for owner, arguments in changes.items():
-        new = {
-            name: _with_entries(_argument(errors[owner], name), name, entries)
-            for name, entries in arguments.items()
-        }
-        result[owner] = dataclasses.replace(result[owner], **new)
+        stated = errors[owner]._arguments()
+        result[owner] = errors[owner]._with_arguments(
+            {
+                name: _with_entries(stated[name].given, stated[name].domain, entries)
+                for name, entries in arguments.items()
+            }
+        )
     return result
-
-
-def _subject(error: Any) -> str:
-    if isinstance(error, OutcomeDescription):
-        return "test" if hasattr(error, "sensitivity") else "time"
-    name = "+".join(error._names)
-    return f"`{name}`" if name in ("test", "time") else name
-
-
-def _argument(error: Any, name: str) -> Any:
-    """What is given, with the zeros that are implied, and without mere starting values."""
-    given = getattr(error, name, None)
-    if name == "parameters" and given is not None and (error.truth or error.replicates):
-        return None
-    if given is not None or not hasattr(error, name):
-        return given
-    implied = {"earlier": "delay", "mean": "truth"}.get(name)
-    return 0.0 if name == "later" or (implied and getattr(error, implied) is None) else None
 
 
 def _plain(given: Any) -> Any:
@@ -115,12 +97,12 @@ def _items(given: Any) -> list[tuple[Any, Any]] | None:
     return list(enumerate(given)) if np.iterable(given) and not isinstance(given, str) else None
 
 
-def _entries(given: Any, argument: str) -> Iterator[tuple[tuple[Any, ...], float]]:
+def _entries(given: Any, domain: Domain) -> Iterator[tuple[tuple[Any, ...], float]]:
     given = _plain(given)
     if given is None or isinstance(given, str) or callable(given):
         return
-    if argument in _MATRICES and not isinstance(given, Mapping | pd.Series):
-        cells, places = _matrix(given, argument)
+    if domain in ("rates", "covariance") and not isinstance(given, Mapping | pd.Series):
+        cells, places = _matrix(given, domain)
         for path, place in places.items():
             if not isinstance(cells[place], str):
                 yield path, float(cells[place])
@@ -128,20 +110,22 @@ def _entries(given: Any, argument: str) -> Iterator[tuple[tuple[Any, ...], float
         yield (), float(given)
     else:
         for key, item in items:
-            yield from (((key, *path), value) for path, value in _entries(item, argument))
+            yield from (((key, *path), value) for path, value in _entries(item, domain))
 
 
-def _with_entries(given: Any, argument: str, entries: Mapping[tuple[Any, ...], Any]) -> Any:
+def _with_entries(given: Any, domain: Domain, entries: Mapping[tuple[Any, ...], Any]) -> Any:
     if not entries:
         return given
     given = _plain(given)
-    if argument in _MATRICES and not isinstance(given, Mapping | pd.Series):
-        return (_with_covariances if argument == "cov" else _with_rates)(given, argument, entries)
+    if domain in ("rates", "covariance") and not isinstance(given, Mapping | pd.Series):
+        return (_with_covariances if domain == "covariance" else _with_rates)(
+            given, domain, entries
+        )
     if (items := _items(given)) is None:
         return entries[()]
     changed = {
         key: _with_entries(
-            item, argument, {path[1:]: new for path, new in entries.items() if path[0] == key}
+            item, domain, {path[1:]: new for path, new in entries.items() if path[0] == key}
         )
         for key, item in items
     }
@@ -150,7 +134,7 @@ def _with_entries(given: Any, argument: str, entries: Mapping[tuple[Any, ...], A
     return changed if isinstance(given, Mapping) else list(changed.values())
 
 
-def _matrix(given: Any, argument: str) -> tuple[np.ndarray, dict[Any, tuple[int, int]]]:
+def _matrix(given: Any, domain: Domain) -> tuple[np.ndarray, dict[Any, tuple[int, int]]]:
     """Its plain cells, and the places of the free ones by their labels.
 
     Those are the upper triangle of a covariance, and the error rates off the diagonal.
@@ -162,7 +146,7 @@ def _matrix(given: Any, argument: str) -> tuple[np.ndarray, dict[Any, tuple[int,
     return cells, {
         (labels[row], labels[column]): (row, column)
         for row, column in np.ndindex(cells.shape)
-        if (row <= column if argument == "cov" else row != column)
+        if (row <= column if domain == "covariance" else row != column)
     }
 
 
@@ -177,21 +161,22 @@ def _like(cells: np.ndarray, given: Any) -> Any:
     )
 
 
-def _with_rates(given: Any, argument: str, entries: Mapping[tuple[Any, ...], Any]) -> Any:
-    """The diagonal keeps each row's sum; to do so for a probe, it must be the one plain entry."""
-    cells, places = _matrix(given, argument)
-    is_probed = any(isinstance(new, Estimate) for new in entries.values())
-    for path, (row, column) in places.items():
-        old = cells[row, column]
-        cells[row, column] = new = entries.get(path, probe(old, None) if is_probed else old)
-        cells[row, row] += old - _plain(new)
+def _with_rates(given: Any, domain: Domain, entries: Mapping[tuple[Any, ...], Any]) -> Any:
+    """The diagonal keeps each row's sum."""
+    cells, places = _matrix(given, domain)
+    for path, new in entries.items():
+        row, column = places[path]
+        cells[row, row] += cells[row, column] - _plain(new)
+        cells[row, column] = new
     return _like(cells, given)
 
 
-def _with_covariances(given: Any, argument: str, entries: Mapping[tuple[Any, ...], Any]) -> Any:
-    cells, places = _matrix(given, argument)
-    errors = np.zeros(cells.shape)
+def _with_covariances(given: Any, domain: Domain, entries: Mapping[tuple[Any, ...], Any]) -> Any:
+    cells, places = _matrix(given, domain)
+    names = np.full(cells.shape, None)
     for path, new in entries.items():
         for place in (places[path], places[path][::-1]):
-            cells[place], errors[place] = _plain(new), getattr(new, "se", 0.0)
-    return Estimate(_like(cells, given), errors) if errors.any() else _like(cells, given)
+            cells[place], names[place] = _plain(new), names_of(new).item()
+    if not (is_varied := names.astype(bool)).any():
+        return _like(cells, given)
+    return Varied(_like(cells, given), 1.0 * is_varied, names=names)

@@ -3,12 +3,17 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from jaxsurv._data.messages import listing, nearest
-from jaxsurv._engine.descriptions import Method
 from jaxsurv._exceptions import DataError
 from jaxsurv.core._relative_risk import RelativeRisk
+
+
+class Method:
+    """A method with settings of its own. Its `name` is shorthand for the defaults."""
+
+    name: ClassVar[str]
 
 
 @dataclass(frozen=True)
@@ -35,11 +40,8 @@ _VARIANCES: dict[str, Variance] = {
     "bootstrap": Bootstrap(),
 }
 
-#: The methods whose objective is a partial likelihood of its own risks.
-_EXACT_TIES = {
-    "marginal": ("naive", "induced", "calibration", "risk-set-calibration"),
-    "discrete": ("naive",),
-}
+APPROXIMATE_TIES = ("efron", "breslow", "efron-counts")
+TIES = (*APPROXIMATE_TIES, "marginal", "discrete")
 STEP_BASELINES = ("breslow", "efron", "kalbfleisch-prentice")
 
 
@@ -55,33 +57,9 @@ class Settings:
     seed: int = 0
     devices: tuple[str, ...] = ()
 
-    def choose_method(self, allowed: Sequence[str], situation: str) -> str:
-        """The name of the method asked for, by default the first of `allowed`."""
-        method = allowed[0] if self.method is None else self.method
-        name = method if isinstance(method, str) else method.name
-        if name not in allowed:
-            raise DataError(
-                f"The method {name!r} cannot be used {situation}.{nearest(name, allowed)} "
-                f"The methods that work are {listing(allowed, 10)}."
-            )
-        if name not in _EXACT_TIES.get(self.ties, (name,)):
-            raise DataError(
-                f"The method {name!r} has no ties={self.ties!r}; only "
-                f"{listing(_EXACT_TIES[self.ties])} can have it. Use 'efron' or 'breslow'."
-            )
-        return name
-
-    def refuse_baseline(self, method: str) -> None:
-        """For methods that leave the baseline hazard unspecified."""
-        steps: tuple[str, ...] = STEP_BASELINES if method == "naive" else STEP_BASELINES[:2]
-        steps = () if method in ("simex", "weighted-risk-sets") else steps
-        is_step = isinstance(self.baseline, str) and self.baseline in steps
-        if self.baseline is not None and not is_step:
-            choices = f", give one of {listing(steps)}," if steps else ""
-            raise DataError(
-                f"The method {method!r} does not model the baseline hazard as {self.baseline!r}. "
-                f"Leave out baseline{choices} or use method='likelihood'."
-            )
+    @property
+    def method_name(self) -> str | None:
+        return self.method.name if isinstance(self.method, Method) else self.method
 
 
 def read_settings(
@@ -95,7 +73,7 @@ def read_settings(
             "There are two exact rules for ties: 'discrete', which R calls exact, and 'marginal', "
             "which SAS does. Name one."
         )
-    require_choice("ties", ties, ("efron", "breslow", "efron-counts", *_EXACT_TIES))
+    require_choice("ties", ties, TIES)
     if not callable(relative_risk):
         require_choice("relative_risk", relative_risk, ("exp", "linear"))
     if not isinstance(variance, Bootstrap | None):

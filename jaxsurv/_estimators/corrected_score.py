@@ -1,5 +1,6 @@
-"""The corrected score and Prentice's induced relative risk, for misclassified covariates."""
+"""The corrected score for misclassified covariates."""
 
+import dataclasses
 from functools import cache, partial
 from typing import Any
 
@@ -9,20 +10,24 @@ import numpy as np
 from jaxsurv import core
 from jaxsurv._data.messages import counted
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
 from jaxsurv._engine.covariates import Covariates, centre_of
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.hazards import Baseline
-from jaxsurv._engine.partial_likelihood.fitted import PiecedCohort, View, lay_out, moves_of_root
-from jaxsurv._engine.partial_likelihood.fitting import fit_partial
-from jaxsurv._engine.partial_likelihood.parts import PartialInParts
-from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_spreads
-from jaxsurv._engine.partial_likelihood.ties import partial_likelihood
+from jaxsurv._engine.partial_likelihood.fitted import (
+    Episodes,
+    PartialFit,
+    influences_of_root,
+)
+from jaxsurv._engine.partial_likelihood.fitting import fit_partial, partial_problem
+from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_variances
+from jaxsurv._engine.problem import Problem, Solved
+from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.misclassified import prevalence
 from jaxsurv._errors.misclassified.classification import Classification
 from jaxsurv._errors.misclassified.mixing import Mixing
 from jaxsurv._runtime.compilation import compiled
+from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._corrected_score import (
     DOUBTFUL,
     MANY_LEFT_OUT,
@@ -34,7 +39,6 @@ from jaxsurv.core._corrected_score import (
 )
 from jaxsurv.core._precision import standard_settings
 
-_COMMON_EVENTS = 0.2
 _TOLERATED_BIAS = 0.3  # in standard errors; it costs a 95% interval one point of coverage
 
 
@@ -43,9 +47,10 @@ def fit_corrected_score(
 ) -> Estimation:
     """Zucker and Spiegelman (2008)."""
     problem, covariates, warnings = _corrected_problem(classification, study, settings)
-    estimation, solved = fit_partial(
-        "corrected-score", problem, covariates, study, settings, _has_no_doubtful_sum
-    )
+    sampling = sampling_of(study, settings)
+    estimation = fit_partial("corrected-score", problem, covariates, study, sampling, settings)
+    solved = estimation.solved
+    assert solved is not None
     sets = solved.data.risk_sets
     kept = np.asarray(sets.is_event if solved.data.kept is None else solved.data.kept)
     left_out = np.asarray(sets.event_row)[np.asarray(sets.is_event) & ~kept]
@@ -61,22 +66,19 @@ def fit_corrected_score(
     if solved.status == core.Status.CONVERGED and (
         study.strata is not None or study.survival.start_rank is not None
     ):
-        warnings += _check_small_risk_sets(problem, solved, study, settings)
+        warnings += _check_small_risk_sets(solved, study)
     return estimation.adding(warnings=warnings, details={"events_left_out": len(left_out)})
 
 
-def _has_no_doubtful_sum(cohort: PartialInParts, units: engine.Units) -> bool:
+def _has_no_doubtful_sum(cohort: Any, sampling: SamplingDesign) -> bool:
     # The variances' common scale is the square of the sums', so neither matters.
-    test = jax.tree_util.Partial(is_below, DOUBTFUL, weight_of_person(np.asarray(units.weights)))
+    test = jax.tree_util.Partial(is_below, DOUBTFUL, weight_of_person(np.asarray(sampling.weights)))
     return cohort.count_terms(test, Noise(cohort.risk)) == 0
 
 
-def _check_small_risk_sets(
-    problem: engine.Problem, solved: engine.Solved, study: Study, settings: Settings
-) -> tuple[str, ...]:
-    weights = engine.Units.of(study.case_weights, None, settings).weights
-    bias = np.asarray(_bias(problem.objective, solved.solution, weights, solved.error, solved.data))
-    in_errors = np.abs(bias) / np.sqrt(np.diag(solved.covariance))
+def _check_small_risk_sets(solved: Solved, study: Study) -> tuple[str, ...]:
+    bias = np.asarray(_bias(solved.problem.objective, solved.solution, *solved.arguments))
+    in_errors = np.abs(bias) / np.sqrt(np.diag(solved.covariance.matrix))
     worst = int(in_errors.argmax())
     if not in_errors[worst] > _TOLERATED_BIAS:
         return ()
@@ -87,91 +89,58 @@ def _check_small_risk_sets(
     )
 
 
-def fit_induced(classification: Classification, study: Study, settings: Settings) -> Estimation:
-    """Prentice (1982), section 4."""
-    warnings: tuple[str, ...] = ()
-    if classification.is_predictive:
-        model = prevalence.predictive_model(classification)
-    else:
-        context, warnings = prevalence.read_context(classification, study)
-        model = _checked(
-            prevalence.posterior_model(classification, context), classification, study, settings
-        )
-    covariates = classification.covariates(study, settings, by_row=not classification.is_predictive)
-    problem = engine.Problem(
-        partial_likelihood(core.InducedRisk(settings.relative_risk, covariates.order), settings),
-        np.zeros(study.matrix.shape[1]),
-        core.Cohort(covariates.rows, lay_out(study, settings.ties)),
-        model,
-    )
-    share = study.survival.typical_risk(study.case_weights)
-    if share > _COMMON_EVENTS:
-        warnings += (
-            f"The induced relative risk assumes that events are rare, but the risk is about "
-            f"{share:.0%}, so it may be biased. The method 'corrected-score' does not assume this.",
-        )
-    return fit_partial("induced", problem, covariates, study, settings)[0].adding(warnings=warnings)
-
-
 def with_corrected_baseline(
     classification: Classification, study: Study, settings: Settings, coef: np.ndarray
 ) -> dict[str, Any]:
-    """The `baseline` and `view` of the corrected score, at coefficients from another method."""
+    """The `baseline` and `partial_fit` of the corrected score, at another method's estimate."""
     centre = centre_of(study, settings.relative_risk)
     offset_centre = 0.0 if study.offset is None else float(study.offset.mean())
-    view = cache(partial(_view_at, classification, study, settings, coef))
+    partial_fit = cache(partial(_fitted_at, classification, study, settings, coef))
     baseline = Baseline(
-        lambda: step_hazard(view(), settings),
+        lambda: step_hazard(partial_fit(), settings),
         centre,
         offset_centre,
-        lambda: step_spreads(view(), partial(moves_of_root, view()), settings),
+        lambda: step_variances(partial_fit(), partial(influences_of_root, partial_fit()), settings),
     )
-    return {"baseline": baseline, "view": view}
+    return {"baseline": baseline, "partial_fit": partial_fit}
 
 
-def _view_at(
+def _fitted_at(
     classification: Classification, study: Study, settings: Settings, coef: np.ndarray
-) -> View:
+) -> PartialFit:
     with standard_settings():
         problem, _, _ = _corrected_problem(classification, study, settings)
-        units = engine.Units.of(study.case_weights, study.cluster, settings)
+        sampling = sampling_of(study, settings)
         model = problem.error_model
         assert model is not None
-        mixing = model.evaluate(units.weights)
-        lacking, _ = _doubtful(problem.objective, coef, units.weights, mixing, problem.data)
-    data = PiecedCohort(problem.data._replace(kept=~np.asarray(lacking)))
-    return View(problem.objective.risk, coef, data, mixing, model, units, study)  # type: ignore[attr-defined]
+        mixing = model.evaluate(sampling.weights)
+        lacking, _ = _doubtful(problem.objective, coef, sampling.weights, mixing, problem.data)
+    data = Episodes(problem.data._replace(kept=~np.asarray(lacking)))
+    return PartialFit(problem.objective.risk, coef, data, mixing, model, sampling, study)  # type: ignore[attr-defined]
 
 
 def _corrected_problem(
     classification: Classification, study: Study, settings: Settings
-) -> tuple[engine.Problem, Covariates, tuple[str, ...]]:
+) -> tuple[Problem, Covariates, tuple[str, ...]]:
     warnings: tuple[str, ...] = ()
     if classification.is_predictive:
         context, warnings = prevalence.read_context(classification, study)
-        model = _checked(
-            prevalence.indicator_model(classification, context), classification, study, settings
+        model = prevalence.indicator_model(classification, context)
+        prevalence.refuse_unfitted(
+            model.evaluate(sampling_of(study, settings).weights), classification
         )
     else:
         model = classification.error_model(Mixing.indicators)
     covariates = classification.covariates(study, settings, by_row=classification.is_predictive)
-    problem = engine.Problem(
-        core.PartialLikelihood(core.CorrectedRisk(settings.relative_risk, covariates.order)),
-        np.zeros(study.matrix.shape[1]),
-        core.Cohort(covariates.rows, lay_out(study, settings.ties)),
-        model,
+    risk = core.CorrectedRisk(settings.relative_risk, covariates.order)
+    problem = dataclasses.replace(
+        partial_problem(risk, covariates, study, settings),
+        error_model=model,
         is_likelihood=False,
-        solve=core.solve_corrected_score,
+        solver=core.solve_corrected_score,
+        accepts=_has_no_doubtful_sum,
     )
     return problem, covariates, warnings
-
-
-def _checked(
-    model: engine.ErrorModel, classification: Classification, study: Study, settings: Settings
-) -> engine.ErrorModel:
-    weights = engine.Units.of(study.case_weights, None, settings).weights
-    prevalence.refuse_unfitted(model.evaluate(weights), classification)
-    return model
 
 
 _bias = compiled(0)(small_sample_bias)

@@ -1,19 +1,15 @@
-"""Fits of `Surv(...)` when no error is described."""
+"""Ordinary Cox regression on the recorded values."""
 
-from jaxsurv._data.outcomes import Survival
+from jaxsurv import core
 from jaxsurv._data.study import Study
-from jaxsurv._engine.covariates import ReadCovariates, as_recorded
+from jaxsurv._engine.covariates import prepare_covariates
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.full_likelihood.fitting import fit_full
-from jaxsurv._engine.partial_likelihood.fitting import fit_cox
+from jaxsurv._engine.partial_likelihood.fitting import fit_partial, partial_problem
 from jaxsurv._engine.settings import Settings
+from jaxsurv._sampling.random_sample import sampling_of
 
-OUTCOME = Survival
 
-
-def estimate_as_recorded(
-    study: Study, settings: Settings, read: ReadCovariates = as_recorded
-) -> Estimation:
-    """Cox regression, or a model with a parametric baseline."""
-    method = settings.choose_method(("naive", "likelihood"), "when no error is described")
-    return fit_cox(study, settings) if method == "naive" else fit_full(study, settings, read)
+def fit_cox(study: Study, settings: Settings) -> Estimation:
+    covariates = prepare_covariates(study, settings.relative_risk, may_share=True)
+    problem = partial_problem(core.CoxRisk(settings.relative_risk), covariates, study, settings)
+    return fit_partial("naive", problem, covariates, study, sampling_of(study, settings), settings)

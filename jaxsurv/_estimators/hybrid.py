@@ -1,6 +1,8 @@
 """Pool the validated rows' own fit with the others' (Zucker and Spiegelman, 2004, section 5)."""
 
 import dataclasses
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -8,10 +10,9 @@ import pandas as pd
 from jaxsurv._data.design import check_rank
 from jaxsurv._data.messages import counted
 from jaxsurv._data.study import Study
+from jaxsurv._engine.covariance import pooled
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.partial_likelihood.fitting import fit_cox
-from jaxsurv._engine.settings import Settings
-from jaxsurv._engine.solving import Units
+from jaxsurv._engine.settings import Method, Settings
 from jaxsurv._errors.misclassified.classification import Classification, classify
 from jaxsurv._errors.misclassified.rates import CountedRates
 from jaxsurv._errors.misclassified.readings import OutsideRows
@@ -22,12 +23,32 @@ from jaxsurv._errors.misclassified.selection import (
     sampling_p_value,
 )
 from jaxsurv._estimators.corrected_score import fit_corrected_score, with_corrected_baseline
+from jaxsurv._estimators.cox import fit_cox
 from jaxsurv._estimators.weighted_km.fitting import fit_weighted_km
-from jaxsurv._estimators.weighted_km.method import Hybrid
+from jaxsurv._estimators.weighted_km.method import WeightedKM
 from jaxsurv._exceptions import DataError
+from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core import Status
 
 _ALTERNATIVE = "Use method='corrected-score', which fits all rows together."
+
+
+@dataclass(frozen=True)
+class Hybrid(Method):
+    """Cox regression on the validated rows, pooled with a corrected fit to the others.
+
+    Args:
+        main: the method for the rows that were not validated: "corrected-score", "weighted-km",
+            "weighted-km-linear" or a `WeightedKM`.
+    """
+
+    name: ClassVar[str] = "hybrid"
+    main: str | WeightedKM = "corrected-score"
+
+    def __post_init__(self) -> None:
+        names = ("corrected-score", "weighted-km", "weighted-km-linear")
+        if not isinstance(self.main, WeightedKM) and self.main not in names:
+            raise DataError(f"Hybrid takes one of {names} for main, not {self.main!r}.")
 
 
 def fit_hybrid(classification: Classification, study: Study, settings: Settings) -> Estimation:
@@ -55,7 +76,7 @@ def fit_hybrid(classification: Classification, study: Study, settings: Settings)
     inside.matrix[:, classification.uncertain] = classification.candidates[
         validated, truth[validated]
     ]
-    counts = Units.of(study.case_weights, None, settings).counts
+    counts = sampling_of(study, settings).counts
     # The paper carries P(true | recorded) over to the other rows, unless covariates chose them.
     by_covariates = adjusted_p_values(study, component.rows, component.levels)[0] < LIKELY
     carries_over = component.by_observed or not (by_covariates or component.error.sampling)
@@ -82,12 +103,8 @@ def fit_hybrid(classification: Classification, study: Study, settings: Settings)
         except DataError as problem:
             raise DataError(f"In the hybrid's {name} rows: {problem} {_ALTERNATIVE}") from None
 
-    precisions = [np.linalg.inv(part.cov) for part in parts.values()]
-    cov = np.linalg.inv(sum(precisions))
-    coef = cov @ sum(
-        weight @ part.coef for weight, part in zip(precisions, parts.values(), strict=True)
-    )
     cox, other = parts.values()
+    coef, cov = pooled([cox.coef, other.coef], [cox.cov, other.cov])
     table: dict[str, np.ndarray] = {}
     for name, own in parts.items():
         table |= {f"{name}_coef": own.coef, f"{name}_se": np.sqrt(np.diag(own.cov))}
@@ -105,6 +122,7 @@ def fit_hybrid(classification: Classification, study: Study, settings: Settings)
             f"{other.method} on the other {len(outside.table):,}.",
             *dict.fromkeys((*cox.notes, *other.notes)),
         ),
+        ties=cox.ties,
         warnings=(*cox.warnings, *other.warnings),
         details={"parts": pd.DataFrame(table, study.design.names)},
     )

@@ -8,15 +8,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsurv import core
-from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.partial_likelihood.fitted import PiecedCohort, View, lay_out
-from jaxsurv._engine.partial_likelihood.fitting import estimation_of
+from jaxsurv._engine.partial_likelihood.fitted import Episodes, PartialFit
+from jaxsurv._engine.partial_likelihood.fitting import (
+    partial_estimation,
+    partial_problem,
+    refuse_constant_in_risk_sets,
+)
+from jaxsurv._engine.search import maximum_of
 from jaxsurv._engine.settings import Settings
-from jaxsurv._errors.mismeasured.measurements import Measurements
-from jaxsurv._errors.mismeasured.rows import prepare_rows, solve_checked
+from jaxsurv._engine.solving import solve
+from jaxsurv._errors.mismeasured.conditional import Conditional
+from jaxsurv._errors.mismeasured.rows import prepare_rows
 from jaxsurv._exceptions import DataError
 from jaxsurv.core._normal_risks import NakamuraRisk, Normals
 from jaxsurv.core._objective import Objective, PyTree
@@ -24,46 +28,51 @@ from jaxsurv.core._second_order import SecondOrderData, SecondOrderScore
 
 _SHARES_OF_ERROR = (0.0, 0.5, 1.0)
 _STEPS = 40
+NEEDS_LINEAR = (
+    "The method {method} needs relative_risk='exp' and terms that are linear in the error-prone "
+    "columns (with relative=True, in their logarithms). The methods that work are 'calibration', "
+    "'risk-set-calibration', 'induced' and 'simex'."
+)
 
 
-def fit_corrected_score(
-    method: str, measurements: Measurements, study: Study, settings: Settings
-) -> Estimation:
+def fit_nakamura(conditional: Conditional, study: Study, settings: Settings) -> Estimation:
     """The root that the naive estimate turns into as the error grows from nothing."""
-    if settings.relative_risk != "exp" or not measurements.design.is_linear:
-        raise DataError(
-            f"The method {method!r} needs relative_risk='exp' and terms that are linear in "
-            f"{listing(measurements.names)} (with relative=True, in the logarithm). The methods "
-            "that work are 'calibration', 'risk-set-calibration', 'induced' and 'simex'."
-        )
+    method, measurements = str(settings.method_name), conditional.measurements
+    if not measurements.design.is_linear:
+        raise DataError(NEEDS_LINEAR.format(method=repr(method)))
     covariates = prepare_rows(measurements.design, settings)
-    cohort = core.Cohort(covariates.rows, lay_out(study, settings.ties))
-    first_order = core.PartialLikelihood(NakamuraRisk(covariates.order))
-    units, width = measurements.units, study.matrix.shape[1]
-    objective: Objective = first_order
-    data: PyTree = cohort
-    if method == "corrected-score-2":
-        weights = np.asarray(units.weights)
-        subject_weight = np.ones_like(weights) if units.counts else weights
-        objective = SecondOrderScore(NakamuraRisk(covariates.order))
-        data = SecondOrderData(cohort, subject_weight, np.zeros((width, width)))  # type: ignore[arg-type]
-    problem = engine.Problem(
-        objective, np.zeros(width), data, measurements.model, False, follow_root
+    sampling, width, risk = (
+        measurements.sampling,
+        study.matrix.shape[1],
+        NakamuraRisk(covariates.order),
     )
-    solved = solve_checked(problem, units, study, settings)
-    view = View.of(first_order.risk, solved, PiecedCohort(cohort), study)
-    estimation = estimation_of(method, solved, view, covariates, settings)
-    if solved.status == core.Status.CONVERGED and method == "corrected-score-2":
-        # Its correction fades as one row comes to dominate each risk set, so it nearly always has
-        # a root, if only far out.
-        first = dataclasses.replace(problem, objective=first_order, data=cohort)
-        if engine.solve(first, units, Settings()).status != core.Status.CONVERGED:
-            warning = (
-                "The first-order corrected score has no root, so this estimate rests on the "
-                "second-order term and may be far too large. Compare with "
-                "method='risk-set-calibration'."
-            )
-            return estimation.adding(warnings=[warning])
+    problem = first_order = dataclasses.replace(
+        partial_problem(risk, covariates, study, settings),
+        error_model=measurements.model,
+        is_likelihood=False,
+        solver=follow_root,
+    )
+    if method == "corrected-score-2":
+        weights = np.asarray(sampling.weights)
+        subject_weight = np.ones_like(weights) if sampling.counts else weights
+        data = SecondOrderData(problem.data, subject_weight, np.zeros((width, width)))  # type: ignore[arg-type]
+        problem = dataclasses.replace(
+            problem, objective=SecondOrderScore(risk), data=data, by_rows=None
+        )
+    solved = solve(problem, sampling, settings)
+    refuse_constant_in_risk_sets(solved.solution, study, sampling, settings)
+    fitted = PartialFit.of(risk, solved, Episodes(first_order.data), study)
+    estimation = partial_estimation(method, solved, fitted, covariates, settings)
+    # The second-order term fades as one row comes to dominate each risk set, so that score nearly
+    # always has a root, if only far out.
+    is_in_doubt = solved.converged and problem is not first_order
+    if is_in_doubt and not maximum_of(first_order, sampling, solved.error, problem.start).converged:
+        warning = (
+            "The first-order corrected score has no root, so this estimate rests on the "
+            "second-order term and may be far too large. Compare with "
+            "method='risk-set-calibration'."
+        )
+        return estimation.adding(warnings=[warning])
     uncertain, runaway = (
         np.isin(np.arange(width), measurements.design.uncertain),
         estimation.diverging,

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.formula import Expression, is_stratum, parse_formula
+from jaxsurv._data.expressions import Expression
+from jaxsurv._data.formula import is_stratum, parse_formula
 from jaxsurv._data.missing_codes import blank_missing
 from jaxsurv._data.outcomes import Survival
 from jaxsurv._data.study import Study, build_study, read_strata

@@ -1,6 +1,5 @@
 """`Interval(left, right)`: events known only to lie between two times."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
@@ -8,17 +7,11 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.formula import Expression, Formula
+from jaxsurv._data.expressions import Expression
+from jaxsurv._data.formula import Formula
 from jaxsurv._data.messages import refuse_rows
 from jaxsurv._data.near_ties import merge_near_ties
-from jaxsurv._data.outcomes import Outcome, Survival, read_times
-from jaxsurv._data.study import Study
-from jaxsurv._engine.covariates import ReadCovariates, as_recorded
-from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.full_likelihood.fitting import baseline_for, full_estimation, full_problem
-from jaxsurv._engine.full_likelihood.quadrature import Rehearsal
-from jaxsurv._engine.full_likelihood.rough_times import rough_times_in_windows
-from jaxsurv._engine.settings import Settings
+from jaxsurv._data.outcomes import Outcome, OutcomeLikelihood, read_times
 from jaxsurv._exceptions import DataError
 from jaxsurv.core._uncertain_times import Intervals, interval_censored
 
@@ -74,8 +67,10 @@ class IntervalCensored(Outcome):
     def counts(self) -> tuple[int, int]:
         return len(self.left), int(np.isfinite(self.right).sum())
 
-
-OUTCOME = IntervalCensored
+    def likelihood(self) -> OutcomeLikelihood:
+        event, observed = np.isfinite(self.right), Intervals(self.left, self.right)  # type: ignore[arg-type]
+        latest = np.where(event, self.right, self.left)
+        return OutcomeLikelihood(interval_censored, observed, event, latest, earliest=self.left)
 
 
 def _read_end(column: pd.Series, if_open: float, infinity: float) -> np.ndarray:
@@ -86,24 +81,3 @@ def _read_end(column: pd.Series, if_open: float, infinity: float) -> np.ndarray:
     values = np.full(len(column), if_open)
     values[~is_open] = read_times(column[~is_open])
     return values
-
-
-def estimate_as_recorded(
-    study: Study, settings: Settings, read: ReadCovariates = as_recorded
-) -> Estimation:
-    """The full likelihood of the intervals."""
-    settings.choose_method(("likelihood",), "with Interval(left, right)")
-    if settings.ties != "efron":
-        raise DataError("Interval(left, right) has no rule for ties to choose. Leave out ties.")
-    outcome = study.outcome
-    assert isinstance(outcome, IntervalCensored)
-    left, right = outcome.left, outcome.right
-    event = np.isfinite(right)
-    last_seen = np.where(event, right, left)
-    rough = rough_times_in_windows(left, last_seen, event, study.case_weights)
-    baseline = baseline_for(study, settings, rough, event, right == 0)
-    covariates = read(dataclasses.replace(study, outcome=Survival.timeless(event)), settings)
-    observed = Intervals(left, right)  # type: ignore[arg-type]
-    problem = full_problem(study, settings, covariates, baseline, interval_censored, observed)
-    solved = Rehearsal.of(study, settings, event).solve_in_full(problem)
-    return full_estimation(study, covariates, baseline, solved, np.unique(right[event]))

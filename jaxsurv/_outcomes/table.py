@@ -1,44 +1,30 @@
-"""Which code reads each left side of a formula, and fits it when no error is described."""
+"""The class that reads each left side of a formula."""
 
-import importlib
 from collections.abc import Sequence
 
 from jaxsurv._data.formula import Formula
-from jaxsurv._data.outcomes import Outcome
-from jaxsurv._data.study import Study
-from jaxsurv._engine.covariates import ReadCovariates, as_recorded
+from jaxsurv._data.outcomes import Outcome, Survival
 from jaxsurv._engine.descriptions import ErrorDescription
-from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.settings import Settings
 from jaxsurv._exceptions import DataError
+from jaxsurv._outcomes.intervals import IntervalCensored
+from jaxsurv._outcomes.visits.outcome import Visits
 
-# Each module defines `OUTCOME` and `estimate_as_recorded(study, settings, read)`.
-_FAMILIES = {
-    "Surv": "jaxsurv._estimators.cox",
-    "Interval": "jaxsurv._outcomes.intervals",
-    "Visits": "jaxsurv._estimators.visit_likelihood.fitting",
+OUTCOMES: dict[str, type[Outcome]] = {
+    "Surv": Survival,
+    "Interval": IntervalCensored,
+    "Visits": Visits,
 }
 
 
 def outcome_type(formula: Formula, errors: Sequence[ErrorDescription]) -> type[Outcome]:
-    """The class that reads the left side of `formula`."""
-    if formula.outcome not in _FAMILIES:
-        raise DataError(
-            f"The left side of {formula.text!r} must be Surv(time, event), "
-            "Surv(start, stop, event), Interval(left, right) or Visits(id, time, result)."
-        )
-    found = importlib.import_module(_FAMILIES[formula.outcome]).OUTCOME
-    if len(formula.arguments) not in found.forms:
-        forms = " or ".join(found.forms.values())
-        raise DataError(f"The left side of {formula.text!r} must have the form {forms}.")
+    """The class that reads the left side of `formula`, under these errors."""
+    if formula.outcome not in OUTCOMES:
+        *forms, last = (form for kind in OUTCOMES.values() for form in kind.forms.values())
+        raise DataError(f"The left side of {formula.text!r} must be {', '.join(forms)} or {last}.")
+    kind = OUTCOMES[formula.outcome]
+    if len(formula.arguments) not in kind.forms:
+        allowed = " or ".join(kind.forms.values())
+        raise DataError(f"The left side of {formula.text!r} must have the form {allowed}.")
     for error in errors:
-        found = error._outcome_type(found)
-    return found
-
-
-def estimate_as_recorded(
-    study: Study, settings: Settings, read: ReadCovariates = as_recorded
-) -> Estimation:
-    """Take the outcome at face value."""
-    family = importlib.import_module(_FAMILIES[study.formula.outcome])
-    return family.estimate_as_recorded(study, settings, read)
+        kind = error._outcome_type(kind)
+    return kind

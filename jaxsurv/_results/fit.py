@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -16,6 +17,8 @@ from jaxsurv._data.output import check_saved_fit
 from jaxsurv._data.study import Study
 from jaxsurv._engine.descriptions import ErrorDescription
 from jaxsurv._engine.estimation import Estimation
+from jaxsurv._engine.estimator import Support
+from jaxsurv._engine.problem import FittedProblem
 from jaxsurv._engine.settings import Settings
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._results.bands import Bands, read_probabilities
@@ -34,6 +37,7 @@ class Source(NamedTuple):
     study: Study
     settings: Settings
     errors: tuple[ErrorDescription, ...]
+    support: Support
     fit_with: Callable[[Sequence[ErrorDescription]], "Fit"]
 
 
@@ -270,6 +274,28 @@ class Fit:
         """
         with self._on_device():
             return tipping.tipping_points(self, term, parameter, between, null, conclusion, level)
+
+    def problem(self) -> FittedProblem:
+        """The objective and arrays of this fit, to differentiate or to solve again in `core`.
+
+        Returns:
+            A named tuple `(objective, params, weights, error, data)`. Use it in 64-bit mode.
+
+        Example:
+            >>> import jax
+            >>> import jaxsurv as js
+            >>> data = pd.DataFrame({"time": [1, 2, 3], "died": [1, 1, 0], "dose": [1, 0, 1]})
+            >>> objective, *arguments = js.fit("Surv(time, died) ~ dose", data).problem()
+            >>> with jax.enable_x64(True):
+            ...     abs(jax.jit(jax.grad(objective))(*arguments)).round(9).tolist()
+            [0.0]
+        """
+        solved = self._with_data("objective")[0].solved
+        if solved is None:
+            raise DataError(f"The method {self.method!r} does not maximise one objective.")
+        with self._on_device():
+            arrays = jax.device_put((solved.params, *solved.arguments))
+        return FittedProblem(solved.problem.objective, *arrays)
 
     def plot(
         self, kind: str = "forest", new: Any = None, *, level: float = 0.95, axes: Any = None

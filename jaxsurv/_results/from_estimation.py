@@ -9,8 +9,11 @@ from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.settings import Settings
+from jaxsurv._outcomes.visits.outcome import Visits
 from jaxsurv._results.fit import Fit, Source
 from jaxsurv._results.prediction import Predictor
+from jaxsurv._results.time_varying import TimeVaryingFit
+from jaxsurv._results.visits.fit import VisitsFit
 from jaxsurv.core import Status
 
 
@@ -35,10 +38,10 @@ def make_fit(
         settings.relative_risk,
         estimation.baseline,
     )
-    return (estimation.fit_type or Fit)(
+    return _fit_type(study)(
         study.formula.text,
         estimation.method,
-        *study.outcome.counts(),
+        *(study.whole or study).outcome.counts(),
         study.n_missing,
         not failure,
         estimation.loglik,
@@ -52,9 +55,15 @@ def make_fit(
     )
 
 
+def _fit_type(study: Study) -> type[Fit]:
+    if isinstance(study.outcome, Visits):
+        return VisitsFit
+    return Fit if study.whole is None else TimeVaryingFit
+
+
 def _clear_rounding(cov: np.ndarray, estimation: Estimation, names: list[str]) -> tuple[str, ...]:
     """Zero the variances that are only rounding, as for a term that varies in one cluster alone."""
-    if estimation.solved is None or estimation.solved.units.clusters is None:
+    if estimation.solved is None or estimation.solved.sampling.cluster_count is None:
         return ()
     information = np.diag(estimation.solved.solution.information)[: len(names)]
     lost = np.abs(np.diag(cov) * information) < 1e-12

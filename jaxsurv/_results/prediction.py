@@ -16,7 +16,7 @@ from jaxsurv._data.tables import as_table, select
 from jaxsurv._engine.hazards import Baseline, Hazard, SmoothHazard
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
-from jaxsurv._runtime.padding import bucket, pad_with_zeros
+from jaxsurv._runtime.padding import pad_with_zeros, padded_length
 from jaxsurv.core import Rows
 from jaxsurv.core._precision import standard_settings
 from jaxsurv.core._relative_risk import RelativeRisk, log_relative_risk
@@ -123,7 +123,7 @@ class Predictor:
 
     def _for_rows(self, function: Any, matrix: np.ndarray, offset: np.ndarray) -> np.ndarray:
         centred = matrix - self.baseline.centre, offset - self.baseline.offset_centre
-        rows: list[Any] = [pad_with_zeros(part, bucket(len(matrix))) for part in centred]
+        rows: list[Any] = [pad_with_zeros(part, padded_length(len(matrix))) for part in centred]
         with standard_settings():
             return np.asarray(function(self.relative_risk, self.coef, Rows(*rows)))[: len(matrix)]
 

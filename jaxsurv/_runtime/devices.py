@@ -113,17 +113,17 @@ def in_threads(
     function: Callable[[Any], Result], items: Sequence[Any], *, first_alone: bool = True
 ) -> list[Result]:
     """Map JAX work over cores or devices. By default the first goes alone, since it may compile."""
-    call = for_any_thread(function)
-    first = [call(item) for item in items[:first_alone]]
-    return first + side_by_side(call, items[first_alone:], cores() if on_cpu() else len(chosen()))
-
-
-def for_any_thread(function: Callable[[Any], Result]) -> Callable[[Any], Result]:
-    """`function` with this thread's devices and settings, which another thread does not inherit."""
     devices, default = chosen(), jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def call(item: Any) -> Result:
+        # A thread inherits neither the devices nor the settings.
         with jax.default_device(default), _on(devices):
             return function(item)
 
-    return call
+    first = [call(item) for item in items[:first_alone]]
+    return first + side_by_side(call, items[first_alone:], workers())
+
+
+def workers() -> int:
+    """How many threads can be kept busy: one for each core of a CPU, or for each other device."""
+    return cores() if on_cpu() else max(len(chosen()), 1)

@@ -13,7 +13,7 @@ LARGE = 65_536  # rows beyond which running takes longer than compiling a specia
 _ALIGNMENT = 64
 
 
-def bucket(length: int, smallest: int = 512) -> int:
+def padded_length(length: int, smallest: int = 512) -> int:
     """A length of at least `length`: a power of two when small, within 13% when large."""
     if length <= 8 * ROW_BLOCK:
         return max(smallest, 1 << (length - 1).bit_length())
@@ -38,8 +38,8 @@ def _padded(array: np.ndarray, length: int, fill: Any) -> np.ndarray:
 
 
 def from_columns(columns: Sequence[np.ndarray], rows: int) -> np.ndarray:
-    """The (rows, columns) floats, with the padding that `with_padding` finds behind them."""
-    whole = aligned_empty((bucket(rows), len(columns)))
+    """The columns of `rows` floats as one padded matrix, whose further rows repeat the first."""
+    whole = aligned_empty((padded_length(rows), len(columns)))
 
     def copy(block: slice) -> None:
         for place, column in enumerate(columns):
@@ -48,23 +48,12 @@ def from_columns(columns: Sequence[np.ndarray], rows: int) -> np.ndarray:
     # A change from columns to rows is slow unless it stays in cache.
     in_blocks(copy, rows, rows_in_cache(len(columns)))
     whole[rows:] = whole[0]
-    return whole[:rows]
+    return whole
 
 
 def rows_in_cache(width: int) -> int:
     """How many rows of `width` floats take about a megabyte."""
     return max(256, 2**17 // max(width, 1))
-
-
-def with_padding(matrix: np.ndarray, length: int) -> np.ndarray | None:
-    """A view of `length` rows, if `matrix` is the start of an array that has so many."""
-    base, size = matrix.base, length * matrix.shape[1] * matrix.itemsize
-    if not (isinstance(base, np.ndarray) and base.dtype == np.uint8 and matrix.flags.c_contiguous):
-        return None
-    skip = matrix.ctypes.data - base.ctypes.data
-    if skip >= _ALIGNMENT or len(base) != size + _ALIGNMENT:
-        return None
-    return base[skip : skip + size].view(matrix.dtype).reshape(length, -1)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:

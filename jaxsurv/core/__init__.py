@@ -1,7 +1,16 @@
 """The likelihoods, the solver and the variance engine, as pure JAX functions in float64."""
 
+from jaxsurv.core._baselines import Piecewise, Weibull
 from jaxsurv.core._corrected_score import solve_corrected_score
 from jaxsurv.core._cox import fit_cox
+from jaxsurv.core._full_likelihood import (
+    Candidates,
+    ErrorParameters,
+    ExactTimes,
+    FullLikelihood,
+    Sample,
+    Subjects,
+)
 from jaxsurv.core._lbfgs import maximize_lbfgs
 from jaxsurv.core._objective import Derivatives, derivatives
 from jaxsurv.core._partial_likelihood import Cohort, PartialLikelihood
@@ -12,18 +21,26 @@ from jaxsurv.core._variance import Influence, bootstrap, influence, model_covari
 from jaxsurv_kernels import RiskSets, risk_sets
 
 __all__ = [
+    "Candidates",
     "Cohort",
     "CorrectedRisk",
     "CoxRisk",
     "Derivatives",
+    "ErrorParameters",
+    "ExactTimes",
+    "FullLikelihood",
     "InducedRisk",
     "Influence",
     "PartialLikelihood",
+    "Piecewise",
     "RiskSets",
     "RowTerms",
     "Rows",
+    "Sample",
     "Solution",
     "Status",
+    "Subjects",
+    "Weibull",
     "bootstrap",
     "derivatives",
     "fit_cox",

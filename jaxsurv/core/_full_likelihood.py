@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +59,18 @@ class CovariateModel(Protocol):
 
     def outside(self, params: Array, error: PyTree, shared: PyTree) -> Array | float:
         """The log-likelihood of validation studies outside the cohort."""
+        ...
+
+
+@runtime_checkable
+class Quadrature(Protocol):
+    """An outcome or covariate model that integrates numerically."""
+
+    @property
+    def nodes(self) -> int: ...
+
+    def finer(self) -> "Quadrature | None":
+        """The same model with a more accurate rule; None if this one is exact or fixed."""
         ...
 
 

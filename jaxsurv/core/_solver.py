@@ -1,8 +1,9 @@
 """The one solver: safeguarded Newton that reports a status and never raises."""
 
 import enum
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ _SINGULAR = 1e-12  # smallest eigenvalue of the information, scaled to a unit di
 _GROWTH = 4.0  # a step is at most this many times as long as the last
 _PLATEAU = 1e-8  # a predicted gain below which a runaway parameter ends the search
 _TOLERANCE = 1e-13
+_MAX_STEPS = 100
 _RUNNING = -1
 
 
@@ -58,7 +60,7 @@ def maximize(
     error: PyTree = None,
     data: PyTree = None,
     *,
-    max_steps: int = 100,
+    max_steps: int = _MAX_STEPS,
     tolerance: float = _TOLERANCE,
 ) -> Solution:
     """Maximise `objective(params, weights, error, data)` by Newton's method.
@@ -84,6 +86,36 @@ def maximize(
     return with_implicit_derivatives(objective, solution, arguments)
 
 
+def maximize_on_host(
+    evaluate: Callable[[np.ndarray], Derivatives],
+    start: np.ndarray,
+    weights: np.ndarray,
+    tolerance: float = _TOLERANCE,
+) -> Solution:
+    """The steps of `maximize` in NumPy, so that only `evaluate(params)` need be compiled."""
+    rule = _Newton(np, np.asarray(start, float), weights, tolerance)
+    search = rule.begin()
+    while search.status == _RUNNING and search.steps < _MAX_STEPS:
+        trial = evaluate(search.params + search.step)
+        with np.errstate(all="ignore"):
+            search = rule.advance(search, trial)
+    return rule.end(search)
+
+
+def _search(
+    objective: Objective, max_steps: int, tolerance: float, start: Array, arguments: PyTree
+) -> Solution:
+    rule = _Newton(jnp, start, arguments[0], tolerance)
+
+    def try_step(search: _Search) -> _Search:
+        return rule.advance(search, derivatives(objective, search.params + search.step, *arguments))
+
+    def is_running(search: _Search) -> Array:
+        return (search.status == _RUNNING) & (search.steps < max_steps)
+
+    return rule.end(lax.while_loop(is_running, try_step, rule.begin()))
+
+
 class _Search(NamedTuple):
     params: Array
     here: Derivatives
@@ -95,85 +127,82 @@ class _Search(NamedTuple):
     status: Array
     steps: Array
 
+    @property
+    def step(self) -> Any:
+        return self.fraction * self.direction
 
-def _search(
-    objective: Objective, max_steps: int, tolerance: float, start: Array, arguments: PyTree
-) -> Solution:
-    weights = arguments[0]
-    unit = jnp.sum(weights) / jnp.sum(weights != 0)
 
-    def try_step(search: _Search) -> _Search:
-        first = search.steps < 0
-        step = search.fraction * search.direction
-        trial = derivatives(objective, search.params + step, *arguments)
-        finite = jnp.all(jnp.array([jnp.isfinite(part).all() for part in trial]))
-        predicted = search.here.score @ step
+class _Newton:
+    """The rule for steps, in the array module `xp`: `jax.numpy` or NumPy."""
+
+    def __init__(self, xp: Any, start: Any, weights: Any, tolerance: float) -> None:
+        self.xp, self.start, self.tolerance = xp, start, tolerance
+        self.unit = xp.sum(weights) / xp.count_nonzero(weights)
+
+    def begin(self) -> _Search:
+        xp, start = self.xp, self.start
+        zero, zeros = xp.zeros(()), xp.zeros_like(start)
+        nothing = Derivatives(zero, zeros, xp.zeros(start.shape * 2))
+        state = xp.int64(_RUNNING), xp.int64(-1)
+        return _Search(start, nothing, zeros, zero, zeros, zeros, zeros > 0, *state)
+
+    def advance(self, search: _Search, trial: Derivatives) -> _Search:
+        """Accept or shorten the step, given the objective at its end."""
+        xp, first = self.xp, search.steps < 0
+        finite = xp.all(xp.array([xp.isfinite(part).all() for part in trial]))
+        predicted = search.here.score @ search.step
         gain = trial.value - search.here.value
-        slack = _ROUNDING * (unit + jnp.abs(trial.value))
+        slack = _ROUNDING * (self.unit + xp.abs(trial.value))
         accept = first | (finite & (gain >= _SUFFICIENT_GAIN * predicted - slack))
 
         # The top of the parabola through what is known, kept within safe bounds.
-        shrink = jnp.where(finite, jnp.clip(0.5 * predicted / (predicted - gain), 0.1, 0.5), 0.25)
+        shrink = xp.where(finite, xp.clip(0.5 * predicted / (predicted - gain), 0.1, 0.5), 0.25)
         rejected = search._replace(fraction=search.fraction * shrink)
-        accepted = move_to(search, step, trial, first)
-        accepted = accepted._replace(status=jnp.where(finite, accepted.status, Status.NOT_FINITE))
-        search = jax.tree.map(partial(jnp.where, accept), accepted, rejected)
+        accepted = self._move(search, trial, first)
+        accepted = accepted._replace(status=xp.where(finite, accepted.status, Status.NOT_FINITE))
+        search = jax.tree.map(partial(xp.where, accept), accepted, rejected)
         return search._replace(steps=search.steps + 1)
 
-    def move_to(search: _Search, step: Array, here: Derivatives, first: Array) -> _Search:
-        params = search.params + step
-        inverse, smallest, scale = _safe_inverse(here.information)
+    def end(self, search: _Search) -> Solution:
+        xp, here = self.xp, search.here
+        unfinished = xp.where(search.diverging.any(), Status.DIVERGING, Status.STEP_LIMIT)
+        status = xp.where(search.status == _RUNNING, unfinished, search.status)
+        # The last Newton step is too small to need checking, and doubles the correct digits.
+        params = search.params + xp.where(status == Status.CONVERGED, search.direction, 0.0)
+        return Solution(
+            params, here.value, here.information, status, search.steps, search.diverging
+        )
+
+    def _move(self, search: _Search, here: Derivatives, first: Array) -> _Search:
+        xp, start, unit = self.xp, self.start, self.unit
+        params = search.params + search.step
+        inverse, smallest, scale = _safe_inverse(xp, here.information)
         direction = inverse @ here.score
         distance = here.score @ direction / unit
-        variance = jnp.diag(inverse)
-        first_scale = jnp.where(first, scale, search.first_scale)
-        first_variance = jnp.where(first, variance, search.first_variance)
+        variance = xp.diag(inverse)
+        first_scale = xp.where(first, scale, search.first_scale)
+        first_variance = xp.where(first, variance, search.first_variance)
 
         # On the plateau of a monotone likelihood the variance explodes, far faster than the
         # parameter moves.
-        inflation = jnp.where(scale > 0, variance / first_variance, jnp.inf)
+        inflation = xp.where(scale > 0, variance / first_variance, xp.inf)
         flat = (inflation > 1e3) & ((params - start) ** 2 < 1e-4 * unit * variance)
         flat = (flat | (scale == 0)) & (params != start)
         # A loose tolerance would be met on the way to the plateau.
-        strict = jnp.minimum(tolerance, _TOLERANCE)
-        near = distance < jnp.where((inflation > 1e2).any(), strict, tolerance)
-        status = jnp.select(
-            [(distance < _PLATEAU) & flat.any(), near & (smallest > _SINGULAR), near],
-            [Status.DIVERGING, Status.CONVERGED, Status.SINGULAR],
-            _RUNNING,
+        strict = xp.minimum(self.tolerance, _TOLERANCE)
+        near = distance < xp.where((inflation > 1e2).any(), strict, self.tolerance)
+        ending = xp.where(smallest > _SINGULAR, Status.CONVERGED, Status.SINGULAR)
+        status = xp.where(
+            (distance < _PLATEAU) & flat.any(), Status.DIVERGING, xp.where(near, ending, _RUNNING)
         )
         # Rounding limits the variance, so the parameter that has gone furthest may not look flat.
         exploded = (inflation > 1e6) & (params != start)
-        diverging = jnp.where(status == _RUNNING, exploded, flat | (exploded & flat.any()))
-        reach = _GROWTH * jnp.linalg.norm(first_scale * step)
-        length = jnp.linalg.norm(first_scale * direction)
-        fraction = jnp.where(first | (length <= reach), 1.0, reach / length)
-        return _Search(
-            params,
-            here,
-            direction,
-            fraction,
-            first_scale,
-            first_variance,
-            diverging,
-            status.astype(int),
-            search.steps,
-        )
-
-    zero, zeros = jnp.zeros(()), jnp.zeros_like(start)
-    nothing = Derivatives(zero, zeros, jnp.zeros(start.shape * 2))
-    end = lax.while_loop(
-        lambda search: (search.status == _RUNNING) & (search.steps < max_steps),
-        try_step,
-        _Search(
-            start, nothing, zeros, zero, zeros, zeros, zeros > 0, jnp.int64(_RUNNING), jnp.int64(-1)
-        ),
-    )
-    unfinished = jnp.where(end.diverging.any(), Status.DIVERGING, Status.STEP_LIMIT)
-    status = jnp.where(end.status == _RUNNING, unfinished, end.status)
-    # The last Newton step is too small to need checking, and doubles the correct digits.
-    params = end.params + jnp.where(status == Status.CONVERGED, end.direction, 0.0)
-    return Solution(params, end.here.value, end.here.information, status, end.steps, end.diverging)
+        diverging = xp.where(status == _RUNNING, exploded, flat | (exploded & flat.any()))
+        reach = _GROWTH * xp.linalg.norm(first_scale * search.step)
+        length = xp.linalg.norm(first_scale * direction)
+        fraction = xp.where(first | (length <= reach), 1.0, reach / length)
+        state = diverging, status.astype(int), search.steps
+        return _Search(params, here, direction, fraction, first_scale, first_variance, *state)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -211,12 +240,24 @@ def invert(information: Array) -> Array:
     return jnp.linalg.inv(information / scales) / scales
 
 
-def _safe_inverse(information: Array) -> tuple[Array, Array, Array]:
+def invert_on_host(information: Any) -> np.ndarray:
+    """`invert` in NumPy. It is NaN if there is no inverse."""
+    diagonal = np.abs(np.diag(information))
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    scales = np.outer(scale, scale)
+    try:
+        with np.errstate(all="ignore"):
+            return np.linalg.inv(information / scales) / scales
+    except np.linalg.LinAlgError:
+        return np.full(scales.shape, np.nan)
+
+
+def _safe_inverse(xp: Any, information: Array) -> tuple[Array, Array, Array]:
     """A positive definite stand-in for the inverse, the smallest scaled eigenvalue, the scales."""
-    information = jnp.where(jnp.isfinite(information), information, 0.0)
-    scale = jnp.sqrt(jnp.abs(jnp.diag(information)))
-    divisor = jnp.where(scale > 0, scale, 1.0)
-    scales = jnp.outer(divisor, divisor)
-    eigenvalues, vectors = jnp.linalg.eigh(information / scales)
-    inverse = (vectors / jnp.maximum(jnp.abs(eigenvalues), _SINGULAR)) @ vectors.T
-    return inverse / scales, jnp.min(eigenvalues, initial=1.0), scale
+    information = xp.where(xp.isfinite(information), information, 0.0)
+    scale = xp.sqrt(xp.abs(xp.diag(information)))
+    divisor = xp.where(scale > 0, scale, 1.0)
+    scales = xp.outer(divisor, divisor)
+    eigenvalues, vectors = xp.linalg.eigh(information / scales)
+    inverse = (vectors / xp.maximum(xp.abs(eigenvalues), _SINGULAR)) @ vectors.T
+    return inverse / scales, xp.min(eigenvalues, initial=1.0), scale

@@ -95,20 +95,15 @@ def sandwich(
 
 
 def robust_covariance(
-    objective: Objective,
-    solution: Solution,
-    arguments: PyTree,
-    clusters: Array | None,
-    counts: bool,
+    objective: Objective, solution: Solution, arguments: PyTree, squares: Callable[[Array], Array]
 ) -> Array:
-    """The `sandwich` of the `influence` at `(weights, error, data)`, with the error known."""
+    """`squares`, such as a `sandwich`, of the `influence` at `(weights, error, data)`."""
     quicker = getattr(objective, "score_by_weight", None)
     scores = quicker and quicker(solution.params, *arguments)
     if scores is None:
-        by_weight = influence(objective, solution, *arguments).weights
-        return sandwich(by_weight, arguments[0], clusters, counts=counts)
+        return squares(influence(objective, solution, *arguments).weights)
     inverse = invert(solution.information)
-    return inverse @ sandwich(scores, arguments[0], clusters, counts=counts) @ inverse.T
+    return inverse @ squares(scores) @ inverse.T
 
 
 def bootstrap(

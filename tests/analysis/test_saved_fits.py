@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jaxsurv as js
-from jaxsurv._data.output import as_csv
+from jaxsurv._data.table_formats import as_csv
 from jaxsurv._results.saving.fits import _checksum
 from tests.analysis import stored
 from tests.analysis.test_against_r import PATIENTS, VET, VETERAN, model

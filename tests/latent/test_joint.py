@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv._engine.full_likelihood import quadrature as rehearsal
+from jaxsurv._engine.full_likelihood import parts
 from tests.latent import cohorts, dense
 from tests.latent.cohorts import LEVELS, NOISE, TEST, VALUES, WINDOW
 from tests.latent.dense import GRID, STEP, normal
@@ -169,14 +169,14 @@ def test_readings_in_one_row_serve_the_whole_subject():
 
 @slow
 @pytest.mark.parametrize("outcome", [WINDOW, TEST], ids=["window", "test"])
-def test_a_rehearsal_on_a_sample_ends_at_the_same_fit(outcome, monkeypatch):
+def test_a_pilot_fit_to_a_sample_ends_at_the_same_fit(outcome, monkeypatch):
     cohort = cohorts.subjects(6, 2000)
     formula, data = FORMULA, cohorts.in_windows(cohort)
     if outcome is TEST:
         formula, data = VISITS, cohorts.at_visits(cohort, 6)
     whole = js.fit(formula, data, error=[LEVELS, outcome])
-    monkeypatch.setattr(rehearsal, "LARGE", 1000)
-    monkeypatch.setattr(rehearsal, "_SAMPLE_ROWS", (512, 512))
+    monkeypatch.setattr(parts, "LARGE", 1000)
+    monkeypatch.setattr(parts, "_SAMPLE_ROWS", (512, 512))
     sampled = js.fit(formula, data, error=[LEVELS, outcome])
     assert_allclose(sampled.coef, whole.coef, atol=1e-8)
     assert_allclose(sampled.cov, whole.cov, rtol=1e-5)

@@ -63,7 +63,7 @@ def test_the_seed_alone_sets_the_draws(cohort, monkeypatch):
     assert points(1).equals(first)
     assert not np.allclose(points(2), first)
     assert not np.allclose(points(1, draws=3), first)
-    monkeypatch.setattr(refits, "_THREADS", 1)
+    monkeypatch.setattr(refits, "_MOST_AT_ONCE", 1)
     monkeypatch.setattr(refits, "_BATCH_CELLS", 1)
     assert_allclose(points(1), first, rtol=1e-12)
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxsurv as js
-from jaxsurv._engine.full_likelihood import quadrature as rehearsal
+from jaxsurv._engine.full_likelihood import parts, quadrature
 from jaxsurv._estimators.time_likelihood import fitting as likelihood
 from jaxsurv._estimators.time_likelihood import noise
 from jaxsurv.core._baselines import WeibullCurve
@@ -199,12 +199,12 @@ def test_the_data_choose_the_clock_of_censoring(clock):
     assert fit.coef.item() == pytest.approx(told.coef.item(), abs=1e-6)
 
 
-def test_a_large_cohort_rehearses_on_a_sample(monkeypatch):
+def test_a_large_cohort_starts_from_a_sample(monkeypatch):
     data = Scenario(1.5, 2).draw(2100, 0)
     options = {"error": Scenario(sd=2).description(), "baseline": "weibull"}
     whole = js.fit(FORMULA, data, **options)
-    monkeypatch.setattr(rehearsal, "LARGE", 2048)
-    monkeypatch.setattr(rehearsal, "_SAMPLE_ROWS", (512, 512))
+    monkeypatch.setattr(parts, "LARGE", 2048)
+    monkeypatch.setattr(parts, "_SAMPLE_ROWS", (512, 512))
     sampled = js.fit(FORMULA, data, **options)
     np.testing.assert_allclose([sampled.coef, sampled.se], [whole.coef, whole.se], atol=1e-7)
 
@@ -214,8 +214,8 @@ def test_nodes_are_doubled_up_to_a_limit_that_is_reported(monkeypatch):
     options = {"error": js.TimeNoise(1.5), "baseline": "weibull"}
     usual = js.fit(FORMULA, data, **options)
     monkeypatch.setattr(likelihood, "_first_outcome", lambda *_: ClassicalError("normal", 16))
-    monkeypatch.setattr(rehearsal, "_INTEGRATION_ERROR", 0)
-    monkeypatch.setattr(rehearsal, "_MOST_NODES", {"outcome": 32})
+    monkeypatch.setattr(quadrature, "_INTEGRATION_ERROR", 0)
+    monkeypatch.setattr(quadrature, "_MOST_NODES", {"outcome": 32})
     with pytest.warns(js.FitWarning, match="imprecise"):
         doubled = js.fit(FORMULA, data, **options)
     assert doubled.coef.item() == pytest.approx(usual.coef.item(), abs=1e-8)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv._engine import solving as engine
+from jaxsurv._engine import covariance
 from tests.times import dense
 from tests.times.simulation import Scenario
 
@@ -169,11 +169,11 @@ def test_counts_are_resampled_one_subject_at_a_time(cohort):
 def test_the_bootstrap_is_the_default(cohort, monkeypatch):
     asked = []
 
-    def record(estimator, size, units, variance, seed):
+    def record(sources, sampling, variance, seed):
         asked.append(variance)
-        return np.eye(size), ()
+        return np.eye(sources.size), ()
 
-    monkeypatch.setattr(engine, "bootstrap_covariance", record)
+    monkeypatch.setattr(covariance, "_bootstrap", record)
     assert weighted(cohort, variance=None).variance == "bootstrap, 200 replicates"
     assert asked == [js.Bootstrap(200)]
 

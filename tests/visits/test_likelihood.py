@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv._engine import solving as engine
+from jaxsurv._estimators.visit_likelihood import fitting
 from jaxsurv.core._objective import plain_derivatives
 from tests.visits.cohorts import by_lag, simulate, until_first_positive
 from tests.visits.enumeration import Enumeration
@@ -27,15 +27,15 @@ class Posed(Exception):
 def pose(monkeypatch, float64):
     """The problem that `fit` would hand to the solver."""
 
-    def stop(problem, units, settings):
-        raise Posed(problem, units)
+    def stop(problem, sampling, settings):
+        raise Posed(problem, sampling)
 
     def problem_of(formula, data, test):
         with pytest.raises(Posed) as caught:
             js.fit(formula, data, error=test)
         return caught.value.args
 
-    monkeypatch.setattr(engine, "solve", stop)
+    monkeypatch.setattr(fitting, "solve_adaptively", stop)
     return problem_of
 
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsurv._engine.settings import require_choice
 from jaxsurv.core._baselines import BaselineForm, Piecewise, Smoothing, Spline, SplineKnots, Weibull
 from jaxsurv.core._objective import PyTree
 
@@ -95,7 +94,6 @@ def baseline_name(asked: Any, events_at_zero: bool) -> str:
     """The baseline asked for. The default is a spline, if it can hold the data."""
     if asked is None:
         return "piecewise" if events_at_zero else "spline"
-    require_choice("baseline", asked, BASELINES)
     return asked
 
 

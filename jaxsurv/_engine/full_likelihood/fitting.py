@@ -1,4 +1,4 @@
-"""Fit the full likelihood. Times that are known exactly are the plainest case."""
+"""Pose and report a full likelihood with a smooth baseline."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,9 +10,8 @@ import pandas as pd
 
 from jaxsurv._data.messages import refuse_rows
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
-from jaxsurv._engine.covariates import Covariates, ReadCovariates, as_recorded
-from jaxsurv._engine.error_model import side_by_side
+from jaxsurv._engine.covariates import Covariates
+from jaxsurv._engine.error_model import ErrorModel, join_models
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.full_likelihood.baselines import (
     OVERSHOOT,
@@ -20,38 +19,27 @@ from jaxsurv._engine.full_likelihood.baselines import (
     RoughTimes,
     baseline_name,
     choose_baseline,
-    rough_exact_times,
 )
-from jaxsurv._engine.full_likelihood.penalty import leaning_on_penalty
-from jaxsurv._engine.full_likelihood.quadrature import Rehearsal, weight_of_one
+from jaxsurv._engine.full_likelihood.parts import SumOverSubjects
+from jaxsurv._engine.full_likelihood.penalty import penalty_warnings
 from jaxsurv._engine.hazards import Baseline, SmoothHazard
+from jaxsurv._engine.problem import Problem, Solved
+from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._engine.settings import Settings
-from jaxsurv._runtime.padding import bucket, pad_with_first
+from jaxsurv._runtime.padding import pad_with_first, padded_length
+from jaxsurv.core._baselines import BaselineForm
 from jaxsurv.core._full_likelihood import (
     ErrorParameters,
-    ExactTimes,
     FullLikelihood,
     Sample,
     Subjects,
-    exact_times,
 )
 from jaxsurv.core._objective import PyTree
 
 
-def fit_full(study: Study, settings: Settings, read: ReadCovariates = as_recorded) -> Estimation:
-    """The full likelihood of a `Surv` outcome whose times are exact."""
-    covariates, outcome = read(study, settings), study.survival
-    start, stop, event = outcome.start, outcome.stop, outcome.event
-    rough = rough_exact_times(start, stop, event, study.case_weights)
-    baseline = baseline_for(study, settings, rough, event, event & (stop == 0))
-    observed = ExactTimes(start, stop, event)  # type: ignore[arg-type]
-    problem = full_problem(study, settings, covariates, baseline, exact_times, observed)
-    solved = Rehearsal.of(study, settings, event).solve_in_full(problem)
-    return full_estimation(study, covariates, baseline, solved, np.unique(stop[event]))
-
-
 def baseline_for(
     study: Study,
+    sampling: SamplingDesign,
     settings: Settings,
     rough: RoughTimes,
     event: np.ndarray,
@@ -68,7 +56,7 @@ def baseline_for(
         "Give those rows a small positive time, or use baseline='piecewise' or 'exponential'.",
     )
     strata = np.zeros(len(event), int) if study.strata is None else study.strata
-    events = np.bincount(strata, study.case_weights * event) / weight_of_one(study, settings)
+    events = np.bincount(strata, study.case_weights * event) / sampling.weight_of_subject
     refuse_rows(
         study.table.index,
         events[strata] == 0,
@@ -80,16 +68,17 @@ def baseline_for(
 
 def full_problem(
     study: Study,
+    sampling: SamplingDesign,
     settings: Settings,
     covariates: Covariates,
     baseline: ChosenBaseline,
     outcome: PyTree,
     observed: PyTree,
-    outcome_error: engine.ErrorModel | None = None,
-) -> engine.Problem:
+    outcome_error: ErrorModel | None = None,
+) -> Problem:
     """The likelihood of `observed`, a pytree with a row for each of the study's."""
     latent = covariates.latent
-    pad: Callable[[Any], Any] = partial(pad_with_first, length=bucket(len(study.table)))
+    pad: Callable[[Any], Any] = partial(pad_with_first, length=padded_length(len(study.table)))
     subjects = Subjects(
         covariates.rows,
         jax.tree.map(pad, observed),
@@ -111,17 +100,17 @@ def full_problem(
             latent.start if latent else [],
         ]
     )
-    smoothing = baseline.smoothing(weight_of_one(study, settings))
+    smoothing = baseline.smoothing(sampling.weight_of_subject)
     sample = Sample(subjects, baseline.knots, smoothing, latent and latent.shared)
-    errors = side_by_side(ErrorParameters(latent and latent.error_model, outcome_error))
-    return engine.Problem(objective, start, sample, errors)
+    errors = join_models(ErrorParameters(latent and latent.error_model, outcome_error))
+    return Problem(objective, start, sample, errors, by_rows=SumOverSubjects.of(study, settings))
 
 
 def full_estimation(
     study: Study,
     covariates: Covariates,
     baseline: ChosenBaseline,
-    solved: engine.Solved,
+    solved: Solved,
     times: np.ndarray,
 ) -> Estimation:
     """Report a solved `full_problem`. The event's `baseline` leads each stratum's parameters."""
@@ -136,10 +125,7 @@ def full_estimation(
     else:
         shapes = np.exp(fitted[:, 1]) if baseline.name == "weibull" else np.ones(len(fitted))
         details = {"shape": pd.Series(shapes, study.strata_labels)}
-    places = objective.split(np.arange(len(solved.params)))
-    own = np.hstack([np.tile(places[0], (len(fitted), 1)), places[1][:, : baseline.form.size]])
-    covariance = solved.covariance[own[:, :, None], own[:, None, :]]
-    hazard = partial(SmoothHazard, baseline.form, fitted, baseline.knots, times, covariance)
+    hazard = smooth_hazard(solved, baseline.form, baseline.knots, times)
     estimation = Estimation.of(
         "likelihood",
         solved,
@@ -148,5 +134,16 @@ def full_estimation(
         baseline=Baseline(hazard, covariates.centre, covariates.offset_centre),
         notes=(f"Baseline: {baseline.description}.",),
         details=details,
-    ).adding(warnings=leaning_on_penalty(study.design.names, smoothing, solved))
+    ).adding(warnings=penalty_warnings(study.design.names, smoothing, solved))
     return covariates.latent.report(estimation) if covariates.latent else estimation
+
+
+def smooth_hazard(solved: Solved, form: BaselineForm, knots: PyTree, times: np.ndarray) -> Any:
+    """What makes the fitted hazard of `form`, whose parameters lead each stratum's."""
+    objective: Any = solved.problem.objective
+    coefficients, baselines, _ = objective.split(np.arange(len(solved.params)))
+    baselines = baselines[:, : form.size]
+    places = np.hstack([np.tile(coefficients, (len(baselines), 1)), baselines])
+    covariance = solved.covariance.matrix[places[:, :, None], places[:, None, :]]
+    knots = jax.device_get(knots)
+    return partial(SmoothHazard, form, solved.params[baselines], knots, times, covariance)

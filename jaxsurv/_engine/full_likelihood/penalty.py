@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv._engine import solving as engine
+from jaxsurv._engine.problem import Solved
 from jaxsurv.core import Status
 
-_LEANING = 0.5  # how far the penalty may move a coefficient, in standard errors
+_TOLERATED_SHIFT = 0.5  # how far the penalty may move a coefficient, in standard errors
 _VAGUE = 0.5  # the standard error of a log shape beyond which the penalty sets it
 
 
-def leaning_on_penalty(names: list[str], smoothing: Any, solved: engine.Solved) -> list[str]:
+def penalty_warnings(names: list[str], smoothing: Any, solved: Solved) -> list[str]:
     """`smoothing` is the problem's, in NumPy, and `names` are the coefficients'."""
     if solved.status != Status.CONVERGED:
         return []
@@ -26,8 +26,8 @@ def leaning_on_penalty(names: list[str], smoothing: Any, solved: engine.Solved) 
     slopes -= np.outer(shortfall, smoothing.direction)
     moves = inverse[: len(names), places.ravel()] @ slopes.ravel()
     with np.errstate(all="ignore"):
-        distances = np.abs(moves) / np.sqrt(np.diag(solved.covariance)[: len(names)])
-    if distances.max(initial=0) > _LEANING:
+        distances = np.abs(moves) / np.sqrt(np.diag(solved.covariance.matrix)[: len(names)])
+    if distances.max(initial=0) > _TOLERATED_SHIFT:
         warnings.append(
             "The data say little about the shape of the baseline, so its penalty moves the "
             f"coefficient of {names[distances.argmax()]!r} by about {distances.max():.1f} standard "

@@ -4,56 +4,70 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxsurv import core
+from jaxsurv._data.outcomes import Survival
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
-from jaxsurv._runtime.padding import bucket, pad_with_first, pad_with_zeros
+from jaxsurv._engine.covariance import Influences, influences_from
+from jaxsurv._engine.error_model import ErrorModel
+from jaxsurv._engine.problem import Solved
+from jaxsurv._engine.sampling import SamplingDesign
+from jaxsurv._engine.search import derivatives_at
+from jaxsurv._engine.solving import slopes_at, solution_at
+from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
 from jaxsurv.core._blocks import ROW_BLOCK
 from jaxsurv.core._objective import PyTree
 
 
-class PiecedCohort(NamedTuple):
-    """A cohort of pieces, with each one's row and whether it is more than padding.
+class Episodes(NamedTuple):
+    """A cohort of episodes, with each one's row and whether it is more than padding.
 
-    Without an `owner`, each row is one piece.
+    Without an `owner`, each row is one episode.
     """
 
     cohort: core.Cohort
     owner: PyTree = None
     is_real: PyTree = None
 
-    def spread(self, weights: Array) -> Array:
+    @classmethod
+    def of(cls, cohort: core.Cohort, owner: np.ndarray) -> Self:
+        length = padded_length(len(owner))
+        return cls(cohort, pad_with_first(owner, length), np.arange(length) < len(owner))
+
+    def weights_from(self, weights: Array) -> Array:
+        """Each episode has the weight of its row."""
         return weights if self.owner is None else weights[self.owner] * self.is_real
 
-    def replacing(self, **parts: Any) -> "PiecedCohort":
+    def replacing(self, **parts: Any) -> "Episodes":
         """With other parts of the cohort."""
         return self._replace(cohort=self.cohort._replace(**parts))
 
 
 @dataclass(frozen=True)
-class OverPieces:
-    """A partial likelihood of pieces, as an objective of the weights of whole rows."""
+class OverEpisodes:
+    """A partial likelihood of episodes, as an objective of the weights of whole rows."""
 
     likelihood: core.PartialLikelihood
 
-    def __call__(self, params: Array, weights: Array, error: PyTree, data: PiecedCohort) -> Array:
-        return self.likelihood(params, data.spread(weights), error, data.cohort)
+    def __call__(self, params: Array, weights: Array, error: PyTree, data: Episodes) -> Array:
+        return self.likelihood(params, data.weights_from(weights), error, data.cohort)
 
     def derivatives(
-        self, params: Array, weights: Array, error: PyTree, data: PiecedCohort
+        self, params: Array, weights: Array, error: PyTree, data: Episodes
     ) -> core.Derivatives:
-        return self.likelihood.derivatives(params, data.spread(weights), error, data.cohort)
+        return self.likelihood.derivatives(params, data.weights_from(weights), error, data.cohort)
 
     def log_hazard_steps(
-        self, params: Array, weights: Array, error: PyTree, data: PiecedCohort
+        self, params: Array, weights: Array, error: PyTree, data: Episodes
     ) -> Array:
-        return self.likelihood.log_hazard_steps(params, data.spread(weights), error, data.cohort)
+        return self.likelihood.log_hazard_steps(
+            params, data.weights_from(weights), error, data.cohort
+        )
 
 
 class Events(NamedTuple):
@@ -83,60 +97,67 @@ class Events(NamedTuple):
 
 
 @dataclass(frozen=True)
-class View:
+class PartialFit:
     """A partial likelihood with Breslow's or Efron's ties, at the coefficients of a fit.
 
     Attributes:
-        pieces: the study whose rows are the pieces, if the rows were cut.
+        episodes: the study whose rows are the episodes, if the rows were cut.
         variance: "model" if the information is the variance of the score, and otherwise "robust".
     """
 
     risk: Any
     params: np.ndarray
-    data: PiecedCohort
+    data: Episodes
     error: PyTree
-    error_model: engine.ErrorModel | None
-    units: engine.Units
+    error_model: ErrorModel | None
+    sampling: SamplingDesign
     study: Study
     variance: str = "robust"
-    pieces: Study | None = None
+    episodes: Study | None = None
 
     @classmethod
-    def of(cls, risk: Any, solved: engine.Solved, data: PiecedCohort, study: Study) -> "View":
-        model, variance = solved.problem.error_model, solved.variance_of_score
-        return cls(risk, solved.params, data, solved.error, model, solved.units, study, variance)
+    def of(
+        cls, risk: Any, solved: Solved, data: Episodes, study: Study, episodes: Study | None = None
+    ) -> Self:
+        at = solved.params, data, solved.error, solved.problem.error_model
+        return cls(risk, *at, solved.sampling, study, solved.variance_of_score, episodes)
 
     @property
-    def objective(self) -> OverPieces:
-        return OverPieces(core.PartialLikelihood(self.risk))
+    def objective(self) -> OverEpisodes:
+        return OverEpisodes(core.PartialLikelihood(self.risk))
 
     @property
     def point(self) -> tuple[Any, ...]:
         """The arguments of the objective."""
-        return self.params, self.units.weights, self.error, self.data
+        return self.params, self.sampling.weights, self.error, self.data
 
     def events(self) -> Events:
         return Events.of(self.data.cohort.risk_sets, self.study, self.data.owner)
 
-    def with_ties(self, ties: str) -> "View":
-        sets = lay_out(self.study if self.pieces is None else self.pieces, ties)
+    def with_ties(self, ties: str) -> "PartialFit":
+        sets = risk_sets_of(self.study if self.episodes is None else self.episodes, ties)
         return dataclasses.replace(self, data=self.data.replacing(risk_sets=jax.device_put(sets)))
 
 
-def moves_of_root(view: View) -> engine.Moves:
-    """How the root of the view's own score would move, if it lay at the view's coefficients."""
-    information = engine.derivatives(view.objective, *view.point).information
-    solution = engine.stand_in(view.params, information)
-    return engine.moves_at(view.objective, solution, view.units, view.error_model, *view.point[2:])
+def influences_of_root(fitted: PartialFit) -> Influences:
+    """How the root of its own score would move, if it lay at its coefficients."""
+    information = derivatives_at(fitted.objective, *fitted.point).information
+    slopes = slopes_at(fitted.objective, solution_at(fitted.params, information), *fitted.point[1:])
+    return influences_from(slopes, fitted.error_model, fitted.sampling.weights)
 
 
-def lay_out(study: Study, ties: str, pad: Callable[[int], int] | None = None) -> core.RiskSets:
+def risk_sets_of(study: Study, ties: str, pad: Callable[[int], int] | None = None) -> core.RiskSets:
     """The study's risk sets, padded as its rows are. Padding rows are censored, of weight zero.
 
     The exact rules for ties start from Breslow's.
     """
-    outcome = study.survival
-    length = (pad or bucket)(len(outcome.event))
+    return padded_risk_sets(study.survival, study.strata, ties, pad)
+
+
+def padded_risk_sets(
+    outcome: Survival, strata: np.ndarray | None, ties: str, pad: Callable[[int], int] | None = None
+) -> core.RiskSets:
+    length = (pad or padded_length)(len(outcome.event))
     # The extra rows end before the first time, so that they are in no risk set.
     stop = np.ones(length, int)
     np.add(outcome.stop_rank, 2, out=stop[: len(outcome.event)])
@@ -147,7 +168,7 @@ def lay_out(study: Study, ties: str, pad: Callable[[int], int] | None = None) ->
         stop,
         pad_with_zeros(outcome.event, length),
         start=start,
-        strata=None if study.strata is None else pad_with_first(study.strata, length),
+        strata=None if strata is None else pad_with_first(strata, length),
         ties="efron" if ties == "efron" else "breslow",
-        pad=pad or partial(bucket, smallest=smallest),
+        pad=pad or partial(padded_length, smallest=smallest),
     )

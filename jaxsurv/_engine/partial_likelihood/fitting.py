@@ -1,6 +1,7 @@
-"""Fit a partial likelihood to a study. Ordinary Cox regression is the plainest case."""
+"""Pose, solve and report a partial likelihood."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -8,60 +9,80 @@ from jaxsurv import core
 from jaxsurv._data.design import first_dependent, spaced_rows
 from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
 from jaxsurv._engine.covariates import Covariates, prepare_covariates
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.hazards import Baseline
-from jaxsurv._engine.partial_likelihood.fitted import PiecedCohort, View, lay_out
-from jaxsurv._engine.partial_likelihood.large_partial import Settles, solve_after_sample
-from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_spreads
+from jaxsurv._engine.partial_likelihood.fitted import (
+    Episodes,
+    OverEpisodes,
+    PartialFit,
+    risk_sets_of,
+)
+from jaxsurv._engine.partial_likelihood.parts import SumOverCohort
+from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_variances
 from jaxsurv._engine.partial_likelihood.ties import as_discrete, partial_likelihood, ties_note
-from jaxsurv._engine.settings import Settings
+from jaxsurv._engine.problem import Problem, Solved
+from jaxsurv._engine.sampling import SamplingDesign
+from jaxsurv._engine.search import derivatives_at
+from jaxsurv._engine.settings import APPROXIMATE_TIES, Settings
+from jaxsurv._engine.solving import influences_of, solve
 from jaxsurv._exceptions import DataError
+from jaxsurv.core._objective import PyTree
+from jaxsurv.core._risks import Risk
 
 
-def fit_cox(study: Study, settings: Settings) -> Estimation:
-    """Ordinary Cox regression on the recorded values."""
-    settings.refuse_baseline("naive")
-    covariates = prepare_covariates(study, settings.relative_risk, may_share=True)
-    problem = engine.Problem(
-        partial_likelihood(core.CoxRisk(settings.relative_risk), settings),
-        np.zeros(study.matrix.shape[1]),
-        core.Cohort(covariates.rows, lay_out(study, settings.ties)),
-    )
-    return fit_partial("naive", problem, covariates, study, settings)[0]
+def partial_problem(
+    risk: Risk,
+    covariates: Covariates,
+    study: Study,
+    settings: Settings,
+    owner: np.ndarray | None = None,
+) -> Problem:
+    """The partial likelihood of `risk`, from coefficients of zero.
+
+    With an `owner`, the `study` and the rows are those of episodes, each of that row.
+    """
+    objective: Any = partial_likelihood(risk, settings)
+    data: PyTree = core.Cohort(covariates.rows, risk_sets_of(study, settings.ties))
+    if owner is not None:
+        objective, data = OverEpisodes(objective), Episodes.of(data, owner)
+    # Another form of risk that suits a sample may be negative in the rest of the cohort.
+    is_sum = settings.relative_risk == "exp" and settings.ties in APPROXIMATE_TIES
+    by_rows = SumOverCohort(risk, study, settings.ties, owner) if is_sum else None
+    return Problem(objective, np.zeros(len(covariates.centre)), data, by_rows=by_rows)
 
 
 def fit_partial(
     method: str,
-    problem: engine.Problem,
+    problem: Problem,
     covariates: Covariates,
     study: Study,
+    sampling: SamplingDesign,
     settings: Settings,
-    settles: Settles | None = None,
-) -> tuple[Estimation, engine.Solved]:
-    """Solve `problem`, whose data are a `Cohort` and whose parameters are the coefficients."""
-    units = engine.Units.of(study.case_weights, study.cluster, settings)
-    is_discrete = settings.ties == "discrete"
-    if is_discrete:
-        solved = engine.solve(as_discrete(problem, study), units, settings)
-    else:
-        solved = solve_after_sample(problem, units, study, settings, settles)
-    refuse_constant_in_risk_sets(problem, solved, units, study)
-    cohort = problem.data if is_discrete else solved.data
-    view = View.of(problem.objective.risk, solved, PiecedCohort(cohort), study)  # type: ignore[attr-defined]
-    return estimation_of(method, solved, view, covariates, settings), solved
-
-
-def estimation_of(
-    method: str, solved: engine.Solved, view: View, covariates: Covariates, settings: Settings
+    episodes: Study | None = None,
 ) -> Estimation:
-    """Report a solved partial likelihood, with the baseline of its `view`."""
+    """Solve and report a `partial_problem`. `episodes` is the study that it was made from."""
+    is_discrete = settings.ties == "discrete"
+    solved = solve(as_discrete(problem, study) if is_discrete else problem, sampling, settings)
+    refuse_constant_in_risk_sets(solved.solution, study, sampling, settings)
+    objective: Any = problem.objective
+    data = problem.data if is_discrete else solved.data
+    if isinstance(objective, OverEpisodes):
+        fitted = PartialFit.of(objective.likelihood.risk, solved, data, study, episodes)
+    else:
+        fitted = PartialFit.of(objective.risk, solved, Episodes(data), study)
+    return partial_estimation(method, solved, fitted, covariates, settings)
+
+
+def partial_estimation(
+    method: str, solved: Solved, fitted: PartialFit, covariates: Covariates, settings: Settings
+) -> Estimation:
+    """Report a solution, with the baseline and the residuals of `fitted`."""
     baseline = Baseline(
-        partial(step_hazard, view, settings),
+        partial(step_hazard, fitted, settings),
         covariates.centre,
         covariates.offset_centre,
-        partial(step_spreads, view, partial(engine.moves_of, solved), settings),
+        partial(step_variances, fitted, partial(influences_of, solved), settings),
     )
     return Estimation.of(
         method,
@@ -70,31 +91,26 @@ def estimation_of(
         loglik=float(solved.solution.value) if solved.problem.is_likelihood else None,
         baseline=baseline,
         notes=(ties_note(settings),),
-        view=lambda: view,
+        ties=settings.ties,
+        partial_fit=lambda: fitted,
     )
 
 
 def refuse_constant_in_risk_sets(
-    problem: engine.Problem, solved: engine.Solved, units: engine.Units, study: Study
+    solution: core.Solution, study: Study, sampling: SamplingDesign, settings: Settings
 ) -> None:
-    """Name a column that varies in the table, but not within any risk set."""
+    """After a suspect fit, name a column that varies in the table but not within any risk set."""
     sample, event = spaced_rows(study.matrix), study.survival.event
     events = np.count_nonzero(event) if study.weights is None else study.weights @ event
     with np.errstate(all="ignore"):
-        precision = np.diag(solved.solution.information) / (sample.var(axis=0) * events)
-    if solved.status == core.Status.CONVERGED and not (precision < 1e-9).any():
+        precision = np.abs(np.diag(solution.information)) / (sample.var(axis=0) * events)
+    is_suspect = solution.status != core.Status.CONVERGED or (precision < 1e-9).any()
+    if not is_suspect or settings.relative_risk != "exp":
         return
-    at_start = engine.derivatives(
-        problem.objective, problem.start, units.weights, solved.error, problem.data
-    )
-    information = np.asarray(at_start.information)
+    cox = partial_problem(core.CoxRisk(), prepare_covariates(study, "exp"), study, Settings())
+    at_zero = derivatives_at(cox.objective, cox.start, sampling.weights, None, cox.data)
     expected = study.matrix.var(axis=0) * events
-    scaled = information / np.sqrt(np.outer(expected, expected))
-    # A corrected score's information can be indefinite by chance, which is another matter.
-    if not np.isfinite(scaled).all() or np.linalg.eigvalsh(scaled).min(initial=0) < -1e-9:
-        return
-    found = first_dependent(information, expected, study.design.names)
-    if found and getattr(getattr(problem.objective, "risk", None), "relative_risk", "") == "exp":
+    if found := first_dependent(np.asarray(at_zero.information), expected, study.design.names):
         relation = f"is collinear with {listing(found[1])}" if found[1] else "is constant"
         raise DataError(
             f"The covariate {found[0]!r} {relation} within every risk set (as when it is a "

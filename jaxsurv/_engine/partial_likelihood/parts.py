@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,11 +11,16 @@ import numpy as np
 from jax import Array
 
 from jaxsurv import core
-from jaxsurv._engine import solving as engine
+from jaxsurv._data.study import Study
+from jaxsurv._engine.covariance import Slopes, from_inputs, influences_from
 from jaxsurv._engine.error_model import ErrorModel
+from jaxsurv._engine.large_cohorts import sample_rows
+from jaxsurv._engine.partial_likelihood.fitted import Episodes, padded_risk_sets
+from jaxsurv._engine.problem import InParts, Subsample, SumOverRows
+from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._runtime import devices
 from jaxsurv._runtime.compilation import compiled
-from jaxsurv._runtime.padding import LARGE
+from jaxsurv._runtime.padding import LARGE, padded_length
 from jaxsurv._runtime.parts import cut, total_over
 from jaxsurv.core._blocks import Take
 from jaxsurv.core._objective import PyTree
@@ -23,6 +29,46 @@ from jaxsurv_kernels._risk_sets import OF_ROWS, OF_TERMS
 
 _MIXED = core.CorrectedRisk, core.InducedRisk
 _FEW_PATTERNS = 1_024
+_LAST_STEP = 2e-6  # the most that it may change a log relative risk, and so the information
+
+
+@dataclass(frozen=True)
+class SumOverCohort(SumOverRows):
+    """A partial likelihood of `risk`. With an `owner`, `study` has the outcomes of episodes."""
+
+    risk: Any
+    study: Study
+    ties: str
+    owner: np.ndarray | None = None
+
+    def draw(self, seed: int) -> Subsample | None:
+        event, matrix = self.study.survival.event, self.study.matrix
+        if len(event) <= LARGE or not matrix.shape[1]:
+            return None
+        rows, scales = sample_rows(event, usual_part(padded_length(len(event))), seed)
+        owners = rows if self.owner is None else self.owner[rows]
+        reach = np.ptp(np.asfortranarray(matrix.take(owners, 0)), axis=0)
+        if not reach.all():  # the sample has missed a rare level, and says nothing of its effect
+            return None
+        weights = scales if self.study.weights is None else self.study.weights[owners] * scales
+        return Subsample(rows, weights, lambda step, _: (np.abs(step) * reach).max() / _LAST_STEP)
+
+    def take(self, data: PyTree, rows: np.ndarray) -> core.Cohort:
+        cohort, strata = data if self.owner is None else data.cohort, self.study.strata
+        return core.Cohort(
+            jax.tree.map(lambda leaf: np.asarray(leaf).take(rows, 0), cohort.rows),
+            padded_risk_sets(
+                self.study.survival.subset(rows),
+                None if strata is None else strata[rows],
+                self.ties,
+            ),
+        )
+
+    def in_parts(self, objective: Any, weights: PyTree, error: PyTree, data: PyTree) -> InParts:
+        if not isinstance(data, Episodes):
+            return PartialInParts(self.risk, weights, error, data)
+        weights = np.asarray(weights)[data.owner] * np.asarray(data.is_real)
+        return _EpisodesInParts(self.risk, weights, error, data.cohort)
 
 
 def usual_part(length: int) -> int:
@@ -38,11 +84,13 @@ def _part_size(length: int, sets: core.RiskSets) -> int:
     return size if len(sets._linked) <= size else length
 
 
-class PartialInParts:
+class PartialInParts(InParts):
     """The passes of `Split`. A value is NaN where the rows' risks span too wide a range.
 
     Parts of one size share their compiled programs, whichever cohort they are from.
     """
+
+    sample_tolerance = 10.0  # its last Newton step does the rest
 
     def __init__(self, risk: Any, weights: PyTree, error: PyTree, cohort: core.Cohort) -> None:
         weights, error, rows, sets = jax.tree.map(np.asarray, (weights, error, *cohort[:2]))
@@ -72,7 +120,9 @@ class PartialInParts:
         self._passes = terms, self._over(self._rows, _at_rows, self._once(_pull_back, terms.slope))
         return self._once(_derivatives, events, *self._passes)
 
-    def variance_of_score(self, units: engine.Units, model: ErrorModel | None) -> np.ndarray | None:
+    def variance_of_score(
+        self, sampling: SamplingDesign, model: ErrorModel | None
+    ) -> np.ndarray | None:
         """(p, p) from independent rows and the error's inputs, at the last `derivatives`.
 
         It is None if the error is estimated and is no small table of mixing weights.
@@ -87,11 +137,12 @@ class PartialInParts:
         indirect, outside = (), np.zeros(())
         if model is not None and is_estimated:
             by_error = self._over(self._rows, _score_by_error, tables)
-            by_weight, outside = engine.carry_back(model, units, by_error)
-            indirect = tuple(by_weight.T) if model.reads_cohort else ()
-        more = cut(lambda take: take(indirect), len(units.weights), self._size)
+            influences = influences_from(Slopes(None, by_error), model, sampling.weights)
+            outside = from_inputs(influences, model)
+            indirect = tuple(influences.by_weight.T) if model.reads_cohort else ()
+        more = cut(lambda take: take(indirect), len(sampling.weights), self._size)
         parts = [(*part, own) for part, own in zip(self._rows, more, strict=True)]
-        return self._over(parts, partial(_squares, units.counts), tables) + outside
+        return self._over(parts, partial(_squares, sampling.counts), tables) + outside
 
     def count_terms(self, test: Any, risk: Any) -> int:
         """How many events pass the pytree `test(sums, sums of another risk)` at the last point."""
@@ -114,6 +165,11 @@ class PartialInParts:
         return total_over(
             lambda part: program(risk or self.risk, part, self._point, *results), parts
         )
+
+
+class _EpisodesInParts(PartialInParts):
+    def variance_of_score(self, sampling: SamplingDesign, model: ErrorModel | None) -> None:
+        """The episodes of one row are not independent."""
 
 
 def _term_weights(sets: Any, weights: np.ndarray) -> np.ndarray:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsurv import core
-from jaxsurv._engine import solving as engine
-from jaxsurv._engine.hazards import Spread, Spreads
+from jaxsurv._engine.covariance import Influences, of_influences
+from jaxsurv._engine.error_model import ErrorModel
+from jaxsurv._engine.hazards import HazardVariance, HazardVariances
 from jaxsurv._engine.partial_likelihood.fitted import Events
+from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.padding import pad_with_first
 from jaxsurv.core._precision import standard_settings
@@ -23,12 +24,12 @@ _KNOTS_AT_ONCE = 32
 
 def from_information(
     events: Events, log_steps: np.ndarray, slopes: np.ndarray, weights: np.ndarray
-) -> Spreads:
+) -> HazardVariances:
     """Tsiatis's formula, as in R: the steps are uncorrelated with each other and with the score."""
     slots = events.slots()
     order = np.argsort(slots, kind="stable")
 
-    def of_stratum(stratum: int) -> Spread:
+    def of_stratum(stratum: int) -> HazardVariance:
         own = order[slice(*np.searchsorted(events.stratum[order], [stratum, stratum + 1]))]
         last = np.diff(slots[own], append=-1) != 0
         # In logarithms throughout, since the steps may span any range.
@@ -37,7 +38,7 @@ def from_information(
         mean = np.logaddexp.accumulate(log_steps[own, None] + np.log(slopes[own] - floor))
         noise = np.logaddexp.accumulate(2 * log_steps[own] - np.log(weights[own]))
         mean = np.exp(mean - log_total[:, None]) + floor
-        return Spread(mean[last], np.exp(noise - 2 * log_total)[last])
+        return HazardVariance(mean[last], np.exp(noise - 2 * log_total)[last])
 
     return functools.cache(of_stratum)
 
@@ -45,35 +46,35 @@ def from_information(
 def from_influence(
     log_steps: Any,
     params: np.ndarray,
-    model: engine.ErrorModel | None,
-    units: engine.Units,
-    moves: engine.Moves,
+    model: ErrorModel | None,
+    sampling: SamplingDesign,
+    influences: Influences,
     events: Events,
-) -> Spreads:
+) -> HazardVariances:
     """The sandwich of each subject's influence: direct, and by way of everything estimated.
 
     Args:
         log_steps: a pytree function of `(params, weights, inputs)` that gives each term's.
     """
-    inputs, variances = (np.zeros(0),) * 2 if model is None else (model.inputs, model.variances)
-    point = params, units.weights, np.asarray(inputs, float)
     slots, width = events.slots(), len(params)
-    most = int(np.clip(_WORK // len(units.weights), _FEWEST_KNOTS, _MOST_KNOTS))
+    most = int(np.clip(_WORK // len(sampling.weights), _FEWEST_KNOTS, _MOST_KNOTS))
 
-    def of_stratum(stratum: int) -> Spread:
+    def of_stratum(stratum: int) -> HazardVariance:
         own = events.stratum == stratum
         if not own.any():
-            return Spread(np.zeros((0, width)), np.zeros(0))
+            return HazardVariance(np.zeros((0, width)), np.zeros(0))
         place = np.full(events.terms, len(slots))
         place[events.term[own]] = slots[own] - slots[own].min()
         count = np.ptp(slots[own]) + 1
         knots, parts = choose_knots(count, most), []
         for first in range(0, len(knots), _KNOTS_AT_ONCE):
             ends = pad_with_first(knots[first : first + _KNOTS_AT_ONCE], _KNOTS_AT_ONCE)
-            arguments = log_steps, point, moves, variances, units.clusters, place, ends
+            arguments = log_steps, params, influences, model, sampling, place, ends
             with standard_settings():
-                parts.append(Spread.of_joint(np.asarray(_joint(units.counts, *arguments)), width))
-        at_knots = Spread(*(np.concatenate(own)[: len(knots)] for own in zip(*parts, strict=True)))
+                parts.append(HazardVariance.of_joint(np.asarray(_joint(*arguments)), width))
+        at_knots = HazardVariance(
+            *(np.concatenate(own)[: len(knots)] for own in zip(*parts, strict=True))
+        )
         return between_knots(at_knots, knots, count)
 
     return functools.cache(of_stratum)
@@ -88,36 +89,39 @@ def choose_knots(count: int, most: int) -> np.ndarray:
     return np.unique(np.rint(knots).astype(int).clip(0, count - 1))
 
 
-def between_knots(spread: Spread, knots: np.ndarray, count: int) -> Spread:
+def between_knots(spread: HazardVariance, knots: np.ndarray, count: int) -> HazardVariance:
     """Interpolate to every step. The variance falls about as a power of the step's number."""
     if len(knots) == count:
         return spread
     at = functools.partial(np.interp, np.log1p(np.arange(count)), np.log1p(knots))
     slopes = np.array([at(column) for column in spread.slopes.T]).reshape(-1, count).T
-    return Spread(slopes, np.exp(at(np.log(np.maximum(spread.variance, 1e-300)))))
+    return HazardVariance(slopes, np.exp(at(np.log(np.maximum(spread.variance, 1e-300)))))
 
 
-@compiled(0)
+@compiled()
 def _joint(
-    counts: bool,
     log_steps: Any,
-    point: tuple[Array, Array, Array],
-    moves: engine.Moves,
-    variances: Array,
-    clusters: Array | None,
+    params: Array,
+    influences: Influences,
+    model: ErrorModel | None,
+    sampling: SamplingDesign,
     place: Array,
     ends: Array,
 ) -> Array:
     """The covariance of the coefficients and the log cumulative hazard at the steps `ends`."""
-    values, pull_back = jax.vjp(log_steps, *point)
+    inputs = jnp.zeros(0) if model is None else jnp.asarray(model.inputs.values, float)
+    values, pull_back = jax.vjp(log_steps, params, sampling.weights, inputs)
 
     def of_end(end: Array) -> tuple[Array, Array]:
         shares = jnp.nan_to_num(jax.nn.softmax(jnp.where(place <= end, values, -jnp.inf)))
         by_params, by_weight, by_input = pull_back(shares)
-        return by_weight + moves.by_weight @ by_params, by_input + moves.by_input @ by_params
+        return (
+            by_weight + influences.by_weight @ by_params,
+            by_input + influences.by_input @ by_params,
+        )
 
     by_weight, by_input = (
-        jnp.hstack([own, found.T]) for own, found in zip(moves, lax.map(of_end, ends), strict=True)
+        jnp.hstack([own, found.T])
+        for own, found in zip(influences, lax.map(of_end, ends), strict=True)
     )
-    outside = engine.Moves(by_weight, by_input).from_inputs(variances)
-    return core.sandwich(by_weight, point[1], clusters, counts=counts) + outside
+    return of_influences("robust", Influences(by_weight, by_input), model, sampling)

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsurv._engine import solving as engine
-from jaxsurv._engine.hazards import Spreads, StepHazard
+from jaxsurv._engine.covariance import Influences
+from jaxsurv._engine.hazards import HazardVariances, StepHazard
 from jaxsurv._engine.partial_likelihood import step_variance
-from jaxsurv._engine.partial_likelihood.fitted import OverPieces, PiecedCohort, View
+from jaxsurv._engine.partial_likelihood.fitted import Episodes, OverEpisodes, PartialFit
 from jaxsurv._engine.settings import Settings
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv.core._objective import PyTree
@@ -21,46 +21,52 @@ from jaxsurv.core._precision import standard_settings
 _ROUNDING = 1e-12
 
 
-def step_hazard(view: View, settings: Settings) -> StepHazard:
+def step_hazard(partial_fit: PartialFit, settings: Settings) -> StepHazard:
     """The estimator that `settings.baseline` names; by default the one that goes with the ties."""
-    view = _for_baseline(view, settings)
-    events = view.events()
+    partial_fit = _for_baseline(partial_fit, settings)
+    events = partial_fit.events()
     with standard_settings():
-        log_steps = np.asarray(log_hazard_steps(view.objective, *view.point))[events.term]
+        log_steps = np.asarray(log_hazard_steps(partial_fit.objective, *partial_fit.point))[
+            events.term
+        ]
         if settings.baseline == "kalbfleisch-prentice":
-            log_steps = log_steps + _log_product_limit_factors(view, log_steps)
+            log_steps = log_steps + _log_product_limit_factors(partial_fit, log_steps)
     return StepHazard.of_steps(events.stratum, events.time, log_steps)
 
 
-def step_spreads(view: View, moves: Callable[[], engine.Moves], settings: Settings) -> Spreads:
-    """The uncertainty of `step_hazard`. `moves` are those of the coefficients."""
-    view = _for_baseline(view, settings)
-    events, model = view.events(), view.error_model
-    if view.variance == "model" and model is None:
-        found = jax.device_get(_steps_and_slopes(view.objective, *view.point))
+def step_variances(
+    partial_fit: PartialFit, influences: Callable[[], Influences], settings: Settings
+) -> HazardVariances:
+    """The uncertainty of `step_hazard`. `influences` are those of the coefficients."""
+    partial_fit = _for_baseline(partial_fit, settings)
+    events, model = partial_fit.events(), partial_fit.error_model
+    if partial_fit.variance == "model" and model is None:
+        found = jax.device_get(_steps_and_slopes(partial_fit.objective, *partial_fit.point))
         return step_variance.from_information(events, *(own[events.term] for own in found))
     parameters = None if model is None else model.parameters
-    steps = jax.tree_util.Partial(_Steps(view.objective), view.data, parameters)
-    return step_variance.from_influence(steps, view.params, model, view.units, moves(), events)
+    steps = jax.tree_util.Partial(_Steps(partial_fit.objective), partial_fit.data, parameters)
+    return step_variance.from_influence(
+        steps, partial_fit.params, model, partial_fit.sampling, influences(), events
+    )
 
 
-def _for_baseline(view: View, settings: Settings) -> View:
+def _for_baseline(partial_fit: PartialFit, settings: Settings) -> PartialFit:
     if settings.baseline is None:
-        return view
-    return view.with_ties(settings.baseline)
+        return partial_fit
+    return partial_fit.with_ties(settings.baseline)
 
 
-def _log_product_limit_factors(view: View, log_steps: np.ndarray) -> np.ndarray:
+def _log_product_limit_factors(partial_fit: PartialFit, log_steps: np.ndarray) -> np.ndarray:
     """What turns Breslow's steps into those of Kalbfleisch and Prentice.
 
     With u a failing row's share of its risk set's total and y the step times that total, y solves
     `sum(w u / (1 - exp(-u y))) = 1`. The left side is convex, so Newton's steps from Breslow's
     `y = sum(w)` rise to the root. If everyone at risk fails, the step is infinite.
     """
-    events = view.events()
-    slot, weights = events.slots(), view.study.case_weights[events.row]
+    events = partial_fit.events()
+    slot, weights = events.slots(), partial_fit.study.case_weights[events.row]
     total: Callable[[Any], np.ndarray] = partial(np.bincount, slot)
-    log_risks = np.asarray(_log_risks(view.objective, *view.point))[events.row]
+    log_risks = np.asarray(_log_risks(partial_fit.objective, *partial_fit.point))[events.row]
     shares = np.exp(log_risks + log_steps) * (total(None) / total(weights))[slot]
     shares = np.maximum(shares, 1e-100)
     is_last = total(weights * shares) >= 1 - _ROUNDING
@@ -77,10 +83,10 @@ def _log_product_limit_factors(view: View, log_steps: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Steps:
-    objective: OverPieces
+    objective: OverEpisodes
 
     def __call__(
-        self, data: PiecedCohort, parameters: Any, params: Array, weights: Array, inputs: Array
+        self, data: Episodes, parameters: Any, params: Array, weights: Array, inputs: Array
     ) -> Array:
         error = None if parameters is None else parameters(weights, inputs)
         return self.objective.log_hazard_steps(params, weights, error, data)
@@ -94,17 +100,17 @@ def log_hazard_steps(objective: Any, *arguments: PyTree) -> Array:
 
 @compiled(0)
 def _log_risks(
-    objective: OverPieces, params: Array, weights: Array, error: PyTree, data: PiecedCohort
+    objective: OverEpisodes, params: Array, weights: Array, error: PyTree, data: Episodes
 ) -> Array:
     return objective.likelihood.row_terms(params, error, data.cohort.rows).event_term
 
 
 @compiled(0)
 def _steps_and_slopes(
-    objective: OverPieces, params: Array, weights: Array, error: PyTree, data: PiecedCohort
+    objective: OverEpisodes, params: Array, weights: Array, error: PyTree, data: Episodes
 ) -> tuple[Array, Array, Array]:
     """The log steps, their slopes by the coefficients, and the terms' weights."""
     slopes, log_steps = jax.jacfwd(
         lambda point: (objective.log_hazard_steps(point, weights, error, data),) * 2, has_aux=True
     )(params)
-    return log_steps, slopes, data.cohort.risk_sets.term_weights(data.spread(weights))
+    return log_steps, slopes, data.cohort.risk_sets.term_weights(data.weights_from(weights))

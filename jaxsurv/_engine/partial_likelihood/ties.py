@@ -7,10 +7,10 @@ import numpy as np
 from jaxsurv import core
 from jaxsurv._data.outcomes import Survival
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
+from jaxsurv._engine.problem import Problem
 from jaxsurv._engine.settings import Settings
 from jaxsurv._exceptions import DataError
-from jaxsurv._runtime.padding import bucket, pad_with_zeros
+from jaxsurv._runtime.padding import pad_with_zeros, padded_length
 from jaxsurv.core._exact_ties import DiscreteLikelihood, MarginalLikelihood
 from jaxsurv.core._risks import Risk
 from jaxsurv_kernels._subset_sums import Subsets
@@ -62,7 +62,7 @@ def partial_likelihood(risk: Risk, settings: Settings) -> core.PartialLikelihood
     return (MarginalLikelihood if settings.ties == "marginal" else core.PartialLikelihood)(risk)
 
 
-def as_discrete(problem: engine.Problem, study: Study) -> engine.Problem:
+def as_discrete(problem: Problem, study: Study) -> Problem:
     """An ordinary partial likelihood, with its tied events under the discrete model."""
     outcome = study.survival
     span = len(outcome.times) + 1
@@ -88,8 +88,8 @@ def as_discrete(problem: engine.Problem, study: Study) -> engine.Problem:
     rows, slot = rows[order], slot[order]
     place = _places(slots[slot] // span if is_nested else slot)
     size = np.where(np.diff(slot, append=-1) != 0, sizes[slot], 0)
-    arrays = (pad_with_zeros(own, bucket(len(rows))) for own in (rows, place, size))
-    subsets = Subsets(*arrays, bucket(int(sizes.max()), 2))  # type: ignore[call-arg, arg-type]
+    arrays = (pad_with_zeros(own, padded_length(len(rows))) for own in (rows, place, size))
+    subsets = Subsets(*arrays, padded_length(int(sizes.max()), 2))  # type: ignore[call-arg, arg-type]
     untied = ~np.isin(leaves[problem.data.risk_sets.event_row], slots)
     data = problem.data._replace(kept=untied), subsets
     return dataclasses.replace(problem, objective=DiscreteLikelihood(problem.objective), data=data)  # type: ignore[arg-type]

@@ -10,17 +10,16 @@ import pandas as pd
 
 from jaxsurv._data.design import check_rank
 from jaxsurv._data.event_times import EventTimes
-from jaxsurv._data.formula import TIME_COLUMN, Expression
+from jaxsurv._data.expressions import TIME_COLUMN, Expression
 from jaxsurv._data.messages import counted
 from jaxsurv._data.study import Study
-from jaxsurv._engine.descriptions import ErrorDescription, OutcomeDescription
+from jaxsurv._engine.descriptions import ErrorDescription
+from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._engine.settings import Settings
-from jaxsurv._engine.solving import Units
 from jaxsurv._exceptions import DataError
 
 MAX_PIECES = 10_000_000
 MAX_CELLS = 100_000_000
-_ONE_ROW_PER_SUBJECT = ("likelihood", "weighted-km", "weighted-km-linear", "hybrid")
 
 
 def cut_at_event_times(whole: Study) -> Study:
@@ -66,25 +65,12 @@ def cut_at_event_times(whole: Study) -> Study:
     )
 
 
-def prepare_pieces(study: Study, errors: Sequence[ErrorDescription], settings: Settings) -> Study:
-    """Refuse what cannot take pieces, and drop their clusters if the variance is model-based."""
+def prepare_episodes(
+    study: Study, sampling: SamplingDesign, errors: Sequence[ErrorDescription], settings: Settings
+) -> Study:
+    """Drop the episodes' clusters if the variance is model-based. `sampling` is of whole rows."""
     whole = study.whole
-    if whole is None:
-        return study
-    method = getattr(settings.method, "name", settings.method)
-    kinds = sorted({type(error).__name__ for error in errors})
-    if len(kinds) > 1 or any(isinstance(error, OutcomeDescription) for error in errors):
-        raise DataError(
-            f"tt(...) cuts each row into pieces, but correcting for {' and '.join(kinds)} needs "
-            "one row for each subject. Leave out tt(...); it goes with Misclassified or "
-            "Mismeasured alone."
-        )
-    if method in _ONE_ROW_PER_SUBJECT:
-        other = "the default method or 'induced'" if errors else "the default method"
-        raise DataError(
-            f"The method {method!r} needs one row for each subject, but tt(...) cuts each row "
-            f"into pieces. Use {other}, or leave out tt(...)."
-        )
+    assert whole is not None
     if whole.cluster is not None:
         return study
     if errors and whole.survival.has_split_rows(None):
@@ -92,10 +78,9 @@ def prepare_pieces(study: Study, errors: Sequence[ErrorDescription], settings: S
             "Some rows seem to continue others. To correct a model with tt(...), name the column "
             "that identifies subjects in cluster."
         )
-    units = Units.of(whole.case_weights, None, settings)
-    if not errors and (settings.variance or units.default) == "model":
+    if not errors and (settings.variance or sampling.usual_variance) == "model":
         return dataclasses.replace(study, cluster=None)
-    if units.counts:
+    if sampling.counts:
         raise DataError(
             "With tt(...), a correction or a bootstrap cannot take weights as counts. Give each "
             "subject a row; or, if they are sampling weights, give cluster or variance='robust'."

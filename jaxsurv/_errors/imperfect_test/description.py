@@ -1,23 +1,18 @@
 """The description of a test with false positives and false negatives."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from jaxsurv._engine.covariates import ReadCovariates, as_recorded
-from jaxsurv._engine.descriptions import Estimate, OutcomeDescription, as_names, rate_and_se
+from jaxsurv._data.outcomes import Outcome
+from jaxsurv._engine.descriptions import OutcomeDescription, StatedArgument, as_names
+from jaxsurv._engine.estimates import Estimate, rate_and_se
 from jaxsurv._exceptions import DataError
 from jaxsurv._outcomes.visits.outcome import ImperfectVisits, Visits
 
-if TYPE_CHECKING:
-    from jaxsurv._data.outcomes import Outcome
-    from jaxsurv._data.study import Study
-    from jaxsurv._engine.estimation import Estimation
-    from jaxsurv._engine.settings import Settings
+IMPERFECT_TEST = "an imperfect test"
 
 Rate = float | Estimate | str | Mapping[Any, float | Estimate | None] | None
 
@@ -141,19 +136,18 @@ class ImperfectTest(OutcomeDescription):
             )
         return ImperfectVisits
 
-    @classmethod
-    def _estimate(
-        cls,
-        errors: Sequence[Any],
-        study: Study,
-        settings: Settings,
-        read: ReadCovariates = as_recorded,
-    ) -> Estimation:
-        from jaxsurv._estimators.visit_likelihood.fitting import estimate_adjusted
+    @property
+    def _kind(self) -> str:
+        return IMPERFECT_TEST
 
-        if len(errors) > 1:
-            raise DataError(
-                "Give one ImperfectTest. For several kinds of test, put their rates in columns, "
-                "or give them by a column that names the kind."
-            )
-        return estimate_adjusted(errors[0], study, settings, read)
+    @property
+    def _subject(self) -> str:
+        return "test"
+
+    def _arguments(self) -> Mapping[str, StatedArgument]:
+        return {
+            "sensitivity": StatedArgument(self.sensitivity, "rate"),
+            "specificity": StatedArgument(self.specificity, "rate"),
+            "sensitivity_by_lag": StatedArgument(self.sensitivity_by_lag, "rate"),
+            "negative_predictive": StatedArgument(self.negative_predictive, "rate", 1),
+        }

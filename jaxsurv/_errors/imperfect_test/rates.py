@@ -5,12 +5,16 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsurv._data.messages import listing, plain, refuse_rows
 from jaxsurv._data.tables import as_numbers, group_codes
-from jaxsurv._engine.descriptions import Estimate, as_names, rate_and_se
+from jaxsurv._engine.descriptions import as_names
+from jaxsurv._engine.error_model import ErrorModel, Feasibility, Inputs
+from jaxsurv._engine.estimates import Estimate, names_of, rate_and_se
 from jaxsurv._errors.imperfect_test.description import ImperfectTest
 from jaxsurv._exceptions import DataError
 from jaxsurv._outcomes.visits.remarks import Remarks
@@ -27,6 +31,7 @@ class Quantity(NamedTuple):
     value: float
     se: float
     free: bool = False
+    varied_as: str | None = None
 
 
 class Rate(NamedTuple):
@@ -76,12 +81,39 @@ class Rates:
         # Soon after a failure a test may be blind, so only its best sensitivity must be of use.
         return np.asarray(reduce(np.maximum, lags) + specificity <= 1 + _MARGIN)
 
-    def stated_covariance(self) -> np.ndarray:
-        covariance = np.diag([quantity.se**2 for quantity in self.quantities])
+    def error_model(self) -> ErrorModel | None:
+        """The rates given with standard errors, as a function of independent errors."""
+        if not self.stated:
+            return None
+        variances, axes = (
+            np.array([quantity.se**2 for quantity in self.quantities]),
+            np.eye(len(self.quantities)),
+        )
         if self.lag_covariance is not None:
-            lags = len(self.lag_covariance)
-            covariance[:lags, :lags] = self.lag_covariance
-        return covariance[np.ix_(self.stated, self.stated)]
+            lags = np.flatnonzero(np.diag(self.lag_covariance) > 0)
+            block = np.ix_(lags, lags)
+            variances[lags], axes[block] = np.linalg.eigh(self.lag_covariance[block])
+        stated = [self.quantities[index] for index in self.stated]
+        inputs = Inputs.stated(
+            variances[self.stated].clip(min=0), (rate.varied_as for rate in stated)
+        )
+        values, axes = (
+            np.array([rate.value for rate in stated]),
+            axes[np.ix_(self.stated, self.stated)],
+        )
+        return ErrorModel(jax.tree_util.Partial(_stated_rates, values, axes), inputs)
+
+    def feasibility(self) -> list[Feasibility]:
+        """Of other stated rates."""
+
+        def allows(shifts: np.ndarray) -> np.ndarray:
+            return np.array([not self.useless(shift).any() for shift in shifts], bool)
+
+        return [Feasibility(model.inputs, allows)] if (model := self.error_model()) else []
+
+
+def _stated_rates(values: Array, axes: Array, weights: Array, inputs: Array) -> Array:
+    return values + axes @ inputs
 
 
 def read_rates(
@@ -182,7 +214,10 @@ class _Reader:
             self.quantities[self.seen[key]] = known._replace(name=names, level=levels)
             return self.seen[key]
         self.seen[key] = len(self.quantities)
-        self.quantities.append(Quantity(name, plain(level), *rate_and_se(given, name)))
+        value, se = rate_and_se(given, name)
+        self.quantities.append(
+            Quantity(name, plain(level), value, se, False, names_of(given).item())
+        )
         return self.seen[key]
 
     def _free(self, name: str, code: int) -> int:

@@ -1,64 +1,48 @@
-"""Correct errors in the covariates by the full likelihood, with any error in the outcome."""
+"""From descriptions of error in the covariates to their part of the full likelihood."""
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
-from jaxsurv._data.messages import listing, refuse_rows
+from jaxsurv._data.messages import refuse_rows
 from jaxsurv._data.study import Study
-from jaxsurv._engine.covariates import Covariates, as_recorded, check_error_prone
-from jaxsurv._engine.descriptions import ErrorDescription, OutcomeDescription
-from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.full_likelihood.quadrature import weight_of_one
+from jaxsurv._engine.covariates import Covariates, check_error_prone
+from jaxsurv._engine.descriptions import ErrorDescription
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.latent.misclassified import latent_levels
 from jaxsurv._errors.latent.mismeasured import latent_values
-from jaxsurv._errors.misclassified.classification import classify
+from jaxsurv._errors.misclassified.classification import classify, refuse_varying_by_outcome
 from jaxsurv._errors.misclassified.description import Misclassified
 from jaxsurv._errors.mismeasured.description import Mismeasured
 from jaxsurv._errors.mismeasured.measurements import read_measurements
-from jaxsurv._estimators.misclassified import refuse_varying_by_outcome, split_rows_error
 from jaxsurv._exceptions import DataError
-from jaxsurv._outcomes import table as families
 from jaxsurv._outcomes.visits.outcome import Visits
+from jaxsurv._sampling.random_sample import sampling_of
 
 
-def estimate(errors: Sequence[ErrorDescription], study: Study, settings: Settings) -> Estimation:
-    """The outcome's own likelihood, summed over the true covariates."""
-    kinds = " and ".join(dict.fromkeys(type(error).__name__ for error in errors))
-    method = settings.choose_method(
-        ("likelihood",), f"for {kinds} with {study.formula.outcome}(...)"
-    )
-    settings = dataclasses.replace(settings, method=method)
-    of_outcome = [error for error in errors if isinstance(error, OutcomeDescription)]
+def prepare_latent(
+    errors: Sequence[ErrorDescription], study: Study
+) -> tuple[Study, list[ErrorDescription]]:
+    """The study with each subject's readings in all of its rows, and the errors to sum over.
+
+    A column without error needs no model, and is better off without one.
+    """
+    _refuse_overlap(errors)
+    latent = [error for error in errors if error._names and not error._is_exact]
+    for name in (name for error in errors if error._is_exact for name in error._names):
+        check_error_prone(study, name)
+    if isinstance(study.outcome, Visits):
+        study = _filled_within_subjects(latent, study, study.outcome)
+    return study, latent
+
+
+def read_latent(errors: Sequence[ErrorDescription], study: Study, settings: Settings) -> Covariates:
+    """With `errors` bound, the `ReadCovariates` of a study that has a row for each subject."""
     levels = [error for error in errors if isinstance(error, Misclassified)]
     values = [error for error in errors if isinstance(error, Mismeasured)]
-    _refuse_overlap(errors, levels, values)
-
-    exact = [name for error in values if _is_exact(error) for name in error._names]
-    for name in exact:
-        check_error_prone(study, name)
-    values = [error for error in values if not _is_exact(error)]
-    read = partial(_read, levels, values) if levels or values else as_recorded
-    if isinstance(study.outcome, Visits):
-        study = _filled_within_subjects([*levels, *values], study, study.outcome)
-    if of_outcome:
-        estimation = type(of_outcome[0])._estimate(of_outcome, study, settings, read)
-    else:
-        estimation = families.estimate_as_recorded(study, settings, read)
-    return estimation.adding(
-        notes=[f"With no error, taken as exact: {listing(exact)}."] * bool(exact)
-    )
-
-
-def _read(
-    levels: list[Misclassified], values: list[Mismeasured], study: Study, settings: Settings
-) -> Covariates:
-    if study.survival.has_split_rows(study.cluster):
-        others = "'corrected-score' or 'induced', for one kind of error"
-        raise split_rows_error("likelihood", others)
+    if len(levels) + len(values) < len(errors):
+        raise TypeError(f"The full likelihood has no model for one of {errors!r}.")
     classification = None
     if levels:
         classification = classify(levels, study, settings)
@@ -75,22 +59,13 @@ def _read(
     assert latent is not None
     assert latent.error_model is not None
     # A row of an outside study is one subject, whatever the scale of the cohort's weights.
-    model = latent.error_model.with_data_weighted(weight_of_one(study, settings))
+    model = latent.error_model.with_data_weighted(sampling_of(study, settings).weight_of_subject)
     return dataclasses.replace(covariates, latent=dataclasses.replace(latent, error_model=model))
 
 
-def _is_exact(error: Mismeasured) -> bool:
-    """Such a column needs no model, and is better off without one."""
-    stated = error._stated()
-    return stated is not None and not (stated.values.any() or stated.slopes.any() or stated.columns)
-
-
-def _refuse_overlap(
-    errors: Sequence[ErrorDescription], levels: list[Misclassified], values: list[Mismeasured]
-) -> None:
+def _refuse_overlap(errors: Sequence[ErrorDescription]) -> None:
     """One error's size cannot depend on a column whose true value is unknown."""
-    described: list[Misclassified | Mismeasured] = [*levels, *values]
-    owners = {name: own for own in described for name in own._names}
+    owners = {name: error for error in errors for name in error._names}
     for error in errors:
         for name in (name for part in error._columns() for name in part):
             if name in owners and type(owners[name]) is not type(error):

@@ -14,7 +14,7 @@ from jaxsurv._errors.misclassified.classification import Classification
 from jaxsurv._errors.mismeasured.expansion import TrueDesign
 from jaxsurv._errors.mismeasured.measurements import Measurements
 from jaxsurv._errors.mismeasured.quadrature import Grid, lay_grid
-from jaxsurv._runtime.padding import bucket, pad_with_first
+from jaxsurv._runtime.padding import pad_with_first, padded_length
 from jaxsurv.core._normal_risks import Normals
 
 
@@ -95,7 +95,7 @@ class Designs:
 
 
 def _with_candidates(covariates: Covariates, candidates: np.ndarray) -> Covariates:
-    padded = jax.device_put(pad_with_first(candidates, bucket(len(candidates))))
+    padded = jax.device_put(pad_with_first(candidates, padded_length(len(candidates))))
     return dataclasses.replace(covariates, rows=covariates.rows._replace(candidates=padded))
 
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsurv._data.study import Study
 from jaxsurv._engine.covariates import LatentCovariate
-from jaxsurv._engine.error_model import ErrorModel, side_by_side
+from jaxsurv._engine.error_model import ErrorModel, join_models
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._errors.latent.levels import FreeRates, TrueLevels
 from jaxsurv._errors.misclassified import prevalence
@@ -18,8 +18,7 @@ from jaxsurv._errors.misclassified.classification import Classification
 from jaxsurv._errors.misclassified.components import Component
 from jaxsurv._errors.misclassified.mixing import Mixing
 from jaxsurv._errors.misclassified.rates import CountedRates, FittedRates, LatentClasses
-from jaxsurv._errors.misclassified.report import RateReport
-from jaxsurv._estimators.misclassified import with_rates
+from jaxsurv._errors.misclassified.report import RateReport, with_rates
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv.core import Status
 
@@ -47,13 +46,16 @@ def latent_levels(
     for component, part, free in zip(classification.components, mixing.parts, rates, strict=True):
         alone = dataclasses.replace(part, inputs=(0, len(component.inputs)))
         errors.append(_error_model(component, Mixing(mixing.pattern, (alone,)), free))
-        shared.append((part.patterns, getattr(part.source, "outside", None)))
+        outside = (
+            part.source.outside if isinstance(part.source, CountedRates | FittedRates) else None
+        )
+        shared.append((part.patterns, outside))
     return LatentCovariate(
         model,
         np.concatenate([context.start, *starts]),
         context.features,
         shared,
-        side_by_side(errors),
+        join_models(errors),
         partial(_report, model, classification.reports, warnings),
     )
 
@@ -83,16 +85,10 @@ def _free_rates(report: RateReport) -> tuple[FreeRates | None, np.ndarray]:
 
 
 def _error_model(component: Component, mixing: Mixing, free: FreeRates | None) -> ErrorModel:
-    inputs, variances = component.inputs, component.variances
     if free:
-        counts = jax.tree_util.Partial(_counts)
-        return ErrorModel(counts, inputs, variances, False, np.ones(len(inputs), bool))
+        return ErrorModel.of_inputs(component.inputs).with_inputs(in_objective=True)
     matrices = jax.tree_util.Partial(_matrices, mixing)
-    return ErrorModel(matrices, inputs, variances, component.is_estimated)
-
-
-def _counts(weights: Array, inputs: Array) -> Array:
-    return inputs
+    return ErrorModel(matrices, component.inputs, component.is_estimated)
 
 
 def _matrices(mixing: Mixing, weights: Array, inputs: Array) -> Array:
@@ -115,7 +111,9 @@ def _report(
     for report, free, own in zip(reports, model.rates, model.split(places), strict=True):
         if free:
             slopes, matrices = jax.device_get(_rates_and_slopes(free, solved.params[own]))
-            variances = np.sum(slopes @ solved.covariance[np.ix_(own, own)] * slopes, axis=-1)
+            variances = np.sum(
+                slopes @ solved.covariance.matrix[np.ix_(own, own)] * slopes, axis=-1
+            )
             report = dataclasses.replace(report, matrices=matrices, errors=np.sqrt(abs(variances)))
         fitted.append(report)
     return with_rates(estimation, fitted).adding(warnings=warnings)

@@ -14,7 +14,7 @@ from jaxsurv._engine.covariates import (
     Covariates,
     LatentCovariate,
 )
-from jaxsurv._engine.error_model import Check, side_by_side
+from jaxsurv._engine.error_model import Feasibility, join_models
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.features import strata_features, uncorrelated
@@ -53,7 +53,7 @@ def latent_values(
         )
     designs, weights = (
         Designs.of(measurements, classification),
-        np.asarray(measurements.units.weights),
+        np.asarray(measurements.sampling.weights),
     )
     known = np.stack([other_covariates(own.study, names) for own in designs.each], axis=1)
     warnings = [message for reading in measurements.readings for message in reading.warnings]
@@ -63,7 +63,7 @@ def latent_values(
         levels = latent_levels(
             classification, study, None if measurements.is_berkson else known[:, -1]
         )
-    predictors, start, checks = None, np.zeros(0), []
+    predictors, start, feasibility = None, np.zeros(0), []
     if not measurements.is_berkson:
         recorded = np.zeros(len(known), int) if classification is None else classification.recorded
         if classification is not None and classification.is_predictive:
@@ -72,10 +72,10 @@ def latent_values(
         pieces = whole_rows(study, np.ones(len(known)))
         calibration, moments, sizes = prepare_calibration(measurements, study, pieces)
         warnings += check_variance(measurements, moments, sizes[0])
-        checks.append(variance_check(measurements, calibration))
+        feasibility.append(variance_check(measurements, calibration))
         predictors, start, remarks = _regression(measurements, moments, known, recorded)
         warnings += remarks
-    report = partial(_report, measurements, levels, warnings, checks)
+    report = partial(_report, measurements, levels, warnings, feasibility)
 
     ends = np.cumsum([len(error._names) for error in measurements.errors])
     origins = np.split(measurements.design.scale.origin, ends[:-1])
@@ -99,7 +99,7 @@ def latent_values(
         np.concatenate([levels.start if levels else [], start, *starts]),
         Both(levels and levels.features, ValueFeatures(predictors, readings)),
         Both(levels and levels.shared, None),
-        side_by_side(Both(levels and levels.error_model, errors)),
+        join_models(Both(levels and levels.error_model, errors)),
         partial(report, None),
     )
     if designs.is_polynomial:
@@ -156,7 +156,7 @@ def _report(
     measurements: Measurements,
     levels: LatentCovariate | None,
     warnings: list[str],
-    checks: list[Check],
+    feasibility: list[Feasibility],
     coarse: Callable[[], Covariates] | None,
     estimation: Estimation,
 ) -> Estimation:
@@ -182,13 +182,13 @@ def _report(
         subjects = subjects._replace(covariates=other.rows, features=other.latent.features)
         data = solved.problem.data._replace(subjects=subjects, shared=other.latent.shared)
         problem = dataclasses.replace(solved.problem, data=data)
-        warnings = warnings + check_quadrature(problem, solved, solved.units, len(estimation.coef))
+        warnings = warnings + check_quadrature(problem, solved, len(estimation.coef))
     return estimation.adding(
         notes=notes,
         warnings=warnings,
         tables={"Measurement error": table},
         details={"measurement_error": table.set_index("column")},
-        checks=checks,
+        feasibility=feasibility,
         is_tailored=True,
     )
 

@@ -49,7 +49,7 @@ def prepare(
         StatedInstrument(stated.is_sd, source.is_logged),
         np.zeros(0),
         (source.values - origin, source.scale, stated.entries),
-        ErrorModel(shift, reading.inputs, reading.variances, False),
+        ErrorModel(shift, reading.inputs),
     )
 
 
@@ -62,7 +62,7 @@ def _pooled(
     weights: np.ndarray,
 ) -> Prepared:
     used, (squares, freedom) = pooled.sample.used, pooled.sample.values
-    shares = used * (reading.inputs if pooled.is_outside else weights)
+    shares = used * (reading.inputs.values if pooled.is_outside else weights)
     start = _start(np.tensordot(shares, squares, 1) / (shares @ freedom), error)
     recorded = pad_with_first(reading.recorded, len(weights))
     size = recorded.shape[1]
@@ -82,7 +82,7 @@ def _validated(
     error: Mismeasured, reading: Reading, source: Validated, origin: np.ndarray, weights: np.ndarray
 ) -> Prepared:
     truth, recorded = (values - origin for values in source.sample.values)
-    shares = source.sample.used * (reading.inputs if source.is_outside else weights)
+    shares = source.sample.used * (reading.inputs.values if source.is_outside else weights)
     others = np.column_stack([np.ones(len(weights)), source.others])
     if not source.is_outside:
         # A feature that the validated rows cannot estimate would make the information singular.
@@ -117,7 +117,7 @@ def _outside_totals(reading: Reading, values: PyTree) -> ErrorModel:
     """The sums of `values` over an outside study, whose rows are the inputs; else zeros."""
     count = len(reading.inputs)
     totals = jax.tree_util.Partial(_totals, jax.tree.map(lambda leaf: leaf[:count], values))
-    return ErrorModel(totals, reading.inputs, reading.variances, False, np.ones(count, bool))
+    return ErrorModel(totals, reading.inputs).with_inputs(in_objective=True)
 
 
 def _totals(values: PyTree, weights: Array, inputs: Array) -> PyTree:

@@ -8,14 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from scipy import sparse
 
+from jaxsurv._data.expressions import columns_of
 from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
 from jaxsurv._data.subjects import first_rows_of_levels, one_row_each
 from jaxsurv._engine.covariates import Covariates, prepare_covariates
+from jaxsurv._engine.descriptions import as_names
+from jaxsurv._engine.error_model import ErrorModel, Inputs
 from jaxsurv._engine.settings import Settings
-from jaxsurv._engine.solving import ErrorModel, Units
 from jaxsurv._errors.misclassified.components import (
     Component,
     read_component,
@@ -29,7 +30,8 @@ from jaxsurv._errors.misclassified.readings import distinct_patterns, extra_read
 from jaxsurv._errors.misclassified.report import RateReport, check_rates
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
-from jaxsurv._runtime.padding import bucket, pad_with_first, pad_with_zeros
+from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
+from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._objective import PyTree
 
 
@@ -75,12 +77,11 @@ class Classification:
         parameters = jax.tree_util.Partial(function, self.mixing, *arguments)
         is_first = self.first_row == np.arange(len(self.first_row))
         if not is_first.all():
-            shares = pad_with_zeros(is_first * 1.0, bucket(len(is_first)))
+            shares = pad_with_zeros(is_first * 1.0, padded_length(len(is_first)))
             parameters = jax.tree_util.Partial(_from_first_rows, parameters, shares)
         return ErrorModel(
             parameters,
-            np.concatenate([component.inputs for component in self.components]),
-            np.concatenate([component.variances for component in self.components]),
+            Inputs.joined([component.inputs for component in self.components]),
             reads_cohort or rescaled or self.is_estimated_in_cohort,
         )
 
@@ -147,7 +148,7 @@ def classify(errors: Sequence[Misclassified], study: Study, settings: Settings) 
             dataclasses.replace(own, rows=jax.tree.map(lambda leaf: leaf[place], own.rows))
             for own in components
         )
-    mixing = Mixing(pad_with_first(pattern.astype(np.int32), bucket(len(pattern))), parts)
+    mixing = Mixing(pad_with_first(pattern.astype(np.int32), padded_length(len(pattern))), parts)
     uncertain = study.design.columns_reading(columns)
     candidates = _candidates(study, levels, recorded, uncertain)
     rest = candidates, kinds.pop(), reports, first_row
@@ -181,21 +182,14 @@ def _solve_rates(
     counts = np.bincount(pattern, study.case_weights, patterns)
     source = component.source
     if isinstance(source, StatedRates):
-        errors = np.sqrt(source.slopes**2 @ component.variances)
+        errors = np.sqrt(source.slopes**2 @ component.inputs.variances)
         return check_rates(component, source.matrices, errors, part.patterns, counts)
 
     (by_count, by_input), (matrices, _) = jax.device_get(
-        _rates_and_slopes(source, counts, component.inputs, part.patterns)
+        _rates_and_slopes(source, counts, component.inputs.values, part.patterns)
     )
-    units = Units.of(study.case_weights, study.cluster, settings)
-    variance = by_input**2 @ component.variances
-    if study.cluster is None:
-        power = 1 if units.counts else 2
-        variance += by_count**2 @ np.bincount(pattern, study.case_weights**power, patterns)
-    else:
-        shape = (study.cluster.max() + 1, patterns)
-        totals = sparse.csr_array((study.case_weights, (study.cluster, pattern)), shape)
-        variance += ((by_count @ (totals.T @ totals).toarray()) * by_count).sum(axis=-1)
+    variance = sampling_of(study, settings).variances_by_group(by_count, pattern)
+    variance += by_input**2 @ component.inputs.variances
     return check_rates(component, matrices, np.sqrt(np.abs(variance)), part.patterns, counts)
 
 
@@ -206,3 +200,23 @@ def _rates_and_slopes(source: Any, counts: Array, inputs: Array, patterns: PyTre
         return matrices, (matrices, status)
 
     return jax.jacfwd(rates, argnums=(0, 1), has_aux=True)(counts, inputs)
+
+
+def refuse_varying_by_outcome(method: str, classification: Classification, study: Study) -> None:
+    if varies_by_outcome(classification, study):
+        raise DataError(
+            f"The method {method!r} assumes that the error does not depend on the outcome. For "
+            "rates that do, the method that works is 'corrected-score'."
+        )
+
+
+def varies_by_outcome(classification: Classification, study: Study) -> bool:
+    outcome = set(columns_of(study.formula.arguments[-2:]))
+    for component in classification.components:
+        if len(component.groups) > 1:
+            group = component.rows.group
+            subjects = np.bincount(group, classification.first_row == np.arange(len(group)))
+            share = np.minimum(np.bincount(group, study.survival.event) / subjects, 1)
+            if outcome & set(as_names(component.error.by)) or np.isin(share, (0, 1)).all():
+                return True
+    return False

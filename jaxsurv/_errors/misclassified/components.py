@@ -12,6 +12,7 @@ from jaxsurv._data.study import Study
 from jaxsurv._data.tables import group_codes
 from jaxsurv._engine.covariates import check_error_prone
 from jaxsurv._engine.descriptions import as_names
+from jaxsurv._engine.error_model import Inputs
 from jaxsurv._errors.misclassified.description import Misclassified
 from jaxsurv._errors.misclassified.levels import Levels
 from jaxsurv._errors.misclassified.rates import (
@@ -35,7 +36,6 @@ from jaxsurv._errors.misclassified.stated import (
     stated_rates,
 )
 from jaxsurv._exceptions import DataError
-from jaxsurv._runtime.padding import pad_with_zeros
 
 _FEW_VALIDATED = 10
 
@@ -47,7 +47,6 @@ class Component:
     Attributes:
         groups: the labels of the `by` groups; `[()]` if there are none.
         rows: what is known of each row of the cohort.
-        inputs: the source's inputs, and their `variances`.
         origin: where the rates come from, for the summary.
         by_observed: whether further readings were taken according to the recorded level.
     """
@@ -57,8 +56,7 @@ class Component:
     groups: list[Any]
     rows: Patterns
     source: RateSource
-    inputs: np.ndarray
-    variances: np.ndarray
+    inputs: Inputs
     origin: str
     by_observed: bool
     warnings: tuple[str, ...] = ()
@@ -118,29 +116,26 @@ def read_component(error: Misclassified, study: Study) -> Component:
     if is_inside and has_study:
         by_observed, rows, warnings = read_sampling(error, levels, rows, study)
     if is_stated:
-        stated, variances = stated_rates(error, levels, groups)
+        stated, inputs = stated_rates(error, levels, groups)
         return Component(
             error,
             levels,
             groups,
             rows,
             stated,
-            np.zeros(len(variances)),
-            variances,
+            inputs,
             "stated",
             by_observed,
             warnings + check_positive(error, levels),
         )
 
-    evidence, outside, inputs, variances = rows, None, np.zeros(0), np.zeros(0)
+    evidence, outside, inputs = rows, None, Inputs()
     weights = study.case_weights
     if not is_inside:
         evidence, weights, squares, warnings = read_outside(error, levels, groups)
         pattern, (outside,) = distinct_patterns([evidence])
-        inputs, variances = (
-            pad_with_zeros(np.bincount(pattern, values), len(outside.group))
-            for values in (weights, squares)
-        )
+        totals = (np.bincount(pattern, values, len(outside.group)) for values in (weights, squares))
+        inputs = Inputs(*totals)
     shape = (len(groups), levels.size, levels.size)
     source: RateSource
     if error.truth is not None:
@@ -156,9 +151,7 @@ def read_component(error: Misclassified, study: Study) -> Component:
     )
     if by_observed:
         origin += f", sampled by recorded level{' and event' if rows.stratum.any() else ''}"
-    return Component(
-        error, levels, groups, rows, source, inputs, variances, origin, by_observed, warnings
-    )
+    return Component(error, levels, groups, rows, source, inputs, origin, by_observed, warnings)
 
 
 def _check_validated(
@@ -236,8 +229,8 @@ def _latent_classes(
             )
         own_start = np.full(len(groups) * size * (size - 1), np.sqrt(0.15 / (size - 1)))
     else:
-        stated = function_rates(error, levels, groups)
-        if stated.root.any():
+        stated, inputs = function_rates(error, levels, groups)
+        if inputs.variances.any():
             raise DataError(
                 "With truth or replicates the parameters are estimated. Give plain starting "
                 "values, not Estimates."

@@ -1,18 +1,13 @@
 """The user's description of a misclassified covariate."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
-from jaxsurv._engine.descriptions import ErrorDescription, as_names
+from jaxsurv._engine.descriptions import ErrorDescription, StatedArgument, as_names
 from jaxsurv._exceptions import DataError
 
-if TYPE_CHECKING:
-    from jaxsurv._data.study import Study
-    from jaxsurv._engine.estimation import Estimation
-    from jaxsurv._engine.settings import Settings
+MISCLASSIFIED = "a misclassified covariate"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,10 +125,16 @@ class Misclassified(ErrorDescription):
         )
         return (*as_names(self.column), *as_names(self.by)), inside
 
-    @classmethod
-    def _estimate(
-        cls, errors: Sequence[Misclassified], study: Study, settings: Settings
-    ) -> Estimation:
-        from jaxsurv._estimators.misclassified import estimate  # it imports this module
+    @property
+    def _kind(self) -> str:
+        return MISCLASSIFIED
 
-        return estimate(errors, study, settings)
+    def _arguments(self) -> Mapping[str, StatedArgument]:
+        are_starts = bool(self.truth or self.replicates)
+        return {
+            "sensitivity": StatedArgument(self.sensitivity, "rate"),
+            "specificity": StatedArgument(self.specificity, "rate"),
+            "matrix": StatedArgument(self.matrix, "rates"),
+            "predictive": StatedArgument(self.predictive, "rates"),
+            "parameters": StatedArgument(None if are_starts else self.parameters, "number"),
+        }

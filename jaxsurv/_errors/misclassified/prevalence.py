@@ -14,12 +14,12 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._data.study import Study
-from jaxsurv._engine.solving import ErrorModel
+from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._errors.features import dummies, strata_features, uncorrelated
 from jaxsurv._errors.misclassified.classification import Classification
 from jaxsurv._errors.misclassified.mixing import Mixing
 from jaxsurv._exceptions import DataError
-from jaxsurv._runtime.padding import bucket, pad_with_first
+from jaxsurv._runtime.padding import pad_with_first, padded_length
 from jaxsurv.core._objective import PyTree
 
 
@@ -52,7 +52,7 @@ def read_context(
     shares = np.bincount(classification.recorded, study.case_weights, size) + 0.5
     start = np.zeros((features.shape[1], size - 1))
     start[0] = np.log(shares[1:] / shares[0])
-    length = bucket(len(features))
+    length = padded_length(len(features))
     padded = (pad_with_first(values, length) for values in (features, classification.recorded))
     return Context(*padded, start.ravel()), warnings  # type: ignore[call-arg]
 

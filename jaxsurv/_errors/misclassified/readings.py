@@ -19,7 +19,7 @@ from jaxsurv._errors.misclassified.rates import (
     Patterns,
 )
 from jaxsurv._exceptions import DataError
-from jaxsurv._runtime.padding import bucket, pad_with_first
+from jaxsurv._runtime.padding import pad_with_first, padded_length
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def distinct_patterns(parts: Sequence[Patterns]) -> tuple[np.ndarray, list[Patte
     pattern, found = pd.factorize(pattern)
     example = np.empty(len(found), np.int64)
     example[pattern] = np.arange(len(pattern))
-    example = pad_with_first(example, bucket(len(found), smallest=32))
+    example = pad_with_first(example, padded_length(len(found), smallest=32))
     return pattern, [jax.tree.map(lambda leaf: leaf[example], part) for part in parts]
 
 

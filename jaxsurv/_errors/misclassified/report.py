@@ -1,5 +1,6 @@
 """Check a component's rates against the cohort, and put them in words and tables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,8 @@ import pandas as pd
 
 from jaxsurv._data.labels import positions
 from jaxsurv._data.messages import plain
-from jaxsurv._engine.error_model import Check
+from jaxsurv._engine.error_model import Feasibility
+from jaxsurv._engine.estimation import Estimation
 from jaxsurv._errors.misclassified.components import Component
 from jaxsurv._errors.misclassified.rates import FittedRates, Patterns
 from jaxsurv._errors.misclassified.stated import are_usable, check_matrix, in_group
@@ -30,12 +32,12 @@ class RateReport:
     recorded: np.ndarray
     patterns: Patterns
 
-    def checks(self) -> list[Check]:
+    def feasibility(self) -> list[Feasibility]:
         """For stated rates, what `check_rates` would say of others."""
         component = self.component
         if component.is_estimated:
             return []
-        return [Check(component.inputs, component.variances, self._allows)]
+        return [Feasibility(component.inputs, self._allows)]
 
     def _allows(self, inputs: np.ndarray) -> np.ndarray:
         source: Any = self.component.source
@@ -205,3 +207,15 @@ def _check_possible(component: Component, matrices: np.ndarray, patterns: Patter
             f"Some rows of {component.levels.name} are read as {readings}{truth}, which the rates "
             "make impossible. Use rates that allow that error."
         )
+
+
+def with_rates(estimation: Estimation, reports: Sequence[RateReport]) -> Estimation:
+    """Add the rates to what is reported."""
+    return estimation.adding(
+        warnings=[message for report in reports for message in report.warnings()],
+        tables={report.title: report.table() for report in reports},
+        details={
+            "error_rates": pd.concat([report.entries() for report in reports], ignore_index=True)
+        },
+        feasibility=[check for report in reports for check in report.feasibility()],
+    )

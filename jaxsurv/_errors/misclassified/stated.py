@@ -1,19 +1,17 @@
 """Read rates that the user states, and check any misclassification matrix."""
 
-import dataclasses
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from jaxsurv._data.labels import positions
 from jaxsurv._data.messages import listing, plain
 from jaxsurv._engine.covariates import try_function
-from jaxsurv._engine.descriptions import Estimate, rate_and_se, value_and_se
-from jaxsurv._engine.error_model import in_natural_units
+from jaxsurv._engine.error_model import Inputs, in_natural_units
+from jaxsurv._engine.estimates import Estimate, names_of, rate_and_se, read_vector
 from jaxsurv._errors.misclassified.description import Misclassified
 from jaxsurv._errors.misclassified.levels import Levels
 from jaxsurv._errors.misclassified.rates import FunctionRates, StatedRates
@@ -27,16 +25,22 @@ _NEGATIVE = re.compile(
 )
 
 
+class _Entries(NamedTuple):
+    """(K, K) rates, their standard errors, and the names of those that are varied."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    names: np.ndarray
+
+
 def stated_rates(
     error: Misclassified, levels: Levels, groups: Sequence[Any]
-) -> tuple[StatedRates | FunctionRates, np.ndarray]:
-    """The source of rates, and the variances of its inputs."""
+) -> tuple[StatedRates | FunctionRates, Inputs]:
+    """The source of rates, and its inputs."""
     argument = "matrix" if error.predictive is None else "predictive"
     given = getattr(error, argument)
     if callable(given):
-        source = function_rates(error, levels, groups)
-        root, variances = in_natural_units(source.root)
-        return dataclasses.replace(source, root=root), variances
+        return function_rates(error, levels, groups)
     if given is None:
         pairs = zip(
             _for_each_group(error.sensitivity, "sensitivity", error, groups),
@@ -53,35 +57,32 @@ def stated_rates(
         entries = [_matrix_entries(table, argument, levels) for table in tables]
         owners = [given] * levels.size
 
-    matrices = np.stack([values for values, _ in entries])
+    matrices = np.stack([values for values, _, _ in entries])
     slopes: dict[tuple[int, int, int], np.ndarray] = {}
-    for group, (values, errors) in enumerate(entries):
+    input_names = {}
+    for group, (values, errors, names) in enumerate(entries):
         check_matrix(values, argument, levels, in_group(groups[group]))
         for row, column in zip(*np.nonzero(_free_errors(values, errors, levels)), strict=True):
             # One Estimate given for all groups is one uncertain quantity, not one for each.
             owner = group if isinstance(owners[row], Mapping | pd.Series) else 0
             slope = slopes.setdefault((owner, row, column), np.zeros_like(matrices))
-            slope[group, row] = _row_slope(values[row], errors[row], column)
+            name = input_names[owner, row, column] = names[row, column]
+            # An error rate that is varied takes from the diagonal alone.
+            plain_entries = np.eye(levels.size)[row] if name and row != column else values[row]
+            slope[group, row] = _row_slope(plain_entries, errors[row], column)
     matrices /= matrices.sum(axis=-1, keepdims=True)
     stacked = np.stack(list(slopes.values()), -1) if slopes else np.zeros((*matrices.shape, 0))
-    stacked, variances = in_natural_units(stacked)
-    return StatedRates(matrices, stacked), variances
+    stacked, inputs = in_natural_units(stacked, input_names.values())
+    return StatedRates(matrices, stacked), inputs
 
 
-def function_rates(error: Misclassified, levels: Levels, groups: Sequence[Any]) -> FunctionRates:
+def function_rates(
+    error: Misclassified, levels: Levels, groups: Sequence[Any]
+) -> tuple[FunctionRates, Inputs]:
     """A matrix function at its stated parameters."""
     argument = "matrix" if error.predictive is None else "predictive"
     function, given = getattr(error, argument), error.parameters
-    if isinstance(given, Estimate) and np.ndim(given.value) > 0:
-        values = np.ravel(given.value).astype(float)
-        cov = np.diag(np.ravel(given.se) ** 2) if given.cov is None else np.asarray(given.cov)
-        variances, axes = np.linalg.eigh(cov)
-        root = axes * np.sqrt(np.maximum(variances, 0))
-    else:
-        listed = list(given) if np.iterable(given) else [given]
-        pairs = [value_and_se(item, "A parameter of the matrix function") for item in listed]
-        values = np.array([value for value, _ in pairs])
-        root = block_diag(*([[se]] if se else np.zeros((1, 0)) for _, se in pairs))
+    values, root, names = read_vector(given, "A parameter of the matrix function")
     shape = (len(groups), levels.size, levels.size)
     usage = (
         f"The {argument} function of {levels.name} takes the vector of parameters and returns, "
@@ -92,7 +93,8 @@ def function_rates(error: Misclassified, levels: Levels, groups: Sequence[Any]) 
         raise DataError(f"{usage}, not {matrices.shape}.")
     for matrix, group in zip(np.broadcast_to(matrices, shape), groups, strict=True):
         check_matrix(matrix, argument, levels, in_group(group))
-    return FunctionRates(values, root, function, shape)
+    root, inputs = in_natural_units(root, names)
+    return FunctionRates(values, root, function, shape), inputs
 
 
 def check_positive(error: Misclassified, levels: Levels) -> tuple[str, ...]:
@@ -175,9 +177,7 @@ def _positive(positive: Any, levels: Levels) -> int:
     return place
 
 
-def _binary_entries(
-    sensitivity: Any, specificity: Any, positive: Any, levels: Levels
-) -> tuple[np.ndarray, np.ndarray]:
+def _binary_entries(sensitivity: Any, specificity: Any, positive: Any, levels: Levels) -> _Entries:
     if levels.size != 2:
         raise DataError(
             f"Sensitivity and specificity need two levels, but {levels.name} has {levels.size}: "
@@ -193,25 +193,21 @@ def _binary_entries(
             "such a reading is no better than a guess. Check that these are the rates of correct "
             "readings, not of errors."
         )
-    (first, first_se), (second, second_se) = rates if _positive(positive, levels) else rates[::-1]
-    return np.array([[first, 1 - first], [1 - second, second]]), np.diag([first_se, second_se])
+    order = slice(None, None, 1 if _positive(positive, levels) else -1)
+    (first, second), errors = np.transpose(rates[order])
+    names = np.array([names_of(rate).item() for rate in (specificity, sensitivity)][order], object)
+    values = np.array([[first, 1 - first], [1 - second, second]])
+    return _Entries(values, np.diag(errors), np.tile(names, (2, 1)))
 
 
-def _matrix_entries(given: Any, argument: str, levels: Levels) -> tuple[np.ndarray, np.ndarray]:
-    """The rates and their standard errors, in the order of `levels`."""
+def _matrix_entries(given: Any, argument: str, levels: Levels) -> _Entries:
     if isinstance(given, Estimate):
         if given.se is None:
             raise DataError(f"An Estimate of {argument} takes se; cov is for a matrix function.")
-        return (
-            _matrix_entries(given.value, argument, levels)[0],
-            _matrix_entries(
-                given.se
-                if isinstance(given.se, pd.DataFrame)
-                else _labelled_like(given.se, given.value),
-                argument,
-                levels,
-            )[0],
-        )
+        errors = given.se
+        errors = errors if isinstance(errors, pd.DataFrame) else _labelled_like(errors, given.value)
+        entries = _matrix_entries(given.value, argument, levels)
+        return entries._replace(errors=_matrix_entries(errors, argument, levels).values)
     cells = (
         _in_level_order(given, argument, levels)
         if isinstance(given, pd.DataFrame)
@@ -225,7 +221,8 @@ def _matrix_entries(given: Any, argument: str, levels: Levels) -> tuple[np.ndarr
         )
     what = f"An entry in the {argument} of {levels.name}"
     pairs = np.array([[rate_and_se(cell, what) for cell in row] for row in cells])
-    return pairs[..., 0], pairs[..., 1]
+    names = np.array([[names_of(cell).item() for cell in row] for row in cells], object)
+    return _Entries(pairs[..., 0], pairs[..., 1], names)
 
 
 def _labelled_like(values: Any, model: Any) -> Any:

@@ -20,7 +20,7 @@ from jaxsurv._errors.mismeasured.periods import MOST_PERIODS, Pieces
 from jaxsurv._errors.mismeasured.sources import regress, static
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
-from jaxsurv._runtime.padding import bucket, pad_with_first, pad_with_zeros
+from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
 from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._small_matrices import eliminate
@@ -116,26 +116,26 @@ def prepare_calibration(
     group, labels = pd.factorize(0 * pieces.owner if strata is None else strata)
     weights = study.case_weights[pieces.owner] * pieces.share
     # A count stands for that many subjects; a sampling weight, for one.
-    squares = weights * (pieces.share if measurements.units.counts else weights)
+    squares = weights * (pieces.share if measurements.sampling.counts else weights)
     sizes = np.bincount(group, weights)[group]
     lost = np.bincount(pieces.period, squares / np.where(sizes > 0, sizes, 1.0), periods)
     totals = np.bincount(pieces.period, weights, periods)
     freedom = 1 - lost / np.where(totals > 0, totals, 1.0)
-    subjects = weights if measurements.units.counts else pieces.share
+    subjects = weights if measurements.sampling.counts else pieces.share
     effective = np.bincount(pieces.period, subjects, periods) * freedom
 
-    length = bucket(len(group))
+    length = padded_length(len(group))
     calibration = Calibration(
         pad_with_first(pieces.owner, length),
         pad_with_zeros(pieces.share, length),
         pad_with_first(pieces.period, length),
         pad_with_first(group, length),
-        pad_with_first(measurements.others, len(measurements.units.weights)),
+        pad_with_first(measurements.others, len(measurements.sampling.weights)),
         np.where(freedom > 1e-9, freedom, 1.0),
         np.arange(periods),
-        bucket(len(labels), smallest=32),
+        padded_length(len(labels), smallest=32),
     )
-    moments = moments_of(calibration, measurements.normals, measurements.units.weights)
+    moments = moments_of(calibration, measurements.normals, measurements.sampling.weights)
     return calibration, jax.device_get(moments), effective
 
 

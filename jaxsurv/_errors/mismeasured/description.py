@@ -1,21 +1,17 @@
 """The user's description of a continuous covariate that was measured with error."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from jaxsurv._engine.descriptions import ErrorDescription, as_names
+from jaxsurv._engine.descriptions import ErrorDescription, StatedArgument, as_names
 from jaxsurv._errors.mismeasured.stated import StatedError, read_stated
 from jaxsurv._exceptions import DataError
 
-if TYPE_CHECKING:
-    from jaxsurv._data.study import Study
-    from jaxsurv._engine.estimation import Estimation
-    from jaxsurv._engine.settings import Settings
+CLASSICAL = "classical error in a continuous covariate"
+BERKSON = "Berkson error in a continuous covariate"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,13 +126,20 @@ class Mismeasured(ErrorDescription):
             further if self.validation is None else (),
         )
 
-    @classmethod
-    def _estimate(
-        cls, errors: Sequence[Mismeasured], study: Study, settings: Settings
-    ) -> Estimation:
-        from jaxsurv._estimators.mismeasured import estimate  # it imports this module
+    @property
+    def _kind(self) -> str:
+        return BERKSON if self.berkson else CLASSICAL
 
-        return estimate(errors, study, settings)
+    @property
+    def _is_exact(self) -> bool:
+        stated = self._stated()
+        return bool(stated and not (stated.values.any() or stated.slopes.any() or stated.columns))
+
+    def _arguments(self) -> Mapping[str, StatedArgument]:
+        return {
+            "cov": StatedArgument(self.cov, "covariance"),
+            "sd": StatedArgument(self.sd, "sd", 0),
+        }
 
 
 def _is_flat(replicates: Any, columns: Sequence[str]) -> bool:

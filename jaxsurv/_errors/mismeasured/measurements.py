@@ -1,5 +1,6 @@
 """All mismeasured columns of a study together, with their errors checked."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -13,14 +14,16 @@ from jaxsurv._data.study import Study
 from jaxsurv._data.subjects import first_rows
 from jaxsurv._data.tables import group_codes
 from jaxsurv._engine.covariates import check_error_prone
+from jaxsurv._engine.error_model import ErrorModel, Inputs
+from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._engine.settings import Settings
-from jaxsurv._engine.solving import ErrorModel, Units
 from jaxsurv._errors.features import uncorrelated
 from jaxsurv._errors.mismeasured.description import Mismeasured
 from jaxsurv._errors.mismeasured.expansion import Scale, TrueDesign, other_covariates
 from jaxsurv._errors.mismeasured.reading import Reading, is_logged, read_description
 from jaxsurv._errors.mismeasured.sources import Sources
 from jaxsurv._exceptions import DataError
+from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._objective import PyTree
 
@@ -43,7 +46,7 @@ class Measurements:
     others: np.ndarray
     first_row: np.ndarray
     subjects: np.ndarray
-    units: Units
+    sampling: SamplingDesign
     model: ErrorModel
     normals: Normals
 
@@ -63,11 +66,8 @@ class Measurements:
         self, function: Callable[..., PyTree], *arguments: PyTree, reads_cohort: bool = False
     ) -> ErrorModel:
         """`function(normals, weights, *arguments)` as the error parameters of an objective."""
-        step = jax.tree_util.Partial(function)
-        return self.model._replace(
-            parameters=jax.tree_util.Partial(_after, self.model.parameters, step, arguments),
-            reads_cohort=reads_cohort or self.model.reads_cohort,
-        )
+        model = self.model.with_parameters(_after, jax.tree_util.Partial(function), arguments)
+        return dataclasses.replace(model, reads_cohort=reads_cohort or model.reads_cohort)
 
 
 def _after(
@@ -92,10 +92,10 @@ def read_measurements(
         check_error_prone(study, name)
         _refuse_categories(study, name)
 
-    units = Units.of(study.case_weights, study.cluster, settings)
+    sampling = sampling_of(study, settings)
     first_row = _find_first_rows(errors, study)
     subjects = (first_row == np.arange(len(first_row))) * (
-        study.case_weights if units.counts else 1.0
+        study.case_weights if sampling.counts else 1.0
     )
     others, as_measured = _other_features(study, names, first_row)
     event = np.bincount(first_row, study.survival.event, len(first_row)) > 0
@@ -109,14 +109,13 @@ def read_measurements(
     sources = Sources(tuple(reading.source for reading in readings), scale.origin, tuple(ends))
     model = ErrorModel(
         jax.tree_util.Partial(Sources.__call__, sources),
-        np.concatenate([reading.inputs for reading in readings]),
-        np.concatenate([reading.variances for reading in readings]),
+        Inputs.joined([reading.inputs for reading in readings]),
         any(reading.reads_cohort for reading in readings),
     )
-    normals = jax.device_get(model.evaluate(units.weights))
+    normals = jax.device_get(model.evaluate(sampling.weights))
     design = TrueDesign.of(study, scale, recorded - scale.origin, normals)
     return Measurements(
-        tuple(errors), readings, design, others, first_row, subjects, units, model, normals
+        tuple(errors), readings, design, others, first_row, subjects, sampling, model, normals
     )
 
 

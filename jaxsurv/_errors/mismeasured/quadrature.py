@@ -4,7 +4,6 @@ formulaic evaluates the design, and JAX cannot differentiate that. So the nodes 
 fitted distribution puts them, and a change in the distribution acts through their probabilities.
 """
 
-import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,10 +14,9 @@ import numpy as np
 from jax import Array
 from scipy.special import roots_hermitenorm
 
-from jaxsurv import core
 from jaxsurv._data.messages import listing, refuse_rows
-from jaxsurv._engine import solving as engine
-from jaxsurv._engine.settings import Settings
+from jaxsurv._engine.problem import Problem, Solved
+from jaxsurv._engine.search import maximum_of
 from jaxsurv._errors.mismeasured.expansion import TrueDesign
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
@@ -104,14 +102,14 @@ def lay_grid(
     return Grid(nodes, pad_with_first(log_weights, length), fitted, inverse), columns
 
 
-def check_quadrature(
-    coarse: engine.Problem, solved: engine.Solved, units: engine.Units, width: int | None = None
-) -> list[str]:
+def check_quadrature(coarse: Problem, solved: Solved, width: int | None = None) -> list[str]:
     """A warning if a coarser and narrower grid moves the first `width` parameters."""
-    other = engine.solve(dataclasses.replace(coarse, start=solved.params), units, Settings())
-    moved = np.abs((other.params - solved.params) / np.sqrt(np.diag(solved.covariance)))
+    other = maximum_of(
+        coarse, solved.sampling, coarse.error_at(solved.sampling.weights), solved.params
+    )
+    moved = np.abs((other.params - solved.params) / np.sqrt(np.diag(solved.covariance.matrix)))
     moved = moved[:width].max()
-    if other.status == core.Status.CONVERGED and not moved > _QUADRATURE_TOLERANCE:
+    if other.converged and not moved > _QUADRATURE_TOLERANCE:
         return []
     return [
         f"The quadrature is inaccurate: a coarser grid moves an estimate by {moved:.3g} standard "

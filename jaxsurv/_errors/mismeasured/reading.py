@@ -11,11 +11,11 @@ from jaxsurv._data.messages import counted, listing, refuse_rows
 from jaxsurv._data.study import Study, complete_rows
 from jaxsurv._data.tables import as_numbers, as_table, select
 from jaxsurv._engine.descriptions import as_names
-from jaxsurv._engine.error_model import in_natural_units
+from jaxsurv._engine.error_model import Inputs, in_natural_units
 from jaxsurv._errors.mismeasured.description import Mismeasured
 from jaxsurv._errors.mismeasured.sources import Pooled, Sample, Stated, Unbiased, Validated
 from jaxsurv._exceptions import DataError
-from jaxsurv._runtime.padding import bucket, pad_with_first, pad_with_zeros
+from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
 
 _FEW_FREEDOM = 20  # below this, normal intervals for an estimated error are too short
 _CHANCE = 3.5  # standard errors by which a difference may be chance
@@ -24,7 +24,7 @@ _MATERIAL_DRIFT = 0.1  # share of the error variance
 
 @dataclass(frozen=True)
 class Reading:
-    """A description's source, and its inputs with their variances.
+    """A description's source, and its inputs.
 
     Attributes:
         recorded: (n, k) the error-prone columns; their logarithms if `is_logged`.
@@ -35,8 +35,7 @@ class Reading:
     """
 
     source: Unbiased | Validated
-    inputs: np.ndarray
-    variances: np.ndarray
+    inputs: Inputs
     reads_cohort: bool
     recorded: np.ndarray
     origin: str
@@ -72,7 +71,7 @@ class _Evidence:
         return self.subjects > 0
 
     def sample(self, *values: np.ndarray) -> Sample:
-        length = bucket(len(self.index))
+        length = padded_length(len(self.index))
         padded = tuple(pad_with_first(np.nan_to_num(own), length) for own in values)
         return Sample(pad_with_zeros(self.used * 1.0, length), float(self.subjects.sum()), padded)
 
@@ -85,17 +84,17 @@ def read_description(
     `event` (n,) says whether they fail, in that row or in one that continues it.
     """
     recorded = _numbers(error, study.table, error._names, "")
-    padded = partial(pad_with_first, length=bucket(len(recorded)))
+    padded = partial(pad_with_first, length=padded_length(len(recorded)))
     scale = recorded if error.berkson and error.relative else np.ones_like(recorded)
     stated = error._stated()
     if stated is not None:
         entries = stated.by_row(study.table)
         if is_logged(error) and (entries <= -1).any():
             raise DataError("Relative errors are positive factors, so no cov can be -1 or less.")
-        slopes, variances = in_natural_units(stated.slopes)
+        slopes, inputs = in_natural_units(stated.slopes, stated.names)
         size = Stated(padded(entries), slopes, stated.is_sd)
         fixed = Unbiased(padded(recorded), padded(scale), size, is_logged(error))
-        return Reading(fixed, 0 * variances, variances, False, recorded, "stated")
+        return Reading(fixed, inputs, False, recorded, "stated")
 
     is_outside = error.validation is not None
     others = others[:, :0] if is_outside else others
@@ -120,7 +119,7 @@ def read_description(
         scale, pooled = padded(scale * ~is_exact[:, None]), Pooled(sample, is_outside)
         source = Unbiased(padded(values), scale, pooled, is_logged(error))
     # Each outside row is an input: a weight of one, whose variance of one gives the sandwich.
-    inputs = sample.used if is_outside else np.zeros(0)
+    inputs = Inputs(sample.used, sample.used) if is_outside else Inputs()
     origin = (
         f"{counted(sample.size, 'row')} {'outside' if is_outside else 'of'} the cohort with "
         f"{'the true value' if error.truth else 'replicates'}"
@@ -131,7 +130,7 @@ def read_description(
     )
     by_outcome = () if is_outside else _check_selection(evidence.informs, subjects, event, error)
     remarks = warnings, by_value, by_outcome
-    return Reading(source, inputs, inputs, not is_outside, recorded, origin, validated, *remarks)
+    return Reading(source, inputs, not is_outside, recorded, origin, validated, *remarks)
 
 
 def _occasions(error: Mismeasured) -> list[tuple[str, ...]]:

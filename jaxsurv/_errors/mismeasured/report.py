@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._data.messages import listing
-from jaxsurv._engine.error_model import Check
+from jaxsurv._engine.error_model import Feasibility
 from jaxsurv._errors.mismeasured.calibration import Calibration, Moments, moments_of, smallest_share
 from jaxsurv._errors.mismeasured.measurements import Measurements
 from jaxsurv._errors.mismeasured.sources import Unbiased
@@ -63,13 +63,13 @@ def check_variance(measurements: Measurements, moments: Moments, size: float) ->
     return []
 
 
-def variance_check(measurements: Measurements, calibration: Calibration) -> Check:
+def variance_check(measurements: Measurements, calibration: Calibration) -> Feasibility:
     """What `check_variance` would say of other stated errors."""
-    model, weights = measurements.model, measurements.units.weights
+    model, weights = measurements.model, measurements.sampling.weights
 
     def allows(inputs: np.ndarray) -> np.ndarray:
         def at(own: np.ndarray) -> bool:
-            normals = model._replace(inputs=own).evaluate(weights)
+            normals = model.with_inputs(values=own).evaluate(weights)
             moments = jax.device_get(moments_of(calibration, normals, weights))
             return smallest_share(moments.residual - moments.error, moments)[0] > 1e-10
 
@@ -78,7 +78,7 @@ def variance_check(measurements: Measurements, calibration: Calibration) -> Chec
         with standard_settings():
             return np.array([at(own) for own in distinct], bool)[place]
 
-    return Check(model.inputs, model.variances, allows)
+    return Feasibility(model.inputs, allows)
 
 
 def error_table(measurements: Measurements, moments: Moments | None) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxsurv._data.messages import listing, refuse_rows
 from jaxsurv._data.tables import as_numbers
-from jaxsurv._engine.descriptions import Estimate, is_covariance
+from jaxsurv._engine.estimates import Estimate, is_covariance, names_of, root_of
 from jaxsurv._exceptions import DataError
 
 
@@ -22,11 +22,13 @@ class StatedError:
     Attributes:
         values: its entries; zero where `columns` names a column that gives one for each row.
         slopes: (k, k, s) how they move with s independent inputs of unit variance.
+        names: (s,) of the inputs that are varied; None for the others.
     """
 
     is_sd: bool
     values: np.ndarray
     slopes: np.ndarray
+    names: np.ndarray
     columns: Mapping[tuple[int, int], str]
 
     def by_row(self, table: pd.DataFrame) -> np.ndarray:
@@ -56,10 +58,10 @@ def read_stated(names: Sequence[str], sd: Any, cov: Any) -> StatedError:
 
 def _read_deviations(names: Sequence[str], given: Any) -> StatedError:
     size = len(names)
-    slopes = np.zeros((size, size))
+    slopes, varied = np.zeros((size, size)), np.full(size, None)
     if isinstance(given, Estimate):
         # One estimate for several columns is one quantity, so their sds move together.
-        slopes, given = _root(given), given.value
+        slopes, varied, given = root_of(given), names_of(given).ravel(), given.value
     if isinstance(given, Mapping | pd.Series) and set(given.keys()) == set(names):
         order = [list(given.keys()).index(name) for name in names]
         slopes, given = slopes[order], [given[name] for name in names]
@@ -74,15 +76,17 @@ def _read_deviations(names: Sequence[str], given: Any) -> StatedError:
     values, columns = np.zeros(size), {}
     for position, entry in enumerate(entries):
         if isinstance(entry, Estimate) and np.ndim(entry.value) == 0:
-            slopes[position, position], entry = _root(entry).item(), entry.value
+            varied[position] = names_of(entry).item()
+            slopes[position, position], entry = root_of(entry).item(), entry.value
         if isinstance(entry, str):
             columns[position, position] = entry
         else:
             values[position] = _number(entry, "sd must be a number, an Estimate or a column's name")
     if (values < 0).any():
         raise DataError(f"sd is {values.min():g}, but a standard deviation cannot be negative.")
-    slopes = slopes[:, slopes.any(axis=0)]
-    return StatedError(True, np.diag(values), np.eye(size)[..., None] * slopes, columns)
+    used = slopes.any(axis=0)
+    slopes = np.eye(size)[..., None] * slopes[:, used]
+    return StatedError(True, np.diag(values), slopes, varied[used], columns)
 
 
 def _read_covariance(names: Sequence[str], given: Any) -> StatedError:
@@ -93,7 +97,7 @@ def _read_covariance(names: Sequence[str], given: Any) -> StatedError:
     entries = entries.reshape(1, 1) if entries.size == 1 else entries
     if entries.shape != (size, size):
         raise DataError(f"cov must be a {size} by {size} matrix, for {listing(names)}.")
-    slopes = np.zeros((size, size, 0)) if estimate is None else _root(estimate)
+    slopes = np.zeros((size, size, 0)) if estimate is None else root_of(estimate)
     slopes = slopes.reshape(size, size, slopes.shape[-1])
     if isinstance(given, pd.DataFrame):
         if not set(given.index) == set(given.columns) == set(names):
@@ -117,15 +121,9 @@ def _read_covariance(names: Sequence[str], given: Any) -> StatedError:
     # An entry and its mirror image are one quantity.
     upper = np.triu(np.ones((size, size), bool))[..., None]
     slopes = np.where(upper, slopes, slopes.transpose(1, 0, 2))
-    return StatedError(False, values, slopes[..., slopes.any(axis=(0, 1))], columns)
-
-
-def _root(estimate: Estimate) -> np.ndarray:
-    """A square root of the covariance of the estimate's values."""
-    if estimate.cov is None:
-        return np.diag(np.asarray(estimate.se, float).ravel())
-    variances, axes = np.linalg.eigh(np.asarray(estimate.cov, float))
-    return axes * np.sqrt(np.maximum(variances, 0))
+    used = slopes.any(axis=(0, 1))
+    varied = np.full(0, None) if estimate is None else names_of(estimate).ravel()
+    return StatedError(False, values, slopes[..., used], varied[used], columns)
 
 
 def _number(entry: Any, complaint: str) -> float:

@@ -1,13 +1,11 @@
 """Descriptions of error in the survival time."""
 
-from __future__ import annotations
-
 import abc
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -15,17 +13,13 @@ import pandas as pd
 from jaxsurv._data.formula import Formula
 from jaxsurv._data.outcomes import Outcome, Survival
 from jaxsurv._data.study import Study
-from jaxsurv._engine.covariates import ReadCovariates, as_recorded
-from jaxsurv._engine.descriptions import Estimate, OutcomeDescription, as_names, value_and_se
+from jaxsurv._engine.descriptions import OutcomeDescription, StatedArgument, as_names
+from jaxsurv._engine.estimates import Estimate, value_and_se
 from jaxsurv._engine.settings import Settings, require_choice
 from jaxsurv._errors.times import sizes
-from jaxsurv._estimators.time_likelihood.fitting import fit_likelihood
-from jaxsurv._estimators.weighted_risk_sets.fitting import fit_weighted_risk_sets
 from jaxsurv._exceptions import DataError
 
-if TYPE_CHECKING:
-    from jaxsurv._engine.estimation import Estimation
-
+TIME_ERROR = "an error in the time"
 _PERCENTILE = 85.0  # as in section 6.2.2 of Hirst (1998)
 
 
@@ -50,7 +44,7 @@ class RecordedSurvival(Survival):
         return super().read(formula, table, kept, timefix, negative=negative)
 
 
-class _TimeError(OutcomeDescription):
+class TimeDescription(OutcomeDescription):
     """What the two kinds of error in the time share."""
 
     censoring: str | None
@@ -67,32 +61,13 @@ class _TimeError(OutcomeDescription):
             )
         return RecordedSurvival
 
-    @classmethod
-    def _estimate(
-        cls,
-        errors: Sequence[Any],
-        study: Study,
-        settings: Settings,
-        read: ReadCovariates = as_recorded,
-    ) -> Estimation:
-        if len(errors) > 1:
-            raise DataError(
-                f"Give one {cls.__name__}. For an error that differs between rows, name a column."
-            )
-        error = errors[0]
-        methods = ("likelihood", "weighted-risk-sets")
-        method = settings.choose_method(methods, "for an error in the time")
-        found = error._sizes(study, settings)
-        if method == "likelihood":
-            estimation = fit_likelihood(study, settings, found, error.censoring, read)
-        elif error.censoring is None:
-            estimation = fit_weighted_risk_sets(study, settings, found)
-        else:
-            raise DataError(
-                "Weighted risk sets have one rule for censored times. Leave out censoring, or "
-                "use method='likelihood'."
-            )
-        return estimation.adding(notes=found.notes, warnings=found.warnings, tables=found.tables)
+    @property
+    def _kind(self) -> str:
+        return TIME_ERROR
+
+    @property
+    def _subject(self) -> str:
+        return "time"
 
     def _check_censoring(self) -> None:
         if self.censoring is not None:
@@ -100,7 +75,7 @@ class _TimeError(OutcomeDescription):
 
 
 @dataclass(frozen=True, eq=False)
-class TimeWindow(_TimeError):
+class TimeWindow(TimeDescription):
     """The true time lies in `[max(0, s - earlier), s + later]`, where `s` is the recorded time.
 
     The error is uniform over the window. A censored time has the same window as an event.
@@ -151,6 +126,13 @@ class TimeWindow(_TimeError):
         filled = [*_names(self.earlier, self.later), *as_names(self.by)]
         return filled, _names(self.delay) if self.validation is None else []
 
+    def _arguments(self) -> Mapping[str, StatedArgument]:
+        earlier = 0.0 if self.earlier is None and self.delay is None else self.earlier
+        return {
+            "earlier": StatedArgument(earlier, "size", 0),
+            "later": StatedArgument(0.0 if self.later is None else self.later, "size", 0),
+        }
+
     def _sizes(self, study: Study, settings: Settings) -> sizes.ErrorSizes:
         if self.delay is None:
             earlier = sizes.stated(study, self.earlier, "earlier")
@@ -162,7 +144,7 @@ class TimeWindow(_TimeError):
 
 
 @dataclass(frozen=True, eq=False)
-class TimeNoise(_TimeError):
+class TimeNoise(TimeDescription):
     """The recorded time minus the true time is normal. Recorded times may be negative.
 
     Args:
@@ -200,6 +182,10 @@ class TimeNoise(_TimeError):
 
     def _columns(self) -> tuple[Sequence[str], Sequence[str]]:
         return _names(self.sd, self.mean), _names(self.truth)
+
+    def _arguments(self) -> Mapping[str, StatedArgument]:
+        mean = 0.0 if self.mean is None and self.truth is None else self.mean
+        return {"sd": StatedArgument(self.sd, "sd", 0), "mean": StatedArgument(mean, "number")}
 
     def _sizes(self, study: Study, settings: Settings) -> sizes.ErrorSizes:
         if self.truth is None:

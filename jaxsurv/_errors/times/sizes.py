@@ -11,12 +11,12 @@ from jaxsurv._data.messages import counted, listing, plain, refuse_rows
 from jaxsurv._data.outcomes import read_times
 from jaxsurv._data.study import Study, complete_rows
 from jaxsurv._data.tables import as_table, group_codes, select
-from jaxsurv._engine.descriptions import value_and_se
-from jaxsurv._engine.error_model import Check
+from jaxsurv._engine.error_model import Feasibility, Inputs
+from jaxsurv._engine.estimates import names_of, value_and_se
 from jaxsurv._engine.full_likelihood.baselines import at_quantiles
-from jaxsurv._engine.full_likelihood.quadrature import weight_of_one
 from jaxsurv._engine.settings import Settings
 from jaxsurv._exceptions import DataError
+from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._uncertain_times import NORMAL_REACH
 
 _FEW_VALIDATED = 20
@@ -37,6 +37,7 @@ class Quantity:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    name: str | None = None  # if its one estimate is varied
 
 
 @dataclass(frozen=True)
@@ -53,15 +54,14 @@ class ErrorSizes:
     time: np.ndarray
     fixed: np.ndarray
     source: np.ndarray
-    inputs: np.ndarray
-    variances: np.ndarray
+    inputs: Inputs
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     tables: Mapping[str, pd.DataFrame]
 
     def values(self, inputs: np.ndarray | None = None) -> np.ndarray:
         """(2, n) the two sizes, by default at the estimated inputs."""
-        return (self.fixed + (self.inputs if inputs is None else inputs)[self.source]).T
+        return (self.fixed + (self.inputs.values if inputs is None else inputs)[self.source]).T
 
     def without_room(self, event: np.ndarray, inputs: np.ndarray | None = None) -> np.ndarray:
         """(n,) the rows that the error leaves no true time above zero."""
@@ -71,13 +71,13 @@ class ErrorSizes:
         upper = self.time + second
         return (upper < 0) | ((upper == 0) & (first + second > 0) & event)
 
-    def check(self, event: np.ndarray) -> Check:
+    def feasibility(self, event: np.ndarray) -> Feasibility:
         """Of other stated sizes."""
 
         def allows(inputs: np.ndarray) -> np.ndarray:
             return np.array([not self.without_room(event, own).any() for own in inputs], bool)
 
-        return Check(self.inputs, self.variances, allows)
+        return Feasibility(self.inputs, allows)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's mean and standard deviation of recorded minus true time."""
@@ -121,8 +121,11 @@ def _combine(kind: Any, time: np.ndarray, one: Quantity, two: Quantity, words: s
         time,
         np.column_stack([one.fixed, two.fixed]),
         np.column_stack([one.source, second_source]).astype(np.int32),
-        np.array([0.0, *one.estimates, *two.estimates]),
-        np.array([0.0, *one.standard_errors, *two.standard_errors]) ** 2,
+        Inputs.stated(
+            np.array([0.0, *one.standard_errors, *two.standard_errors]) ** 2,
+            [None, *(size.name for size in (one, two) for _ in size.estimates)],
+            [0.0, *one.estimates, *two.estimates],
+        ),
         (f"Error in the time: {words}; {'; '.join((*one.notes, *two.notes))}.",),
         (*one.warnings, *two.warnings),
         {**one.tables, **two.tables},
@@ -141,7 +144,9 @@ def stated(study: Study, given: Any, what: str) -> Quantity:
     if value == 0 and what != "mean":
         raise DataError(f"An Estimate of {what} must be above zero. For none, give a plain 0.")
     note = f"{what} {value:g} (se {se:g})"
-    return Quantity(np.zeros(rows), np.ones(rows, int), [value], [se], (note,))
+    return Quantity(
+        np.zeros(rows), np.ones(rows, int), [value], [se], (note,), name=names_of(given).item()
+    )
 
 
 def from_delays(
@@ -157,7 +162,10 @@ def from_delays(
     if validation is None:
         table, known = study.table, study.table[delay].notna().to_numpy()
         weights = study.case_weights[known]
-        as_counts = weight_of_one(study, settings) == 1 and (weights == np.rint(weights)).all()
+        as_counts = (
+            sampling_of(study, settings).weight_of_subject == 1
+            and (weights == np.rint(weights)).all()
+        )
     else:
         table = select(as_table(validation), [delay, *by], "the validation data")
         known, warnings = complete_rows(table, [delay, *by], " of the validation data")
@@ -236,7 +244,9 @@ def from_truth(
     true = read_times(study.table[truth][known])
     errors, weights = time[known] - true, study.case_weights[known]
     time[known] = true
-    as_counts = weight_of_one(study, settings) == 1 and (weights == np.rint(weights)).all()
+    as_counts = (
+        sampling_of(study, settings).weight_of_subject == 1 and (weights == np.rint(weights)).all()
+    )
     shares = weights / weights.sum()
     size = weights.sum() if as_counts else 1 / (shares @ shares)
     mean = shares @ errors

@@ -16,11 +16,13 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
+from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.hazards import Baseline
-from jaxsurv._engine.partial_likelihood.fitted import View
-from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_spreads
+from jaxsurv._engine.partial_likelihood.fitted import PartialFit
+from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_variances
+from jaxsurv._engine.problem import Solved
 from jaxsurv._engine.settings import Settings
+from jaxsurv._engine.solving import influences_of
 from jaxsurv._errors.mismeasured.measurements import Measurements
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv.core._normal_risks import AveragedRisk, Normals, expand_log_risk
@@ -39,7 +41,7 @@ class TrueRisks(NamedTuple):
 
 def true_risks(
     risk: PyTree,
-    solved: engine.Solved,
+    solved: Solved,
     rows: core.Rows,
     normals: Normals | None,
     relative_risk: RelativeRisk,
@@ -51,10 +53,10 @@ def true_risks(
 
 def corrected_baseline(
     plain: Baseline,
-    view: View,
-    solved: engine.Solved,
+    partial_fit: PartialFit,
+    solved: Solved,
     risks: TrueRisks,
-    normals_model: engine.ErrorModel | None,
+    normals_model: ErrorModel | None,
     settings: Settings,
 ) -> Baseline:
     """`plain`, with each piece at its mean true relative risk.
@@ -64,24 +66,23 @@ def corrected_baseline(
     rows = core.Rows(np.zeros((len(risks.log_mean), 1)), risks.log_mean)  # type: ignore[arg-type]
     # With the risks as offsets, every model shares one compiled function.
     fixed = dataclasses.replace(
-        view,
+        partial_fit,
         risk=core.CoxRisk(),
         params=np.zeros(1),
         error=None,
-        data=view.data.replacing(rows=rows),
+        data=partial_fit.data.replacing(rows=rows),
     )
-    assert view.error_model is not None
+    assert partial_fit.error_model is not None
     others = None if normals_model is None else normals_model.parameters
-    both = jax.tree_util.Partial(_with_normals, view.error_model.parameters, others)
     moving = dataclasses.replace(
-        view,
-        risk=_MeanTrueRisk(view.risk, settings.relative_risk),
-        error_model=view.error_model._replace(parameters=both),
+        partial_fit,
+        risk=_MeanTrueRisk(partial_fit.risk, settings.relative_risk),
+        error_model=partial_fit.error_model.with_parameters(_with_normals, others),
     )
     return dataclasses.replace(
         plain,
         make=partial(step_hazard, fixed, settings),
-        make_spreads=partial(step_spreads, moving, partial(engine.moves_of, solved), settings),
+        make_variances=partial(step_variances, moving, partial(influences_of, solved), settings),
     )
 
 

@@ -13,10 +13,12 @@ from jax import Array, lax
 
 from jaxsurv import core
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
-from jaxsurv._engine.hazards import Spreads, StepHazard
+from jaxsurv._engine.covariance import Influences
+from jaxsurv._engine.error_model import ErrorModel
+from jaxsurv._engine.hazards import HazardVariances, StepHazard
 from jaxsurv._engine.partial_likelihood import step_variance
 from jaxsurv._engine.partial_likelihood.fitted import Events
+from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._estimators.simex.extrapolation import polynomial_weights
 from jaxsurv._estimators.simex.method import Simex
 from jaxsurv._estimators.simex.refits import (
@@ -39,22 +41,22 @@ class SimexBaseline:
     method: Simex
     seed: int
     coef: np.ndarray
-    units: engine.Units
+    sampling: SamplingDesign
     risk_sets: core.RiskSets
     study: Study
 
     def hazard(self) -> StepHazard:
         simulation, method = self.simulation, self.method
         with standard_settings():
-            total = partial(total_log_steps, simulation, self.coef, self.units.weights)
+            total = partial(total_log_steps, simulation, self.coef, self.sampling.weights)
             added = sum(map(total, simulation.batches(method, self.seed)))
             points = np.vstack([total(simulation.as_recorded(method))[0], added / method.draws])
         events = Events.of(self.risk_sets, self.study)
         log_steps = self._extrapolation() @ points
         return StepHazard.of_steps(events.stratum, events.time, log_steps[events.term])
 
-    def spreads(self, model: engine.ErrorModel, moves: engine.Moves | None) -> Spreads:
-        assert moves is not None
+    def spreads(self, model: ErrorModel, influences: Influences | None) -> HazardVariances:
+        assert influences is not None
         draw, generator = self.simulation.draw, noise_generator(self.seed)
         pairs = [draw(generator, np.array(self.method.levels)) for _ in range(_PAIRS_FOR_SLOPES)]
         cases = jax.tree.map(lambda *leaves: np.concatenate(leaves), *pairs)
@@ -64,7 +66,9 @@ class SimexBaseline:
             (self.simulation.shared, model.parameters, recorded, cases, self._extrapolation()),
         )
         events = Events.of(self.risk_sets, self.study)
-        return step_variance.from_influence(steps, self.coef, model, self.units, moves, events)
+        return step_variance.from_influence(
+            steps, self.coef, model, self.sampling, influences, events
+        )
 
     def _extrapolation(self) -> np.ndarray:
         """The weight of each level, from zero, in the value at minus one."""

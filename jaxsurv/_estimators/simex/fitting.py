@@ -14,36 +14,31 @@ import pandas as pd
 from jaxsurv import core
 from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
+from jaxsurv._engine.covariance import Slopes, Sources, assemble, describe, influences_from
 from jaxsurv._engine.covariates import Covariates
+from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.hazards import Baseline
+from jaxsurv._engine.partial_likelihood.fitting import refuse_constant_in_risk_sets
 from jaxsurv._engine.partial_likelihood.ties import ties_note
 from jaxsurv._engine.settings import Settings
-from jaxsurv._errors.mismeasured.rows import refuse_unidentified
 from jaxsurv._estimators.simex.baseline import SimexBaseline
 from jaxsurv._estimators.simex.extrapolation import Curve, fit_curve, fit_rational
 from jaxsurv._estimators.simex.method import Simex
 from jaxsurv._estimators.simex.refits import Refits, Simulation, refit
-from jaxsurv._exceptions import DataError
+from jaxsurv._sampling.random_sample import sampling_of
 
 _MOST_FAILURES = 0.1  # share of the refits at one level
 _MATERIAL_GAP = 0.05  # share of a coefficient
 
 
 def read_method(settings: Settings) -> Simex:
-    """The settings of SIMEX; refuse a variance that it does not have."""
-    if settings.variance not in (None, "robust"):
-        raise DataError(
-            "SIMEX has no likelihood, and a bootstrap would repeat every refit hundreds of times. "
-            "Use variance='robust' (the default), which allows for the simulation and the curve."
-        )
     return settings.method if isinstance(settings.method, Simex) else Simex()
 
 
 def simulate_and_extrapolate(
     simulation: Simulation,
-    model: engine.ErrorModel,
+    model: ErrorModel,
     covariates: Covariates,
     risk_sets: core.RiskSets,
     uncertain: Sequence[int],
@@ -52,23 +47,23 @@ def simulate_and_extrapolate(
 ) -> Estimation:
     """`model` gives `simulation.error`; `uncertain` are the error-prone columns of the design."""
     method = read_method(settings)
-    units = engine.Units.of(study.case_weights, study.cluster, settings)
+    sampling = sampling_of(study, settings)
     names, levels = study.design.names, np.array([0.0, *method.levels])
-    run = partial(refit, simulation, weights=units.weights, by_error=model.is_estimated)
+    run = partial(refit, simulation, weights=sampling.weights, by_error=model.is_estimated)
     at_zero = run(np.zeros(len(names)), batches=[simulation.as_recorded(method)])
     # Each level starts where the last ended, so the last has converged the furthest.
     naive = jax.tree.map(lambda leaf: leaf[0, -1], at_zero.solutions)
-    refuse_unidentified(naive, study, settings)
+    refuse_constant_in_risk_sets(naive, study, sampling, settings)
 
     coef, cov = np.full(len(names), np.nan), np.full((len(names),) * 2, np.nan)
     status, diverging = core.Status(int(naive.status)), np.asarray(naive.diverging)
-    warnings, details = list(engine.few_clusters("robust", units, len(names))), {}
+    warnings, details = list(sampling.warnings("robust", len(names))), {}
     notes = [
         ties_note(settings),
         f"SIMEX: {method.draws:,} draws at the levels {listing(method.levels, 10)}, "
         f"{method.extrapolation} extrapolation, seed {settings.seed}.",
     ]
-    moves = None
+    influences = None
     if status == core.Status.CONVERGED:
         refits = run(naive.params, batches=simulation.batches(method, settings.seed))
         status, failures = _count_failures(np.asarray(refits.solutions.status))
@@ -79,8 +74,9 @@ def simulate_and_extrapolate(
         grid = np.linspace(-1, levels[-1], 61)
         curves = [fit_curve(method.extrapolation, levels, own, grid) for own in points.T]
         coef = np.array([curve.values[0] for curve in curves])
-        moves = _moves(curves, at_zero, refits, model, units)
-        cov = engine.sandwich(moves.by_weight, units) + moves.from_inputs(model.variances)
+        slopes = _slopes(curves, at_zero, refits)
+        influences = influences_from(slopes, model, sampling.weights)
+        cov = assemble(Sources(len(coef), model, lambda: slopes), sampling, "robust").matrix
         for position, curve in enumerate(curves):
             se = float(np.sqrt(cov[position, position]))
             remarks = _check_curve(curve, method, levels, points[:, position], se, names[position])
@@ -93,13 +89,13 @@ def simulate_and_extrapolate(
             "simex_points": pd.DataFrame(points, pd.Index(levels, name="level"), names),
             "simex_curve": pd.DataFrame(values, pd.Index(grid, name="level"), names),
         }
-    steps = SimexBaseline(simulation, method, settings.seed, coef, units, risk_sets, study)
-    spreads = partial(steps.spreads, model, moves)
+    steps = SimexBaseline(simulation, method, settings.seed, coef, sampling, risk_sets, study)
+    spreads = partial(steps.spreads, model, influences)
     return Estimation(
         "simex",
         coef,
         cov,
-        engine.describe_variance("robust", units, estimated=model.is_estimated),
+        describe("robust", sampling, is_estimated=model.is_estimated),
         status,
         diverging,
         None,
@@ -107,7 +103,8 @@ def simulate_and_extrapolate(
         tuple(notes),
         tuple(warnings),
         details=details,
-        moves=moves,
+        ties=settings.ties,
+        influences=influences,
     )
 
 
@@ -123,21 +120,15 @@ def _count_failures(statuses: np.ndarray) -> tuple[core.Status, list[str]]:
     return commonest, [f"{found}: too many to leave out. Use lower levels, or another method."]
 
 
-def _moves(
-    curves: list[Curve],
-    at_zero: Refits,
-    refits: Refits,
-    model: engine.ErrorModel,
-    units: engine.Units,
-) -> engine.Moves:
+def _slopes(curves: list[Curve], at_zero: Refits, refits: Refits) -> Slopes:
     slopes = np.column_stack([curve.slopes for curve in curves])
 
     def combined(first: np.ndarray, sums: np.ndarray) -> np.ndarray:
         later = np.einsum("lp,l...p->...p", slopes[1:] / refits.count[:, None], sums)
         return slopes[0] * first[-1] + later
 
-    moves = jax.tree.map(combined, at_zero.influence, refits.influence)
-    return engine.adding_error(moves.weights, model, units, moves.error)
+    influence = jax.tree.map(combined, at_zero.influence, refits.influence)
+    return Slopes(influence.weights.T, influence.error)
 
 
 def _check_curve(

@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from jaxsurv._engine.descriptions import Method
+from jaxsurv._engine.settings import Method
 from jaxsurv._exceptions import DataError
 
 _FEWEST_LEVELS = {"linear": 1, "quadratic": 2, "rational": 2}

@@ -13,15 +13,15 @@ from jaxsurv import core
 from jaxsurv._data.study import Study
 from jaxsurv._data.subjects import first_rows
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.partial_likelihood.fitted import lay_out
+from jaxsurv._engine.partial_likelihood.fitted import risk_sets_of
 from jaxsurv._engine.settings import Settings
-from jaxsurv._engine.solving import Units
 from jaxsurv._errors.misclassified.classification import Classification
 from jaxsurv._errors.misclassified.mixing import Mixing
 from jaxsurv._estimators.simex.fitting import read_method, simulate_and_extrapolate
 from jaxsurv._estimators.simex.refits import Remeasured, Simulation
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.padding import pad_with_first
+from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._objective import PyTree
 
 _LOGARITHM_POINTS = 96
@@ -45,23 +45,23 @@ def fit_mc_simex(classification: Classification, study: Study, settings: Setting
         )
     levels = (0.0, *method.levels)
     _refuse_without_logarithm(classification, levels)
-    units = Units.of(study.case_weights, study.cluster, settings)
+    sampling = sampling_of(study, settings)
     model = classification.error_model(_Powers(levels))
-    error = model.evaluate(units.weights)
+    error = model.evaluate(sampling.weights)
     _refuse_negative(np.asarray(error), classification, levels)
 
     chances = np.maximum(np.asarray(error)[:, classification.pattern, classification.recorded], 0)
     chances /= chances.sum(axis=-1, keepdims=True)
     covariates = classification.covariates(study, settings, by_row=True)
-    risk_sets = lay_out(study, settings.ties)
-    length = len(units.weights)
+    risk_sets = risk_sets_of(study, settings.ties)
+    length = len(sampling.weights)
     lookup = [
         pad_with_first(own, length) for own in (classification.pattern, classification.recorded)
     ]
     first_row = np.arange(len(study.table))
     if study.cluster is not None:
         first_row = first_rows(study, classification.recorded)
-    counts = np.rint(study.case_weights).astype(int) if units.counts else None
+    counts = np.rint(study.case_weights).astype(int) if sampling.counts else None
     risk = core.CorrectedRisk(settings.relative_risk, covariates.order)
     simulation = Simulation(
         Remeasured(core.PartialLikelihood(risk), _rebuild),

@@ -12,8 +12,9 @@ from jaxsurv import core
 from jaxsurv._data.messages import listing, refuse_rows
 from jaxsurv._data.study import Study
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.partial_likelihood.fitted import lay_out
+from jaxsurv._engine.partial_likelihood.fitted import risk_sets_of
 from jaxsurv._engine.settings import Settings
+from jaxsurv._errors.mismeasured.conditional import Conditional
 from jaxsurv._errors.mismeasured.measurements import Measurements
 from jaxsurv._errors.mismeasured.rows import prepare_rows
 from jaxsurv._estimators.simex.fitting import simulate_and_extrapolate
@@ -51,15 +52,16 @@ class _Case(NamedTuple):
     slopes: PyTree = None
 
 
-def fit_simex(measurements: Measurements, study: Study, settings: Settings) -> Estimation:
+def fit_simex(conditional: Conditional, study: Study, settings: Settings) -> Estimation:
     """Cook and Stefanski's method."""
-    design, units = measurements.design, measurements.units
+    measurements = conditional.measurements
+    design, sampling = measurements.design, measurements.sampling
     covariates = prepare_rows(design, settings)
-    risk_sets = lay_out(study, settings.ties)
+    risk_sets = risk_sets_of(study, settings.ties)
     model = measurements.error_model(_with_roots)
-    error = model.evaluate(units.weights)
+    error = model.evaluate(sampling.weights)
     draw = partial(_draw_noise, measurements)
-    cells = len(units.weights) * len(measurements.names)
+    cells = len(sampling.weights) * len(measurements.names)
     variance_draws = _VARIANCE_DRAWS if design.is_linear else None
     if design.polynomial is None:
         centre = covariates.centre[design.uncertain]
@@ -72,7 +74,7 @@ def fit_simex(measurements: Measurements, study: Study, settings: Settings) -> E
         simulation, model, covariates, risk_sets, design.uncertain, study, settings
     )
     counts = study.case_weights[study.survival.event]
-    if units.counts and counts.sum() ** 2 < _FEW_COUNTED_ROWS * (counts**2).sum():
+    if sampling.counts and counts.sum() ** 2 < _FEW_COUNTED_ROWS * (counts**2).sum():
         warning = (
             "SIMEX adds the same noise to all subjects that a row counts, and few rows hold most "
             "of the events, so it may be biased. Give each subject a row."
@@ -110,7 +112,7 @@ def _draw_noise(
     noise = generator.standard_normal((is_first.sum(), len(measurements.names)))
     if not is_first.all():
         noise = noise[np.cumsum(is_first)[first_row] - 1]
-    noise = pad_with_first(noise, len(measurements.units.weights))
+    noise = pad_with_first(noise, len(measurements.sampling.weights))
     return _Case(np.multiply.outer(np.outer([1, -1], np.sqrt(levels)), noise))
 
 

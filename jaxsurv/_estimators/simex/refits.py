@@ -2,9 +2,7 @@
 
 import itertools
 import math
-import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,14 +14,14 @@ from jax import Array, lax
 from jaxsurv import core
 from jaxsurv._estimators.simex.method import Simex
 from jaxsurv._runtime.compilation import compiled
-from jaxsurv._runtime.devices import for_any_thread
+from jaxsurv._runtime.devices import in_threads, workers
 from jaxsurv.core._objective import PyTree
 
 # The solver ends with one more Newton step, which squares this distance in standard errors.
 _TOLERANCE = 1e-4
 _BATCH_CELLS = 2**24  # numbers in the draws of one batch; a large cohort needs more batches
 _STREAM = 1_994_000_001
-_THREADS = min(os.cpu_count() or 1, 8)
+_MOST_AT_ONCE = 8  # batches, which are all in memory
 
 
 @dataclass(frozen=True)
@@ -95,7 +93,8 @@ class Simulation:
     def _pairs_per_batch(self, method: Simex) -> int:
         pairs = math.ceil(method.draws / 2)
         most = max(1, _BATCH_CELLS // (2 * len(method.levels) * self.cells))
-        return math.ceil(pairs / (_THREADS * math.ceil(pairs / (_THREADS * most))))
+        at_once = _batches_at_once()
+        return math.ceil(pairs / (at_once * math.ceil(pairs / (at_once * most))))
 
 
 class Refits(NamedTuple):
@@ -116,7 +115,6 @@ def refit(
 ) -> Refits:
     """Run the batches, one on each core: XLA does not spread such small steps by itself."""
 
-    @for_any_thread
     def run(batch: Batch) -> Refits:
         arguments = start, weights, simulation.error, simulation.shared, batch
         result = jax.device_get(_refit(simulation.objective, by_error, *arguments))
@@ -124,15 +122,17 @@ def refit(
         return result._replace(solutions=real)
 
     solutions, totals = [], None
-    with ThreadPoolExecutor(_THREADS) as pool:
-        remaining = iter(batches)
-        while running := [pool.submit(run, own) for own in itertools.islice(remaining, _THREADS)]:
-            for future in running:
-                own, *sums = future.result()
-                solutions.append(own)
-                totals = sums if totals is None else jax.tree.map(np.add, totals, sums)
+    remaining = iter(batches)
+    while group := list(itertools.islice(remaining, _batches_at_once())):
+        for found, *sums in in_threads(run, group, first_alone=False):
+            solutions.append(found)
+            totals = sums if totals is None else jax.tree.map(np.add, totals, sums)
     assert totals is not None
     return Refits(jax.tree.map(lambda *leaves: np.concatenate(leaves), *solutions), *totals)
+
+
+def _batches_at_once() -> int:
+    return min(workers(), _MOST_AT_ONCE)
 
 
 def total_log_steps(

@@ -5,13 +5,13 @@ import dataclasses
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxsurv._engine import solving as engine
 from jaxsurv._engine.full_likelihood.baselines import (
     ChosenBaseline,
     RoughTimes,
     at_quantiles,
     spline_baseline,
 )
+from jaxsurv._engine.problem import Problem
 from jaxsurv.core._uncertain_times import WithCensoring
 
 _KNOTS = 3
@@ -39,7 +39,7 @@ def add_to(baseline: ChosenBaseline, rough: RoughTimes, sd: np.ndarray) -> Chose
     )
 
 
-def on_clock(problem: engine.Problem, clock: str | None) -> engine.Problem:
+def on_clock(problem: Problem, clock: str | None) -> Problem:
     """`problem` with censoring by "recorded" time, or else by true time."""
     knots = (*problem.data.knots[:2], np.bool_(clock == "recorded"))
     return dataclasses.replace(problem, data=problem.data._replace(knots=knots))

@@ -3,74 +3,88 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
 from jaxsurv._engine.covariates import ReadCovariates
+from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.full_likelihood.baselines import RoughTimes
 from jaxsurv._engine.full_likelihood.fitting import baseline_for, full_estimation, full_problem
-from jaxsurv._engine.full_likelihood.quadrature import Rehearsal
+from jaxsurv._engine.full_likelihood.quadrature import refine_and_finish
 from jaxsurv._engine.full_likelihood.rough_times import (
     rough_times_in_windows,
     rough_times_under_noise,
 )
+from jaxsurv._engine.problem import Maximum
 from jaxsurv._engine.settings import Settings
+from jaxsurv._engine.solving import fit_pilot, refit_pilot
+from jaxsurv._errors.times.description import TimeDescription
 from jaxsurv._errors.times.sizes import ErrorSizes
 from jaxsurv._estimators.time_likelihood import censoring, noise
+from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._uncertain_times import BerksonError, ClassicalError, RecordedTimes
 
 _NARROW = 0.1  # the mean sd of a narrow error, as a share of the early event times' range
 _CLEAR_EVIDENCE = 5.0  # the gain in log-likelihood that overturns the usual clock of censoring
 
 
-def fit_likelihood(
-    study: Study, settings: Settings, sizes: ErrorSizes, clock: str | None, read: ReadCovariates
+def fit_time_likelihood(
+    study: Study, error: TimeDescription, settings: Settings, read: ReadCovariates
 ) -> Estimation:
-    """Integrate the true times out. `clock` is the description's `censoring`."""
+    """Integrate the true times out."""
+    sizes, clock, sampling = (
+        error._sizes(study, settings),
+        error.censoring,
+        sampling_of(study, settings),
+    )
     event, weights = study.survival.event, study.case_weights
     mean, sd = sizes.moments()
     expected = np.maximum(sizes.time - mean, 0.0)
     rough = _rough_times(sizes, event, weights)
     at_zero = event & (sd == 0) & (expected == 0)
-    baseline = baseline_for(study, settings, rough, event, at_zero, noise.overshoot(sizes, weights))
+    baseline = baseline_for(
+        study, sampling, settings, rough, event, at_zero, noise.overshoot(sizes, weights)
+    )
     models_censoring = sizes.kind != "berkson" and bool((~event & (sd > 0)).any())
     joint = censoring.add_to(baseline, rough, sd[~event]) if models_censoring else baseline
     covariates = read(study, settings)
     observed = RecordedTimes(sizes.time, event, sizes.fixed, sizes.source)  # type: ignore[arg-type]
     narrow = sd.mean() < _NARROW * np.ptp(rough.event_quantiles(np.array([0.1, 0.7])))
     outcome = _first_outcome(sizes.kind, narrow, models_censoring)
-    model = engine.ErrorModel(_AS_GIVEN, sizes.inputs, sizes.variances, False)
+    model = ErrorModel.of_inputs(sizes.inputs)
     problem = dataclasses.replace(
-        full_problem(study, settings, covariates, joint, outcome, observed, model),
+        full_problem(study, sampling, settings, covariates, joint, outcome, observed, model),
         is_likelihood=sizes.kind != "berkson",
     )
     problem = censoring.on_clock(problem, clock) if models_censoring else problem
-    rehearsal, trial = Rehearsal.of(study, settings, event).begin(problem)
+    pilot = fit_pilot(problem, sampling, settings.seed)
     # Under narrow errors the two clocks give the same coefficients.
     if models_censoring and clock is None and not narrow:
-        rival = rehearsal.solve(censoring.on_clock(trial.problem, "recorded"), trial)
-        rows, shares = rehearsal.rows, rehearsal.shares
+        rival = refit_pilot(pilot, censoring.on_clock(pilot.problem, "recorded"))
+        rows, shares = (slice(None), weights) if pilot.sample is None else pilot.sample[:2]
         rest = censoring.recorded_loglik(sizes.time[rows], event[rows], shares, sd[rows])
-        gain = (rival.value + rest - trial.value) / rehearsal.one
+        gain = (_maximum(rival) + rest - _maximum(pilot)) / sampling.weight_of_subject
         if gain > _CLEAR_EVIDENCE:
-            clock, trial = "recorded", rival
+            clock, pilot = "recorded", rival
     clock = clock or "true"
-    solved = rehearsal.finish(trial)
+    solved = refine_and_finish(pilot, settings)
     estimation = full_estimation(study, covariates, baseline, solved, np.unique(expected[event]))
     # Where most rows are censored, who fails says more about the coefficients than when.
     needs_shape = baseline.name != "exponential" and np.average(event, weights=weights) > 0.5
-    doubts = noise.doubts(sizes, weights / rehearsal.one, bool(needs_shape))
-    return estimation.adding(
+    doubts = noise.doubts(sizes, weights / sampling.weight_of_subject, bool(needs_shape))
+    estimation = estimation.adding(
         notes=[f"Censoring goes by the {clock} time."] if models_censoring else [],
         warnings=() if clock == "recorded" else doubts,
         details={"censoring": clock} if models_censoring else {},
-        checks=[sizes.check(event)],
+        feasibility=[sizes.feasibility(event)],
         is_tailored=True,
     )
+    return estimation.adding(notes=sizes.notes, warnings=sizes.warnings, tables=sizes.tables)
+
+
+def _maximum(pilot: Maximum) -> float:
+    return float(pilot.solution.value) if pilot.converged else -np.inf
 
 
 def _rough_times(sizes: ErrorSizes, event: np.ndarray, weights: np.ndarray) -> RoughTimes:
@@ -88,10 +102,3 @@ def _first_outcome(kind: str, narrow: bool, models_censoring: bool) -> Any:
     if kind == "normal":
         return ClassicalError("normal", 20 if narrow else 32)
     return ClassicalError("uniform", 0 if not models_censoring else 2 if narrow else 16)
-
-
-def _as_given(weights: Array, inputs: Array) -> Array:
-    return inputs
-
-
-_AS_GIVEN = jax.tree_util.Partial(_as_given)

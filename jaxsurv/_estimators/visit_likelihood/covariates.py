@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxsurv._data.design import first_dependent
-from jaxsurv._data.formula import columns_of
+from jaxsurv._data.expressions import columns_of
 from jaxsurv._data.messages import counted, listing, refuse_rows
 from jaxsurv._data.outcomes import Survival
 from jaxsurv._data.study import Study, read_offset
@@ -14,7 +14,7 @@ from jaxsurv._engine.settings import Settings
 from jaxsurv._exceptions import DataError
 from jaxsurv._outcomes.visits.remarks import Remarks
 from jaxsurv._outcomes.visits.schedule import Schedule
-from jaxsurv._runtime.padding import bucket, pad_with_first
+from jaxsurv._runtime.padding import pad_with_first, padded_length
 from jaxsurv.core._blocks import ROW_BLOCK
 
 
@@ -89,7 +89,7 @@ def subject_covariates(
         )
     study = _add_missed_visits(study, schedule, source, missed)
     prepared = as_recorded(study, settings)
-    source = pad_with_first(source, bucket(schedule.subjects))
+    source = pad_with_first(source, padded_length(schedule.subjects))
     rows = prepared.rows._replace(
         design=np.asarray(prepared.rows.design)[source],
         offset=np.asarray(prepared.rows.offset)[source],

@@ -5,16 +5,16 @@ from functools import partial
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxsurv._data.messages import counted
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
-from jaxsurv._engine.covariates import ReadCovariates, as_recorded
-from jaxsurv._engine.error_model import Check, side_by_side
+from jaxsurv._engine.covariates import ReadCovariates
+from jaxsurv._engine.error_model import join_models
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.full_likelihood.quadrature import Rehearsal
+from jaxsurv._engine.full_likelihood.parts import SumOverSubjects
+from jaxsurv._engine.full_likelihood.quadrature import solve_adaptively
 from jaxsurv._engine.hazards import Baseline
+from jaxsurv._engine.problem import Problem
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.imperfect_test.description import ImperfectTest
 from jaxsurv._errors.imperfect_test.rates import Rates, read_rates
@@ -22,27 +22,30 @@ from jaxsurv._estimators.visit_likelihood import report
 from jaxsurv._estimators.visit_likelihood.covariates import of_subjects, subject_covariates
 from jaxsurv._estimators.visit_likelihood.evidence import Truth, read_truth, weigh_evidence
 from jaxsurv._estimators.visit_likelihood.restarts import highest_maximum
-from jaxsurv._exceptions import DataError
 from jaxsurv._outcomes.visits.hazards import Posterior, fitted_hazard
 from jaxsurv._outcomes.visits.outcome import ImperfectVisits, Visits
 from jaxsurv._outcomes.visits.remarks import Remarks
 from jaxsurv._outcomes.visits.schedule import Schedule, make_schedule
-from jaxsurv._results.visits.fit import VisitsFit
 from jaxsurv._runtime.compilation import compiled
-from jaxsurv._runtime.padding import bucket, pad_with_first
+from jaxsurv._runtime.padding import pad_with_first, padded_length
+from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._full_likelihood import ErrorParameters, Sample, Subjects
 from jaxsurv.core._precision import standard_settings
 from jaxsurv.core._visits import Discrete, Held, VisitLikelihood, repeated_tests
 from jaxsurv.core._visits_search import maximize_hazards, state_probabilities
 
-OUTCOME = Visits
 
-
-def estimate_as_recorded(
-    study: Study, settings: Settings, read: ReadCovariates = as_recorded
+def fit_visits(
+    study: Study, test: ImperfectTest | None = None, *, settings: Settings, read: ReadCovariates
 ) -> Estimation:
+    """Without a `test`, its results are taken at face value."""
+    if test is None:
+        return _fit_as_recorded(study, settings, read)
+    return _fit_adjusted(test, study, settings, read)
+
+
+def _fit_as_recorded(study: Study, settings: Settings, read: ReadCovariates) -> Estimation:
     """The standard discrete model: a subject has failed by its first positive result."""
-    method = settings.choose_method(("naive", "likelihood"), "when no error is described")
     visits, remarks = _visits_of(study), Remarks()
     first = _first_positive(visits)
     counts = visits.tested & ((visits.rank < first) | ((visits.rank == first) & visits.positive))
@@ -54,16 +57,13 @@ def estimate_as_recorded(
         if not isinstance(visits, ImperfectVisits):
             report.warn_of_reversals(study, visits.tested & ~counts & ~visits.positive, remarks)
     schedule = make_schedule(study, visits, counts)
-    return _fit(method, study, settings, schedule, counts, Rates(), None, remarks, read)
+    return _fit(study, settings, schedule, counts, Rates(), None, remarks, read)
 
 
-def estimate_adjusted(
+def _fit_adjusted(
     test: ImperfectTest, study: Study, settings: Settings, read: ReadCovariates
 ) -> Estimation:
     """The adjusted model, which sums over the visit by which each subject truly failed."""
-    method = settings.choose_method(("likelihood", "naive"), "with ImperfectTest")
-    if method == "naive":
-        return estimate_as_recorded(study, settings)
     visits, remarks = _visits_of(study), Remarks()
     column = None if test.truth is None else study.table[test.truth]
     informs = visits.tested if column is None else visits.tested | column.notna().to_numpy()
@@ -75,11 +75,10 @@ def estimate_adjusted(
         remarks.notes.append(f"Validated by {test.truth!r}: {counted(column.count(), 'row')}.")
     rates = read_rates(test, study.table, schedule, status, remarks)
     report.check_entry(schedule, rates, remarks)
-    return _fit(method, study, settings, schedule, visits.tested, rates, truth, remarks, read)
+    return _fit(study, settings, schedule, visits.tested, rates, truth, remarks, read)
 
 
 def _fit(
-    method: str,
     study: Study,
     settings: Settings,
     schedule: Schedule,
@@ -89,7 +88,7 @@ def _fit(
     remarks: Remarks,
     read: ReadCovariates,
 ) -> Estimation:
-    _check_settings(settings)
+    method = str(settings.method_name)
     report.describe_schedule(schedule, remarks)
     weights = np.ones(schedule.subjects)
     if study.weights is not None:
@@ -99,7 +98,7 @@ def _fit(
     covariates = subject_covariates(study, subjects_study, schedule, settings, read, remarks)
     latent = covariates.latent
 
-    pad = partial(pad_with_first, length=bucket(schedule.subjects))
+    pad = partial(pad_with_first, length=padded_length(schedule.subjects))
     subjects = Subjects(
         covariates.rows,
         jax.tree.map(pad, weigh_evidence(schedule, tested, rates, truth)),
@@ -121,10 +120,12 @@ def _fit(
     start = np.concatenate([np.zeros(width), roots, latent.start if latent else [], angles])
     held = Held(np.zeros(len(start), bool), start)  # type: ignore[arg-type]
     sample = Sample(subjects, held, None, latent and latent.shared)
-    errors = side_by_side(ErrorParameters(latent and latent.error_model, _error_model(rates)))
-    problem = engine.Problem(objective, start, sample, errors, solve=maximize_hazards)
-    found = subjects_study.survival.event
-    solve = Rehearsal.of(subjects_study, settings, found).solve_in_full
+    errors = join_models(ErrorParameters(latent and latent.error_model, rates.error_model()))
+    by_rows = SumOverSubjects.of(subjects_study, settings)
+    problem = Problem(objective, start, sample, errors, solver=maximize_hazards, by_rows=by_rows)
+    solve = partial(
+        solve_adaptively, sampling=sampling_of(subjects_study, settings), settings=settings
+    )
     solved = solve(problem)
     if method != "naive":
         solved = highest_maximum(solved, width, solve)
@@ -135,7 +136,7 @@ def _fit(
     point = jax.device_get((solved.params, solved.error, solved.data))
     states = partial(_states, solved.problem.objective, *point)
     hazard = fitted_hazard(
-        objective, solved, solved.units, schedule, Posterior.of(schedule, states)
+        objective, solved, solved.sampling, schedule, Posterior.of(schedule, states)
     )
     baseline = Baseline(
         partial(copy, hazard), covariates.centre, covariates.offset_centre, hazard.spreads
@@ -146,33 +147,19 @@ def _fit(
         width,
         loglik=float(solved.solution.value),
         baseline=baseline,
-        fit_type=VisitsFit,
         subjects=schedule.visits.ids,
     )
     is_adjusted = isinstance(schedule.visits, ImperfectVisits) and method != "naive"
     if is_adjusted and settings.relative_risk == "exp":
         report.warn_if_weak(estimation, study.matrix[schedule.sample_row], remarks)
     estimation = report.complete(estimation, study, solved, hazard, rates, remarks)
-    estimation = estimation.adding(checks=_checks(rates))
+    estimation = estimation.adding(feasibility=rates.feasibility())
     return latent.report(estimation) if latent else estimation
 
 
 def _visits_of(study: Study) -> Visits:
     assert isinstance(study.outcome, Visits)
     return study.outcome
-
-
-def _check_settings(settings: Settings) -> None:
-    if not isinstance(settings.baseline, str | None) or settings.baseline not in (None, "discrete"):
-        raise DataError(
-            f"Visits(...) has a free hazard at each visit, so baseline cannot be "
-            f"{settings.baseline!r}. Leave it out, or write baseline='discrete'."
-        )
-    if settings.ties != "efron":
-        raise DataError(
-            "The likelihood of Visits(...) is exact for tied failures, so it needs no "
-            "approximation for them. Leave out ties."
-        )
 
 
 def _first_positive(visits: Visits) -> np.ndarray:
@@ -195,31 +182,6 @@ def _starting_roots(schedule: Schedule, tested: np.ndarray, rates: Rates) -> np.
     apparent = (found + 10 * overall) / (tests + 10)
     hazards = np.maximum(apparent - (1 - np.mean(rates.specificity.values)), apparent / 4)
     return np.sqrt(-np.log1p(-np.minimum(hazards, 0.9)))
-
-
-def _error_model(rates: Rates) -> engine.ErrorModel | None:
-    """The rates given with standard errors, as a function of independent errors."""
-    if not rates.stated:
-        return None
-    values = np.array([rates.quantities[index].value for index in rates.stated])
-    variances, directions = np.linalg.eigh(rates.stated_covariance())
-    parameters = jax.tree_util.Partial(_stated_rates, values, directions)
-    return engine.ErrorModel(parameters, np.zeros(len(values)), np.maximum(variances, 0), False)
-
-
-def _checks(rates: Rates) -> list[Check]:
-    if not rates.stated:
-        return []
-
-    def allows(shifts: np.ndarray) -> np.ndarray:
-        return np.array([not rates.useless(own).any() for own in shifts], bool)
-
-    variances = np.diag(rates.stated_covariance())
-    return [Check(0 * variances, variances, allows)]
-
-
-def _stated_rates(values: Array, directions: Array, weights: Array, inputs: Array) -> Array:
-    return values + directions @ inputs
 
 
 def _states(*arguments: object) -> np.ndarray:

@@ -8,16 +8,15 @@ import pandas as pd
 from jaxsurv._data.messages import counted, plain, rows_named
 from jaxsurv._data.study import Study
 from jaxsurv._engine.estimation import Estimation
+from jaxsurv._engine.problem import Solved
 from jaxsurv._engine.separation import narrow_blame
-from jaxsurv._engine.solving import Solved
 from jaxsurv._errors.imperfect_test.rates import Rates
 from jaxsurv._outcomes.visits.hazards import VisitHazard
+from jaxsurv._outcomes.visits.outcome import time_as_text
 from jaxsurv._outcomes.visits.remarks import Remarks
 from jaxsurv._outcomes.visits.schedule import Schedule
-from jaxsurv._results.visits.fit import time_as_text
-from jaxsurv._runtime.compilation import compiled
 from jaxsurv.core import Status
-from jaxsurv.core._solver import invert
+from jaxsurv.core._solver import invert_on_host
 from jaxsurv.core._visits_search import CERTAIN
 
 _AT_LIMIT = 1e-8  # an estimated rate this close to zero or one is there
@@ -25,8 +24,6 @@ _LATE_SHARE = 0.1  # of subjects who start later than missed visits explain
 _HUGE = 4.0  # a log hazard ratio between a covariate's extremes
 _FEWEST_EVENTS = 2
 _SHOWN = 8
-
-_invert = compiled()(invert)
 
 
 def warn_of_reversals(study: Study, reversed_rows: np.ndarray, remarks: Remarks) -> None:
@@ -87,7 +84,7 @@ def name_runaways(solved: Solved, study: Study) -> Solved:
     if solved.status not in (Status.STEP_LIMIT, Status.DIVERGING) or flags[:width].any():
         return solved
     size = np.abs(solved.params[:width])
-    variances = np.abs(np.diag(np.asarray(_invert(solved.solution.information))))[:width]
+    variances = np.abs(np.diag(invert_on_host(solved.solution.information)))[:width]
     flags[:width] = (size * np.ptp(study.matrix, axis=0) > _HUGE) & (variances > size**2)
     if not flags[:width].any():
         return solved
@@ -148,11 +145,14 @@ def complete(
 
 
 def _rates_table(rates: Rates, solved: Solved) -> pd.DataFrame:
-    table = pd.DataFrame(rates.quantities, columns=["rate", "level", "value", "se", "estimated"])
+    columns = ["rate", "level", "value", "se", "estimated"]
+    table = pd.DataFrame(
+        [quantity[: len(columns)] for quantity in rates.quantities], columns=columns
+    )
     table = table.astype({"value": float, "se": float, "estimated": bool})
     if count := len(rates.free):
         # A rate is the squared cosine of its angle.
-        angles, variances = solved.params[-count:], np.diag(solved.covariance)[-count:]
+        angles, variances = solved.params[-count:], np.diag(solved.covariance.matrix)[-count:]
         usable = (solved.status == Status.CONVERGED) & (variances >= 0)
         spread = np.sqrt(np.where(usable, variances, np.nan))
         table.loc[rates.free, "value"] = np.cos(angles) ** 2

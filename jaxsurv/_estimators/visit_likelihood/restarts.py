@@ -7,10 +7,10 @@ imperfect test can have several peaks along those.
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
-from jaxsurv._engine.solving import Problem, Solved
+from jaxsurv._engine.problem import Problem, Solved
+from jaxsurv._engine.search import search
 from jaxsurv.core import Status
 from jaxsurv.core._visits_search import VAGUE
 
@@ -22,7 +22,7 @@ _GAIN = 1e-4  # in log-likelihood, per unit of weight
 
 def highest_maximum(solved: Solved, width: int, solve: Callable[[Problem], Solved]) -> Solved:
     """`solved`, or what `solve` gives from a better start for the `width` coefficients."""
-    weights, problem = np.asarray(solved.units.weights), solved.problem
+    weights, problem = np.asarray(solved.sampling.weights), solved.problem
     subjects, objective = np.count_nonzero(weights), problem.objective
     if solved.status != Status.CONVERGED or not width or subjects > _MOST_SUBJECTS:
         return solved
@@ -41,11 +41,11 @@ def highest_maximum(solved: Solved, width: int, solve: Callable[[Problem], Solve
         for distance in _DISTANCES:
             start = np.append(solved.params[:width] + distance * direction, problem.start[width:])
             other = dataclasses.replace(problem, start=start)
-            found = jax.device_get(solved.search(other))
+            found = search(problem, start, solved.sampling.weights, solved.error, problem.data)[0]
             if found.status == Status.CONVERGED and found.value > highest:
                 best, highest = other, found.value
             elif found.status != Status.CONVERGED:
-                unfinished = max(unfinished, found.value)
+                unfinished = max(unfinished, float(found.value))
     if best is not None:
         solved = solve(best)
     if unfinished > highest + _GAIN * unit:
@@ -53,5 +53,5 @@ def highest_maximum(solved: Solved, width: int, solve: Callable[[Problem], Solve
             "The estimate is only a local maximum: the likelihood is higher at other coefficients, "
             "where the search found no maximum. Use fewer terms, or merge the late visits."
         )
-        solved = dataclasses.replace(solved, warnings=(*solved.warnings, warning))
+        solved = solved.warning(warning)
     return solved

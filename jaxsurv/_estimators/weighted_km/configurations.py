@@ -14,7 +14,7 @@ from jaxsurv._data.messages import counted, plain
 from jaxsurv._data.study import Study
 from jaxsurv._errors.misclassified.classification import Classification
 from jaxsurv._exceptions import DataError
-from jaxsurv._runtime.padding import bucket, pad_with_first
+from jaxsurv._runtime.padding import pad_with_first, padded_length
 from jaxsurv.core._objective import PyTree
 
 MAX_CONFIGURATIONS = 128
@@ -107,11 +107,11 @@ def configure(classification: Classification, study: Study) -> Configurations:
     as_counts = weights if (weights == np.rint(weights)).all() else 1
     warnings = _check_events(np.bincount(configuration, event * as_counts, len(labels)), labels)
 
-    times = bucket(len(event_ranks), smallest=min(bucket(len(event)), 2048))
+    times = padded_length(len(event_ranks), smallest=min(padded_length(len(event)), 2048))
     # A row that ends before the curves start was never part of them.
     first = np.where((after == 0) & bool(notes), -1, first)
     first, after = (np.where(first < 0, times, index) for index in (first, after))
-    pad = partial(pad_with_first, length=bucket(len(event)))
+    pad = partial(pad_with_first, length=padded_length(len(event)))
     example = np.empty(contexts, int)
     example[context] = np.arange(len(context))
     occupied = np.zeros(times, bool)

@@ -12,10 +12,10 @@ from scipy.linalg import block_diag
 
 from jaxsurv import core
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
+from jaxsurv._engine.covariance import Slopes, Sources, assemble
 from jaxsurv._engine.covariates import check_relative_risk
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.settings import Bootstrap, Settings
+from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.misclassified.classification import Classification
 from jaxsurv._estimators.corrected_score import with_corrected_baseline
 from jaxsurv._estimators.weighted_km.configurations import (
@@ -35,6 +35,7 @@ from jaxsurv._estimators.weighted_km.method import WeightedKM
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.padding import pad_with_zeros
+from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core import _weighted_km as km
 from jaxsurv.core._objective import PyTree
 
@@ -50,7 +51,7 @@ def fit_weighted_km(classification: Classification, study: Study, settings: Sett
         raise DataError("'weighted-km-linear' needs relative_risk='exp'. Use 'weighted-km'.")
     check_relative_risk(study, settings.relative_risk)
     layout = configure(classification, study)
-    units = engine.Units.of(study.case_weights, study.cluster, settings)
+    sampling = sampling_of(study, settings)
     # Entrants are needed only to convert the rates, and by time only if entry is delayed.
     entry_times = 1 if study.survival.start is None else layout.cells.shape[-1]
     model = classification.error_model(
@@ -60,9 +61,9 @@ def fit_weighted_km(classification: Classification, study: Study, settings: Sett
         None if classification.is_predictive else np.arange(entry_times),
         reads_cohort=not classification.is_predictive,
     )
-    curves = model.evaluate(units.weights)
+    curves = model.evaluate(sampling.weights)
     (deaths, at_risk, _), survival, true_counts = jax.device_get(
-        describe_curves(layout.cells, units.weights, curves)
+        describe_curves(layout.cells, sampling.weights, curves)
     )
     usable, notes = _usable_times(survival, true_counts, layout)
     weight_left = _weight_left(method, at_risk, layout, study)
@@ -75,38 +76,25 @@ def fit_weighted_km(classification: Classification, study: Study, settings: Sett
         )
 
     variance = settings.variance or (
-        "robust" if classification.is_estimated_in_cohort else units.default
+        "robust" if classification.is_estimated_in_cohort else sampling.usual_variance
     )
-    covariance, warnings = np.zeros((averages.size, averages.size)), layout.warnings
-    if variance == "model":
-        noise = km.variance_of_steps(deaths, at_risk)
-        covariance += block_diag(
-            *np.einsum("rckt,ckt,sckt->crs", slopes.steps, noise, slopes.steps)
-        )
-    estimated = model.is_estimated
-    if estimated or variance == "robust":
-        if variance == "model":
-            model = model._replace(
-                parameters=jax.tree_util.Partial(without_steps, model.parameters)
-            )
-            slopes = slopes._replace(steps=None)
-        by_weight, outside = engine.carry_back(
-            model, units, jax.tree.map(_by_configuration, slopes)
-        )
-        covariance += outside
-        if not isinstance(variance, Bootstrap):
-            covariance += engine.sandwich(by_weight, units, as_counts=variance == "model")
-    if isinstance(variance, Bootstrap):
-        refit = jax.tree_util.Partial(
-            resampled_averages, model.parameters, model.inputs, weight_left, usable
-        )
-        spread, failures = engine.bootstrap_covariance(
-            refit, averages.size, units, variance, settings.seed
-        )
-        covariance, warnings = covariance + spread, warnings + failures
+    refit = jax.tree_util.Partial(
+        resampled_averages, model.parameters, model.inputs.values, weight_left, usable
+    )
+    through_error = slopes
+    if variance == "model":  # Greenwood's formula covers the steps
+        model, through_error = model.with_parameters(without_steps), slopes._replace(steps=None)
+    sources = Sources(
+        averages.size,
+        model,
+        lambda: Slopes(None, jax.tree.map(_by_configuration, through_error)),
+        partial(_covariance_of_steps, slopes.steps, deaths, at_risk),
+        refit,
+    )
+    covariance = assemble(sources, sampling, variance, settings.seed)
 
     solution, cov = _least_squares(
-        averages.ravel(), covariance, method, classification, layout, study, settings
+        averages.ravel(), covariance.matrix, method, classification, layout, study, settings
     )
     width = study.matrix.shape[1]
     coef = solution.params[:width]
@@ -114,18 +102,23 @@ def fit_weighted_km(classification: Classification, study: Study, settings: Sett
         method.name,
         coef,
         cov[:width, :width],
-        engine.describe_variance(variance, units, estimated=estimated),
+        covariance.origin,
         core.Status(int(solution.status)),
         solution.diverging[:width],
         None,
         notes=(*layout.notes, *notes),
-        warnings=warnings + engine.few_clusters(variance, units, averages.size),
+        warnings=layout.warnings + covariance.warnings,
         **with_corrected_baseline(classification, study, settings, coef),
         details={
             "survival_curves": partial(_curve_table, survival, usable, layout),
             "last_time_used": float(layout.times[usable.sum() - 1]),
         },
     )
+
+
+def _covariance_of_steps(slopes: np.ndarray, deaths: Array, at_risk: Array) -> np.ndarray:
+    noise = km.variance_of_steps(deaths, at_risk)
+    return block_diag(*np.einsum("rckt,ckt,sckt->crs", slopes, noise, slopes))
 
 
 def _usable_times(

@@ -1,10 +1,10 @@
-"""Settings of the estimators for misclassified covariates."""
+"""The settings of the weighted Kaplan-Meier estimator."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
-from jaxsurv._engine.descriptions import Method
+from jaxsurv._engine.settings import Method
 from jaxsurv._exceptions import DataError
 
 
@@ -36,21 +36,3 @@ class WeightedKM(Method):
     @property
     def name(self) -> str:  # type: ignore[override]
         return "weighted-km-linear" if self.linear else "weighted-km"
-
-
-@dataclass(frozen=True)
-class Hybrid(Method):
-    """Cox regression on the validated rows, pooled with a corrected fit to the others.
-
-    Args:
-        main: the method for the rows that were not validated: "corrected-score", "weighted-km",
-            "weighted-km-linear" or a `WeightedKM`.
-    """
-
-    name: ClassVar[str] = "hybrid"
-    main: str | WeightedKM = "corrected-score"
-
-    def __post_init__(self) -> None:
-        names = ("corrected-score", "weighted-km", "weighted-km-linear")
-        if not isinstance(self.main, WeightedKM) and self.main not in names:
-            raise DataError(f"Hybrid takes one of {names} for main, not {self.main!r}.")

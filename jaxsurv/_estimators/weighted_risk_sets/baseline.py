@@ -13,12 +13,13 @@ from jax.ops import segment_sum
 from jaxsurv import core
 from jaxsurv._data.near_ties import without_noise
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
-from jaxsurv._engine.hazards import Spread, Spreads, StepHazard
+from jaxsurv._engine.covariance import Sources, assemble
+from jaxsurv._engine.hazards import HazardVariance, HazardVariances, StepHazard
 from jaxsurv._engine.partial_likelihood.step_variance import between_knots, choose_knots
 from jaxsurv._engine.partial_likelihood.steps import log_hazard_steps
+from jaxsurv._engine.problem import Maximum
 from jaxsurv._engine.settings import Bootstrap, Settings
-from jaxsurv._runtime.padding import bucket, pad_with_first
+from jaxsurv._runtime.padding import pad_with_first, padded_length
 from jaxsurv.core._precision import standard_settings
 
 _KNOTS, _FEWEST_KNOTS = 256, 8
@@ -28,7 +29,7 @@ _KNOTS, _FEWEST_KNOTS = 256, 8
 class WeightedFit:
     """A solution, and the distribution that it took for each true time."""
 
-    solved: engine.Solved
+    solved: Maximum
     times: Any
     study: Study
 
@@ -42,14 +43,16 @@ class WeightedFit:
         strata, times = (own[np.asarray(sets.event_row)[is_event]] for own in self._places())
         return StepHazard.of_steps(strata, times, log_steps[is_event])
 
-    def spreads(self, shifted: Sequence[tuple["WeightedFit", ...]], settings: Settings) -> Spreads:
+    def spreads(
+        self, shifted: Sequence[tuple["WeightedFit", ...]], settings: Settings
+    ) -> HazardVariances:
         """`shifted` are the fits at one standard error to either side of each estimated error."""
         hazard, solved, width = self.hazard(), self.solved, len(self.solved.params)
         labels = range(len(self.study.strata_labels))
         steps = [hazard.natural_times(stratum) for stratum in labels]
         knots = [choose_knots(len(own), max(_KNOTS // len(steps), _FEWEST_KNOTS)) for own in steps]
         ends = np.cumsum([0, *map(len, knots)])
-        size = bucket(int(ends[-1]), _KNOTS)
+        size = padded_length(int(ends[-1]), _KNOTS)
         # Each failure's step goes to the first knot at or after it.
         strata, times = self._places()
         cell = np.full(len(times), size)
@@ -58,17 +61,16 @@ class WeightedFit:
             cell[rows] = ends[stratum] + np.searchsorted(
                 steps[stratum][knots[stratum]], times[rows]
             )
-        problem, cell = solved.problem, pad_with_first(cell, len(solved.units.weights))
+        problem, cell = solved.problem, pad_with_first(cell, len(solved.sampling.weights))
         refit = jax.tree_util.Partial(
-            _Refit(problem.solve, problem.objective, size), solved.params, problem.data, cell
+            _Refit(problem.solver, problem.objective, size), solved.params, problem.data, cell
         )
         resamples = settings.variance if isinstance(settings.variance, Bootstrap) else Bootstrap()
-        joint, _ = engine.bootstrap_covariance(
-            refit, width + size, solved.units, resamples, settings.seed, width
-        )
+        sources = Sources(width + size, None, refit=refit, unknowns=width)
+        joint = assemble(sources, solved.sampling, resamples, settings.seed).matrix
         pairs = [[(fit.solved.params, fit.hazard()) for fit in pair] for pair in shifted]
 
-        def of_stratum(stratum: int) -> Spread:
+        def of_stratum(stratum: int) -> HazardVariance:
             at = steps[stratum][knots[stratum]]
             own = np.r_[:width, width + ends[stratum] : width + ends[stratum + 1]]
             totals = np.exp(hazard.log_cumulative(stratum, at))
@@ -79,7 +81,7 @@ class WeightedFit:
                     for coef, other in pair
                 )
                 covariance = covariance + np.outer(up - down, up - down) / 4
-            found = Spread.of_joint(covariance, width, np.tri(len(at)) / totals[:, None])
+            found = HazardVariance.of_joint(covariance, width, np.tri(len(at)) / totals[:, None])
             return between_knots(found, knots[stratum], len(steps[stratum]))
 
         return [of_stratum(stratum) for stratum in labels].__getitem__
@@ -95,7 +97,7 @@ class WeightedFit:
 class _Refit:
     """The coefficients of a resample, then its rise in the cumulative hazard up to each knot."""
 
-    solve: engine.Solver
+    solve: Any
     objective: Any
     size: int
 

@@ -14,18 +14,22 @@ from jaxsurv import core
 from jaxsurv._data.messages import counted
 from jaxsurv._data.near_ties import without_noise
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
 from jaxsurv._engine.covariates import prepare_covariates
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.hazards import Baseline
 from jaxsurv._engine.partial_likelihood.fitting import refuse_constant_in_risk_sets
 from jaxsurv._engine.partial_likelihood.ties import ties_note
+from jaxsurv._engine.problem import Problem, Solved
+from jaxsurv._engine.search import maximum_of
 from jaxsurv._engine.settings import Bootstrap, Settings
+from jaxsurv._engine.solving import solve
+from jaxsurv._errors.times.description import TimeDescription
 from jaxsurv._errors.times.sizes import ErrorSizes
 from jaxsurv._estimators.weighted_risk_sets.baseline import WeightedFit
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
-from jaxsurv._runtime.padding import bucket, pad_with_first
+from jaxsurv._runtime.padding import pad_with_first, padded_length
+from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._objective import PyTree
 from jaxsurv_kernels import NormalTimes, UniformTimes, order_probabilities, rank_weights
 from jaxsurv_kernels._dense import failures_in_order
@@ -56,73 +60,64 @@ class _Ranked(NamedTuple):
         return jnp.where(self.repeats, self.per_copy, weights)
 
 
-def fit_weighted_risk_sets(study: Study, settings: Settings, sizes: ErrorSizes) -> Estimation:
+def fit_weighted_risk_sets(study: Study, error: TimeDescription, settings: Settings) -> Estimation:
     """Weight each row in each risk set by the chance that it belongs there."""
-    settings.refuse_baseline(_METHOD)
-    if settings.variance == "robust":
+    if error.censoring is not None:
         raise DataError(
-            "A sandwich would take the weights of the risk sets as known. Use "
-            "variance='bootstrap' (the default), which also serves clusters and sampling weights."
+            "Weighted risk sets have one rule for censored times. Leave out censoring, or "
+            "use method='likelihood'."
         )
+    sizes = error._sizes(study, settings)
     settings = dataclasses.replace(settings, variance=settings.variance or Bootstrap())
-    units = engine.Units.of(study.case_weights, study.cluster, settings)
+    sampling = sampling_of(study, settings)
     covariates = prepare_covariates(study, settings.relative_risk)
-    times = true_times(sizes, sizes.inputs)
+    times = true_times(sizes, sizes.inputs.values)
     # Counts are repeated rows. But with no error beyond rounding they stay plain weights, so that
     # ties are treated exactly as in a Cox fit.
-    repeats = not units.counts or _overlap(times)
-    copies = _counts(study) if units.counts and repeats else np.ones(len(study.table))
-    per_copy = pad_with_first(study.case_weights / copies, len(units.weights))
+    repeats = not sampling.counts or _overlap(times)
+    copies = _counts(study) if sampling.counts and repeats else np.ones(len(study.table))
+    per_copy = pad_with_first(study.case_weights / copies, len(sampling.weights))
 
-    def problem_for(times: Any, start: np.ndarray) -> engine.Problem:
+    def problem_for(times: Any) -> Problem:
         grouping = _group(study, settings, times, copies)
         data = _Ranked(covariates.rows, grouping, per_copy, np.bool_(repeats), np.True_)  # type: ignore[arg-type]
         objective = core.PartialLikelihood(core.CoxRisk(settings.relative_risk))
-        return engine.Problem(objective, start, data, solve=_rebuild_and_solve)
+        return Problem(objective, np.zeros(width), data, solver=_rebuild_and_solve)
 
     width = study.matrix.shape[1]
-    problem = problem_for(times, np.zeros(width))
+    problem = problem_for(times)
     # With no coefficients there is nothing to resample.
     plain = dataclasses.replace(settings, variance="model")
-    solved = engine.solve(problem, units, settings if width else plain)
-    refuse_constant_in_risk_sets(
-        dataclasses.replace(problem, data=solved.data),
-        solved,
-        dataclasses.replace(units, weights=per_copy),  # type: ignore[arg-type]
-        study,
-    )
+    solved = solve(problem, sampling, settings if width else plain)
+    refuse_constant_in_risk_sets(solved.solution, study, sampling, settings)
 
     # The weights jump as a window's end passes another's, so a derivative would miss most of the
     # effect of an estimated error. Refit one standard error to either side instead.
-    covariance, label, shifted = solved.covariance, solved.variance, []
-    for shift in np.diag(np.sqrt(sizes.variances))[sizes.variances > 0]:
+    inputs, shifted, secants = sizes.inputs, [], []
+    for shift in np.diag(np.sqrt(inputs.variances))[inputs.variances > 0]:
         ends, pair = [], []
-        for inputs in (sizes.inputs + shift, sizes.inputs - shift):
-            moved = true_times(sizes, inputs)
-            refit = engine.solve(problem_for(moved, solved.params), units, plain)
+        for values in (inputs.values + shift, inputs.values - shift):
+            moved = true_times(sizes, values)
+            refit = maximum_of(problem_for(moved), sampling, None, solved.params)
             pair.append(WeightedFit(refit, moved, study))
-            ends.append(
-                refit.params if refit.status == core.Status.CONVERGED else np.nan * refit.params
-            )
+            ends.append(refit.params * (1.0 if refit.converged else np.nan))
         shifted.append(tuple(pair))
-        covariance = covariance + np.outer(ends[0] - ends[1], ends[0] - ends[1]) / 4
-    if sizes.variances.any():
-        label += ", allowing for the estimated error parameters"
+        secants.append((ends[0] - ends[1]) / 2)
+    covariance = solved.covariance.adding_inputs(np.array(secants))
     if settings.variance == "model":
-        label += "; these come from the information and are too small"
+        origin = f"{covariance.origin}; these come from the information and are too small"
+        covariance = dataclasses.replace(covariance, origin=origin)
 
     warnings: tuple[str, ...] = ()
     if width and solved.data.risk_sets.overstay > _OVERSTAY and isinstance(times, UniformTimes):
-        warnings = (
-            _effect_of_overstay(study, problem, solved, units, plain) if _overlap(times) else ()
-        )
+        warnings = _effect_of_overstay(study, solved) if _overlap(times) else ()
 
     mended = int(np.sum(solved.data.risk_sets.mended))
     steps = WeightedFit(solved, times, study)
     spreads = partial(steps.spreads, shifted, settings)
     estimation = Estimation.of(
         _METHOD,
-        dataclasses.replace(solved, covariance=covariance, variance=label),
+        dataclasses.replace(solved, covariance=covariance),
         width,
         loglik=float(solved.solution.value),
         baseline=Baseline(steps.hazard, covariates.centre, covariates.offset_centre, spreads),
@@ -140,24 +135,19 @@ def fit_weighted_risk_sets(study: Study, settings: Settings, sizes: ErrorSizes) 
         },
     )
     # The derivatives of the objective miss how P and C depend on the data.
-    return dataclasses.replace(estimation, solved=None).adding(warnings=warnings)
-
-
-def _effect_of_overstay(
-    study: Study,
-    problem: engine.Problem,
-    solved: engine.Solved,
-    units: engine.Units,
-    settings: Settings,
-) -> tuple[str, ...]:
-    """A warning if the rule of section 5.4.5 moves a coefficient by over a standard error."""
-    data = problem.data._replace(overstays=np.False_)
-    other = engine.solve(
-        dataclasses.replace(problem, start=solved.params, data=data), units, settings
+    return dataclasses.replace(estimation, solved=None).adding(
+        notes=sizes.notes, warnings=(*warnings, *sizes.warnings), tables=sizes.tables
     )
+
+
+def _effect_of_overstay(study: Study, solved: Solved) -> tuple[str, ...]:
+    """A warning if the rule of section 5.4.5 moves a coefficient by over a standard error."""
+    data = solved.problem.data._replace(overstays=np.False_)
+    problem = dataclasses.replace(solved.problem, data=data)
+    other = maximum_of(problem, solved.sampling, None, solved.params)
     if not solved.status == other.status == core.Status.CONVERGED:
         return ()
-    distances = np.abs(other.params - solved.params) / np.sqrt(np.diag(solved.covariance))
+    distances = np.abs(other.params - solved.params) / np.sqrt(np.diag(solved.covariance.matrix))
     if not distances.max() > 1:
         return ()
     worst = distances.argmax()
@@ -204,14 +194,14 @@ def _overlap(times: UniformTimes | NormalTimes) -> bool:
 
 def _group(study: Study, settings: Settings, times: Any, copies: np.ndarray) -> Grouping:
     """The padded grouping, with room for the failures of any likely resample."""
-    event, length = study.survival.event, bucket(len(copies))
+    event, length = study.survival.event, padded_length(len(copies))
     failures = copies * event
     if study.cluster is None:
         most = min(copies.sum(), failures.sum() + 8 * np.sqrt(failures.sum()) + 8)
     else:
         most = failures.sum() + 8 * np.linalg.norm(np.bincount(study.cluster, failures))
     # For a small cohort every shape follows from the number of rows alone.
-    size = partial(bucket, smallest=min(length, 2048))
+    size = partial(padded_length, smallest=min(length, 2048))
     times, event, strata = jax.tree.map(
         partial(pad_with_first, length=length), (times, event, study.strata)
     )
@@ -232,7 +222,7 @@ def _blocks_needed(grouping: Grouping, copies: Array) -> Array:
 def _rebuild_and_solve(
     objective: Any, start: Array, weights: Array, error: PyTree, data: _Ranked
 ) -> tuple[core.Solution, core.Cohort]:
-    """An `engine.Solver` that builds P and C from the weights, and so for every resample."""
+    """A `Solver` that builds P and C from the weights, and so for every resample."""
     copies = jnp.where(data.repeats, jnp.round(weights / data.per_copy), weights > 0)
     sets = data.grouping.risk_sets(copies, data.overstays)
     cohort = core.Cohort(data.rows, sets)  # type: ignore[arg-type]

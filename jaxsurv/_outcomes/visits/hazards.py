@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv._engine.hazards import Spread, Spreads, StepHazard
-from jaxsurv._engine.solving import Solved, Units
+from jaxsurv._engine.hazards import HazardVariance, HazardVariances, StepHazard
+from jaxsurv._engine.problem import Solved
+from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._outcomes.visits.schedule import Schedule
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv.core._visits import VisitLikelihood
@@ -72,15 +73,15 @@ class VisitHazard(StepHazard):
     dates: pd.DatetimeIndex | None
     posterior: Posterior | None
 
-    def spreads(self) -> Spreads:
+    def spreads(self) -> HazardVariances:
         """The uncertainty of the log cumulative hazard at each visit that is shown."""
 
-        def of_stratum(stratum: int) -> Spread:
+        def of_stratum(stratum: int) -> HazardVariance:
             roots = self.roots[stratum]
             totals = np.maximum(np.cumsum(roots**2), np.finfo(float).tiny)[:, None]
             slopes = (2 * np.tri(len(roots)) * roots / totals)[self.shown[stratum]]
             width = self.covariance.shape[-1] - len(roots)
-            return Spread.of_joint(self.covariance[stratum], width, slopes)
+            return HazardVariance.of_joint(self.covariance[stratum], width, slopes)
 
         return of_stratum
 
@@ -94,7 +95,7 @@ class VisitHazard(StepHazard):
 def fitted_hazard(
     objective: VisitLikelihood,
     solved: Solved,
-    units: Units,
+    sampling: SamplingDesign,
     schedule: Schedule,
     posterior: Posterior,
 ) -> VisitHazard:
@@ -105,12 +106,12 @@ def fitted_hazard(
     exists = schedule.ranks >= 0
     shown = exists
     if (held & exists).any():
-        shown = exists & np.asarray(_separated(objective, units.weights, solved.data))
+        shown = exists & np.asarray(_separated(objective, sampling.weights, solved.data))
 
     curvature = np.diag(solved.solution.information)[where].reshape(shape)
-    weights = np.asarray(units.weights)
+    weights = np.asarray(sampling.weights)
     # The information counts a sampling weight as that many subjects.
-    curvature = curvature / (1.0 if units.counts else weights @ weights / weights.sum())
+    curvature = curvature / (1.0 if sampling.counts else weights @ weights / weights.sum())
     roots = np.where(held, values, solved.params[where].reshape(shape))
     roots[~held & (curvature > 0) & (roots**2 * curvature < _ZERO)] = 0.0
     with np.errstate(divide="ignore"):
@@ -126,7 +127,7 @@ def fitted_hazard(
         shown,
         exists & ~shown,
         roots,
-        solved.covariance[own[:, :, None], own[:, None, :]],
+        solved.covariance.matrix[own[:, :, None], own[:, None, :]],
         np.where(shown, slack, 0.0),
         schedule.visits.times,
         schedule.visits.dates,

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.formula import Expression, Formula, columns_of
+from jaxsurv._data.expressions import Expression, columns_of
+from jaxsurv._data.formula import Formula
 from jaxsurv._data.messages import counted, refuse_rows
 from jaxsurv._data.near_ties import Ranked, merge_near_ties
 from jaxsurv._data.outcomes import Outcome, read_events, read_times
@@ -207,3 +208,10 @@ def _written(expression: Expression) -> str:
     return (
         f"`{expression.text}`" if bare and not expression.text.isidentifier() else expression.text
     )
+
+
+def time_as_text(time: Any) -> str:
+    """A number without a needless decimal, or a date without midnight."""
+    if isinstance(time, pd.Timestamp):
+        return str(time.date() if time == time.normalize() else time)
+    return f"{time:.10g}"

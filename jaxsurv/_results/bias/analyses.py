@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._data.messages import counted
-from jaxsurv._engine.descriptions import Estimate, value_and_se
+from jaxsurv._engine.estimates import Estimate, value_and_se
 from jaxsurv._engine.parameters import Parameter
 from jaxsurv._engine.settings import read_seed
 from jaxsurv._exceptions import DataError, FitWarning

@@ -1,7 +1,6 @@
 """Solve one problem at many values of its error model's inputs."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,30 +9,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsurv import core
-from jaxsurv._engine import solving as engine
-from jaxsurv._results.bias.probes import is_probe
+from jaxsurv._engine.error_model import ErrorModel
+from jaxsurv._engine.problem import Solved
+from jaxsurv._engine.sampling import SamplingDesign
+from jaxsurv._engine.solving import BatchedFit
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.devices import in_threads, on_cpu
 from jaxsurv._runtime.padding import pad_with_first
-from jaxsurv.core._objective import Objective, PyTree
-from jaxsurv.core._variance import robust_covariance
+from jaxsurv.core._objective import PyTree
 
 _POINTS_PER_CALL = {True: 16, False: 256}  # on a CPU, and elsewhere
 _CELLS_AT_ONCE = 2**24  # rows times parameters times points, on a device that gains from batches
 _WAVES = (32, 256)  # the points solved by the end of each early wave
 
 
-@dataclass(frozen=True)
-class _Plan:
-    solver: engine.Solver
-    objective: Objective
-    is_robust: bool
-    is_estimated: bool
-    counts: bool
-    at_once: int | None
-
-
-def solve_at(solved: engine.Solved, inputs: np.ndarray) -> np.ndarray:
+def solve_at(solved: Solved, inputs: np.ndarray) -> np.ndarray:
     """(3, m, parameters) at (m, s) `inputs`: estimates, standard errors, shares of events left out.
 
     The first two are NaN where there is no estimate. Many points are solved in waves, whose
@@ -81,55 +71,35 @@ def _between(known: np.ndarray, values: np.ndarray, wanted: np.ndarray, usual: n
         return usual
 
 
-def _in_calls(solved: engine.Solved, inputs: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    problem, units, model = solved.problem, solved.units, solved.problem.error_model
+def _in_calls(solved: Solved, inputs: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    problem, sampling, model = solved.problem, solved.sampling, solved.problem.error_model
     assert model is not None
-    is_robust = solved.variance_of_score == "robust"
-    cells, size = len(units.weights) * len(problem.start), _POINTS_PER_CALL[on_cpu()]
-    plan = _Plan(
-        problem.solve,
-        problem.objective,
-        is_robust,
-        model.reads_cohort or not is_probe(model.variances).all(),
-        units.counts or not is_robust,
-        None if on_cpu() else 1 << int(np.log2(np.clip(_CELLS_AT_ONCE // cells, 1, size))),
-    )
-    clusters = units.clusters if is_robust else None
-    fixed = jax.device_put((model[0], model.variances, units.weights, clusters, problem.data))
+    cells, size = len(sampling.weights) * len(problem.start), _POINTS_PER_CALL[on_cpu()]
+    at_once = None if on_cpu() else 1 << int(np.log2(np.clip(_CELLS_AT_ONCE // cells, 1, size)))
+    kind: Any = solved.variance_of_score
+    fit = BatchedFit(problem.objective, problem.solver, kind, model.is_estimated)
+    fixed = jax.device_put((model, sampling, problem.data))
 
     def call(first: int) -> Any:
         own = [values[first : first + size] for values in (inputs, starts)]
         padded = [pad_with_first(values, size) for values in own]
         wanted = np.arange(size) < len(own[0])
-        return np.asarray(_solve_points(plan, (*padded, wanted), *fixed))[wanted]
+        return np.asarray(_solve_points(fit, at_once, (*padded, wanted), *fixed))[wanted]
 
     return np.concatenate(in_threads(call, range(0, len(inputs), size))).swapaxes(0, 1)
 
 
-@compiled(0)
+@compiled(0, 1)
 def _solve_points(
-    plan: _Plan,
+    fit: BatchedFit,
+    at_once: int | None,
     points: tuple[Array, Array, Array],
-    parameters: Any,
-    variances: Array,
-    weights: Array,
-    clusters: Array | None,
+    model: ErrorModel,
+    sampling: SamplingDesign,
     data: PyTree,
 ) -> Array:
     def solve(inputs: Array, start: Array) -> Array:
-        error = parameters(weights, inputs)
-        solution, solved = plan.solver(plan.objective, start, weights, error, data)
-        arguments = weights, error, data if solved is None else solved
-        covariance = 0.0 if plan.is_robust else core.model_covariance(solution)
-        if plan.is_estimated:
-            moves = core.influence(plan.objective, solution, *arguments)
-            direct = moves.weights.T if plan.is_robust else None
-            estimated = parameters, inputs, variances, moves.error
-            covariance += sum(engine.spread(direct, estimated, weights, clusters, plan.counts))
-        elif plan.is_robust:
-            covariance = robust_covariance(
-                plan.objective, solution, arguments, clusters, plan.counts
-            )
+        solution, covariance, solved = fit(start, model.with_inputs(values=inputs), sampling, data)
         both = jnp.stack([solution.params, jnp.sqrt(jnp.abs(jnp.diag(covariance)))])
         both = jnp.where(solution.status == core.Status.CONVERGED, both, jnp.nan)
         left_out = 0.0
@@ -140,4 +110,4 @@ def _solve_points(
     def if_wanted(point: tuple[Array, Array, Array]) -> Array:
         return lax.cond(point[2], solve, lambda _, start: jnp.stack([start] * 3), *point[:2])
 
-    return lax.map(if_wanted, points, batch_size=plan.at_once)
+    return lax.map(if_wanted, points, batch_size=at_once)

@@ -10,8 +10,9 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._data.study import Study
-from jaxsurv._engine import solving as engine
-from jaxsurv._engine.partial_likelihood.fitted import lay_out
+from jaxsurv._engine.estimation import Estimation
+from jaxsurv._engine.partial_likelihood.fitted import risk_sets_of
+from jaxsurv._engine.problem import Solved
 from jaxsurv._engine.settings import Settings
 from jaxsurv._runtime.padding import LARGE, pad_with_first, pad_with_zeros
 from jaxsurv.core._objective import PyTree
@@ -19,20 +20,21 @@ from jaxsurv.core._objective import PyTree
 _STEP = 128
 
 
-def compacted(solved: engine.Solved, study: Study, settings: Settings) -> engine.Solved:
+def compacted(estimation: Estimation, study: Study, settings: Settings) -> Solved:
     """With little padding, and equal censored rows as one with a count, where that is the same."""
-    problem, units, model = solved.problem, solved.units, solved.problem.error_model
+    solved = estimation.solved
+    assert solved is not None
+    problem, sampling, model = solved.problem, solved.sampling, solved.problem.error_model
     assert model is not None
-    is_counted = units.clusters is None and (units.counts or study.weights is None)
+    is_counted = sampling.has_independent_rows and (sampling.counts or study.weights is None)
     rows = len(study.table)
-    if (
-        not (isinstance(problem.data, core.Cohort) and is_counted)
-        or model.reads_cohort
-        or rows > LARGE
-    ):
+    is_cohort = isinstance(problem.data, core.Cohort) and estimation.partial_fit is not None
+    if not (is_cohort and is_counted) or model.reads_cohort or rows > LARGE:
         return solved
     cohort = jax.tree.map(np.asarray, problem.data)
-    if study.offset is None:
+    objective: Any = problem.objective
+    # A user's risk may expect the offsets to be there.
+    if study.offset is None and isinstance(objective.risk, core.CorrectedRisk | core.InducedRisk):
         cohort = cohort._replace(rows=cohort.rows._replace(offset=None))
     own_event = np.where(study.survival.event, np.arange(rows), -1)
     parts = [leaf[:rows].reshape(rows, -1) for leaf in jax.tree.leaves(cohort.rows)]
@@ -44,15 +46,12 @@ def compacted(solved: engine.Solved, study: Study, settings: Settings) -> engine
     length = _rounded(len(chosen))
     data = core.Cohort(
         jax.tree.map(lambda leaf: pad_with_first(leaf[chosen], length), cohort.rows),
-        lay_out(study.subset(chosen), settings.ties, _rounded),
+        risk_sets_of(study.subset(chosen), settings.ties, _rounded),
     )
     weights: Any = pad_with_zeros(np.bincount(group, study.case_weights), length)
-    parameters = jax.tree_util.Partial(_at_weights, model.parameters, units.weights)
-    problem = dataclasses.replace(
-        problem, data=data, error_model=model._replace(parameters=parameters)
-    )
-    units = dataclasses.replace(units, weights=weights, counts=True)
-    return dataclasses.replace(solved, problem=problem, units=units)
+    model = model.with_parameters(_at_weights, sampling.weights)
+    problem = dataclasses.replace(problem, data=data, error_model=model)
+    return dataclasses.replace(solved, problem=problem, sampling=sampling.as_counts(weights))
 
 
 def _rounded(length: int) -> int:

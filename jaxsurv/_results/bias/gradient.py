@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv._engine import solving as engine
 from jaxsurv._engine.parameters import Parameter
-from jaxsurv._results.bias.probes import directions
+from jaxsurv._engine.solving import influences_of
 from jaxsurv._results.bias.refits import Refits, read_parameters
 
 if TYPE_CHECKING:
@@ -23,10 +22,10 @@ def error_gradient(fit: Fit) -> pd.DataFrame:
     parameters = read_parameters(fit)
     refits = Refits(fit, parameters)
     if refits.is_differentiable:
-        solved: Any = refits.probed._estimation.solved
+        solved: Any = refits.with_inputs._estimation.solved
         with fit._on_device():
-            by_input = engine.moves_of(solved).by_input[:, : len(fit.coef)]
-        slopes = directions(solved.problem.error_model.variances, len(parameters)) @ by_input
+            by_input = influences_of(solved).by_input[:, : len(fit.coef)]
+        slopes = solved.problem.error_model.inputs.directions(refits.names) @ by_input
     else:
         slopes = np.array([_secant(fit, parameter, parameters) for parameter in parameters])
     return pd.DataFrame(slopes.T, fit.coef.index, [own.name for own in parameters])

@@ -9,20 +9,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxsurv._data.messages import listing, nearest
+from jaxsurv._engine.error_model import Inputs
 from jaxsurv._engine.parameters import Parameter, restated, stated_parameters
 from jaxsurv._engine.settings import Bootstrap
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.bias import batches
 from jaxsurv._results.bias.compaction import compacted
-from jaxsurv._results.bias.probes import directions, probe
 from jaxsurv._runtime.devices import using
 from jaxsurv.core._corrected_score import MANY_LEFT_OUT
 
 if TYPE_CHECKING:
     from jaxsurv._results.fit import Fit
 
-# In these methods nothing but the error parameters changes with the stated numbers.
-_BATCHED = ("corrected-score", "corrected-score-2", "induced", "calibration", "likelihood")
 _AGREEMENT = 0.1  # standard errors by which a batch may differ from a fit made for that point
 STATUSES = ("converged", "unreliable", "no estimate", "infeasible")
 
@@ -49,7 +47,7 @@ def read_parameters(fit: Fit, names: Iterable[str] | None = None) -> list[Parame
     if not len(fit.coef):
         raise DataError("The model has no coefficients, so it has no bias analysis.")
     known = stated_parameters(source.errors) if source.settings.method != "naive" else {}
-    active = [own for own in known.values() if not own.is_idle]
+    active = [own for own in known.values() if not own.means_no_error]
     if not (active if names is None else known):
         raise DataError(
             "A bias analysis varies the numbers that a description of error states, such as "
@@ -68,36 +66,35 @@ def read_parameters(fit: Fit, names: Iterable[str] | None = None) -> list[Parame
 class Refits:
     """Call it with (m, parameters) values. A parameter that is varied is taken as known.
 
-    The batch is prepared at the stated values, but for an idle parameter at its `typical` one.
+    The batch is prepared at the stated values; where that means no error, at the `typical` one.
     """
 
     def __init__(
         self, fit: Fit, parameters: Sequence[Parameter], typical: np.ndarray | None = None
     ) -> None:
         self._source: Any = fit._source
-        self._method, self._width, self._parameters = fit.method, len(fit.coef), parameters
+        self._width, self._parameters = len(fit.coef), parameters
+        self.names = [parameter.name for parameter in parameters]
         self._base = np.array([own.value for own in parameters])
         if typical is not None:
-            self._base = np.where([own.is_idle for own in parameters], typical, self._base)
+            self._base = np.where([own.means_no_error for own in parameters], typical, self._base)
 
     def __call__(self, values: np.ndarray) -> Estimates:
         if not self.is_batched:
             return self.one_by_one(values)
-        estimation = self.probed._estimation
+        estimation = self.with_inputs._estimation
         solved: Any = estimation.solved
         feasible = self._can_be_described(values)
-        for check in estimation.checks:
-            feasible[feasible] = check.allows(self._inputs(check, values[feasible]))
+        for check in estimation.feasibility:
+            feasible[feasible] = check.allows(self._inputs(check.inputs, values[feasible]))
         coef, se, left_out = found = np.full((3, len(values), self._width), np.nan)
         if feasible.any():
-            inputs = self._inputs(solved.problem.error_model, values[feasible])
+            inputs = self._inputs(solved.problem.error_model.inputs, values[feasible])
             with using(self._source.settings.devices):
                 found[:, feasible] = batches.solve_at(self._compacted, inputs)[..., : self._width]
         estimates = Estimates(coef, se, feasible, left_out[:, 0] > MANY_LEFT_OUT)
         # At a limit a fit may be refused, or have no error and so another kind of variance.
-        is_rate, is_sd = np.array(
-            [(own.is_rate, own.argument == "sd") for own in self._parameters]
-        ).T
+        is_rate, is_sd = np.array([(own.is_rate, own.domain == "sd") for own in self._parameters]).T
         at_limit = np.isin(values[:, is_rate], (0, 1)).any(axis=1) & np.isnan(coef[:, 0])
         if (apart := feasible & (at_limit | (values[:, is_sd] == 0).any(axis=1))).any():
             for whole, own in zip(estimates, self.one_by_one(values[apart]), strict=True):
@@ -108,16 +105,16 @@ class Refits:
         return estimates
 
     @cached_property
-    def probed(self) -> Fit:
+    def with_inputs(self) -> Fit:
         """The fit again, with each parameter as an input of its error model."""
-        return self._fit([probe(value, index) for index, value in enumerate(self._base)])
+        return self._fit(list(map(Parameter.varied, self._parameters, self._base)))
 
     @cached_property
     def is_differentiable(self) -> bool:
-        if self._method not in _BATCHED:
+        if not self._source.support.smooth_in_error:
             return False
         try:
-            return self.probed.converged
+            return self.with_inputs.converged
         except DataError:  # as for a covariance with entries in columns, which takes no Estimate
             return False
 
@@ -127,8 +124,7 @@ class Refits:
 
     @cached_property
     def _compacted(self) -> Any:
-        solved: Any = self.probed._estimation.solved
-        return compacted(solved, self._source.study, self._source.settings)
+        return compacted(self.with_inputs._estimation, self._source.study, self._source.settings)
 
     def one_by_one(self, values: np.ndarray) -> Estimates:
         """A whole fit for each point."""
@@ -158,8 +154,8 @@ class Refits:
         moved = np.abs([own.coef - estimates.coef[ends], own.se - estimates.se[ends]])
         return bool((moved <= _AGREEMENT * own.se).all())
 
-    def _inputs(self, model: Any, values: np.ndarray) -> np.ndarray:
-        return model.inputs + (values - self._base) @ directions(model.variances, len(self._base))
+    def _inputs(self, inputs: Inputs, values: np.ndarray) -> np.ndarray:
+        return inputs.values + (values - self._base) @ inputs.directions(self.names)
 
     def _can_be_described(self, values: np.ndarray) -> np.ndarray:
         """Only the entries of a covariance must be judged together; a grid repeats the others."""
@@ -174,7 +170,7 @@ class Refits:
                 return False
             return True
 
-        together = [at for at, own in enumerate(self._parameters) if own.argument == "cov"]
+        together = [at for at, own in enumerate(self._parameters) if own.domain == "covariance"]
         alone = [[at] for at in range(len(self._parameters)) if at not in together]
         allowed = np.ones(len(values), bool)
         for places in filter(None, [together, *alone]):

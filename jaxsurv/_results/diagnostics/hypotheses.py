@@ -5,21 +5,23 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from jaxsurv import core
 from jaxsurv._data.messages import listing, nearest
-from jaxsurv._engine import solving as engine
-from jaxsurv._engine.settings import Settings, require_choice
+from jaxsurv._engine.covariance import Sources, assemble
+from jaxsurv._engine.problem import Problem, Solved
+from jaxsurv._engine.sampling import SamplingDesign
+from jaxsurv._engine.search import derivatives_at, search_holding
+from jaxsurv._engine.settings import require_choice
+from jaxsurv._engine.solving import slopes_at, solution_at
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.inference import normal_quantile
-from jaxsurv.core._objective import Objective, PyTree
+from jaxsurv.core._objective import PyTree
 
 if TYPE_CHECKING:
     from jaxsurv._results.fit import Fit
@@ -42,8 +44,8 @@ def test(fit: Fit, kind: str, terms: Any, contrasts: Any) -> pd.DataFrame:
     positions = _read_terms(fit, terms)
     if kind == "wald":
         return tests_table(positions, lambda own: _wald(fit, np.eye(len(fit._names))[own]))
-    solved = fit._with_data(f"{kind} test")[0].solved
-    if solved is None or fit.method == "corrected-score-2":
+    estimation, source = fit._with_data(f"{kind} test")
+    if (solved := estimation.solved) is None or not source.support.refits_under_null:
         raise DataError(f"The method {fit.method!r} has no {kind} test. Use kind='wald'.")
     if kind == "likelihood-ratio" and (obstacles := _against_likelihood_ratio(fit.method, solved)):
         raise DataError(
@@ -73,13 +75,13 @@ def _wald(fit: Fit, matrix: np.ndarray) -> tuple[float, int]:
     return float(np.sum((axes @ (fit._estimation.coef / scale) @ directions) ** 2 / sizes)), rank
 
 
-def _against_likelihood_ratio(method: str, solved: engine.Solved) -> list[str]:
-    model, units = solved.problem.error_model, solved.units
-    weights = np.asarray(units.weights)
+def _against_likelihood_ratio(method: str, solved: Solved) -> list[str]:
+    model, sampling = solved.problem.error_model, solved.sampling
+    weights = np.asarray(sampling.weights)
     obstacles = {
         f"the method {method!r}, which has no likelihood": not solved.problem.is_likelihood,
         "sampling weights (some are not whole numbers)": (weights != np.rint(weights)).any(),
-        "clusters": units.clusters is not None,
+        "clusters": not sampling.has_independent_rows,
         "an error that is estimated": model is not None and model.is_estimated,
     }
     found = [name for name, holds in obstacles.items() if holds]
@@ -170,22 +172,20 @@ class Score:
     @classmethod
     def at(
         cls,
-        problem: engine.Problem,
+        problem: Problem,
         params: np.ndarray,
         error: PyTree,
-        units: engine.Units,
+        sampling: SamplingDesign,
         variance: Any,
     ) -> Score:
-        point = params, units.weights, error, problem.data
-        _, value, information = jax.device_get(engine.derivatives(problem.objective, *point))
-        covariance = engine.covariance_from_influence(
-            problem, engine.stand_in(params), error, units, variance
+        arguments = sampling.weights, error, problem.data
+        _, value, information = map(
+            np.asarray, derivatives_at(problem.objective, params, *arguments)
         )
-        clusters = None if units.clusters is None else int(units.clusters.max()) + 1
-        is_robust = variance != "model"
-        return cls(
-            value, information, covariance + information * (not is_robust), is_robust, clusters
-        )
+        slopes = partial(slopes_at, problem.objective, solution_at(params), *arguments)
+        sources = Sources(len(params), problem.error_model, slopes, lambda: information)
+        covariance = assemble(sources, sampling, variance).matrix
+        return cls(value, information, covariance, variance != "model", sampling.cluster_count)
 
     def test(self, tested: Sequence[int], fitted: Sequence[int]) -> tuple[float, int]:
         """Of the parameters `tested`, less the part of their score that the `fitted` explain."""
@@ -199,45 +199,17 @@ class Score:
         return quadratic(score, covariance)
 
 
-def _by_refitting(kind: str, solved: engine.Solved, tested: list[int]) -> tuple[float, int]:
-    problem = dataclasses.replace(solved.problem, data=solved.data)
-    free = np.ones(len(solved.params))
-    free[tested] = 0
-    model = problem.error_model
-    if model is not None:
-        model = model._replace(variances=0 * model.variances, reads_cohort=False)
-    held = engine.Problem(
-        _AtZero(problem.objective), problem.start * free, (free, problem.data), model
-    )
-    null = engine.solve(held, solved.units, Settings(variance="model"))
+def _by_refitting(kind: str, solved: Solved, tested: list[int]) -> tuple[float, int]:
+    held = np.isin(np.arange(len(solved.params)), tested)
+    null = search_holding(solved, held)
     if null.status != core.Status.CONVERGED:
         raise DataError("The fit without the tested terms did not converge. Use kind='wald'.")
     if kind == "likelihood-ratio":
-        return max(2 * float(solved.solution.value - null.solution.value), 0.0), len(tested)
-    score = Score.at(problem, null.params, solved.error, solved.units, solved.variance_of_score)
-    return score.test(tested, np.flatnonzero(free).tolist())
-
-
-@dataclass(frozen=True)
-class _AtZero:
-    """An objective with some parameters held at zero. Its data are `(free, the others)`."""
-
-    objective: Objective
-
-    def __call__(self, params: Array, weights: Array, error: PyTree, data: PyTree) -> Array:
-        free, inner = data
-        return self.objective(params * free, weights, error, inner) - (1 - free) @ params**2 / 2
-
-    def derivatives(
-        self, params: Array, weights: Array, error: PyTree, data: PyTree
-    ) -> core.Derivatives:
-        free, inner = data
-        found = core.derivatives(self.objective, params * free, weights, error, inner)
-        return core.Derivatives(
-            found.value - (1 - free) @ params**2 / 2,
-            found.score * free - (1 - free) * params,
-            found.information * jnp.outer(free, free) + jnp.diag(1 - free),
-        )
+        return max(2 * float(solved.solution.value - null.value), 0.0), len(tested)
+    problem = dataclasses.replace(solved.problem, data=solved.data)
+    params = np.asarray(null.params)
+    score = Score.at(problem, params, solved.error, solved.sampling, solved.variance_of_score)
+    return score.test(tested, np.flatnonzero(~held).tolist())
 
 
 def _read_terms(fit: Fit, terms: Any) -> dict[str, list[int]]:

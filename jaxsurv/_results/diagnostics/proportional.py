@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._data.outcomes import Survival
-from jaxsurv._engine import solving as engine
-from jaxsurv._engine.partial_likelihood.fitted import OverPieces, View
+from jaxsurv._engine.partial_likelihood.fitted import OverEpisodes, PartialFit
+from jaxsurv._engine.problem import Problem, Solved
 from jaxsurv._engine.settings import require_choice
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.diagnostics.hypotheses import Score, tests_table
@@ -39,8 +39,8 @@ def test(fit: Fit, transform: str) -> pd.DataFrame:
             "formula, and testing that."
         )
     with fit._on_device():
-        if estimation.view is not None:
-            score = _in_partial_likelihood(estimation.view(), transform)
+        if estimation.partial_fit is not None:
+            score = _in_partial_likelihood(estimation.partial_fit(), transform)
         elif solved is not None and transform == "km":
             score = _in_full_likelihood(solved, width)
         elif solved is not None:
@@ -54,21 +54,24 @@ def test(fit: Fit, transform: str) -> pd.DataFrame:
     return tests_table(fit._predictor.design.terms, lambda tested: score.test(tested, fitted))
 
 
-def _in_partial_likelihood(view: View, transform: str) -> Score:
+def _in_partial_likelihood(partial_fit: PartialFit, transform: str) -> Score:
     """Grambsch and Therneau's test: the coefficients are `b + drift * g(t)`."""
-    events, outcome = view.events(), view.study.survival
+    events, outcome = partial_fit.events(), partial_fit.study.survival
     scale = _scale_of_time(outcome, transform)[outcome.stop_rank[events.row]]
     if not np.isfinite(scale).all():
         raise DataError("An event at time zero has no logarithm. Use another transform.")
     if np.ptp(scale) == 0:
         raise DataError("All events are at one time, so no effect can drift.")
-    factors = np.zeros(len(view.data.cohort.counted))
+    factors = np.zeros(len(partial_fit.data.cohort.counted))
     factors[events.term] = (scale - scale.mean()) / scale.std()
-    params = np.append(0 * view.params, view.params)
-    problem = engine.Problem(
-        _Drifting(view.objective), params, (view.data, factors), view.error_model
+    params = np.append(0 * partial_fit.params, partial_fit.params)
+    problem = Problem(
+        _Drifting(partial_fit.objective),
+        params,
+        (partial_fit.data, factors),
+        partial_fit.error_model,
     )
-    return Score.at(problem, params, view.error, view.units, view.variance)
+    return Score.at(problem, params, partial_fit.error, partial_fit.sampling, partial_fit.variance)
 
 
 def _scale_of_time(outcome: Survival, transform: str) -> np.ndarray:
@@ -99,7 +102,7 @@ class _Drifting:
     There, a derivative by a drift is one by its coefficient with each event's term times g(t).
     """
 
-    objective: OverPieces
+    objective: OverEpisodes
 
     def __call__(self, params: Array, weights: Array, error: PyTree, data: PyTree) -> Array:
         drift, coefficients = jnp.split(params, 2)
@@ -124,7 +127,7 @@ def _weighted(data: PyTree, power: Any) -> Any:
     return pieces.replacing(kept=pieces.cohort.counted * factors**power)
 
 
-def _in_full_likelihood(solved: engine.Solved, width: int) -> Score:
+def _in_full_likelihood(solved: Solved, width: int) -> Score:
     """The baseline's cumulative hazard is raised to the power `exp(x' drift)`."""
     parts: dict[str, Any] = dict(vars(solved.problem.objective))
     kind = _BentSpread if hasattr(parts["outcome"], "spread") else _BentOutcome
@@ -132,7 +135,7 @@ def _in_full_likelihood(solved: engine.Solved, width: int) -> Score:
     objective = _Bending(**parts)
     problem = dataclasses.replace(solved.problem, objective=objective, data=solved.data)
     params = np.append(np.zeros(width), solved.params)
-    return Score.at(problem, params, solved.error, solved.units, solved.variance_of_score)
+    return Score.at(problem, params, solved.error, solved.sampling, solved.variance_of_score)
 
 
 @dataclass(frozen=True)

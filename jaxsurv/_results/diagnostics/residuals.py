@@ -14,9 +14,10 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv import core
-from jaxsurv._engine import solving as engine
-from jaxsurv._engine.partial_likelihood.fitted import OverPieces, PiecedCohort, View
+from jaxsurv._engine.partial_likelihood.fitted import Episodes, OverEpisodes, PartialFit
+from jaxsurv._engine.problem import Solved
 from jaxsurv._engine.settings import require_choice
+from jaxsurv._engine.solving import influences_of, slopes_at, solution_at
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv.core._objective import Objective, PyTree
@@ -35,10 +36,10 @@ def residuals(fit: Fit, kind: str) -> pd.Series | pd.DataFrame:
     # The discrete rule for ties has no derivative by the weights.
     solved = None if source.settings.ties == "discrete" else estimation.solved
     offered = {
-        "martingale": solved or estimation.view,
+        "martingale": solved or estimation.partial_fit,
         "score": solved,
-        "schoenfeld": estimation.view,
-        "dfbeta": solved or estimation.moves,
+        "schoenfeld": estimation.partial_fit,
+        "dfbeta": solved or estimation.influences,
     }
     if offered[kind] is None:
         others = ", ".join(repr(name) for name in KINDS if offered[name] is not None) or "none"
@@ -47,46 +48,46 @@ def residuals(fit: Fit, kind: str) -> pd.Series | pd.DataFrame:
             f"The method {fit.method!r}{rule} has no {kind} residuals; it has {others}."
         )
     with fit._on_device():
-        view = estimation.view() if estimation.view else None
+        partial_fit = estimation.partial_fit() if estimation.partial_fit else None
         if kind == "martingale":
-            return pd.Series(_martingale(view, solved)[:rows], labels, name="martingale")
+            return pd.Series(_martingale(partial_fit, solved)[:rows], labels, name="martingale")
         if kind == "schoenfeld":
-            assert view is not None
-            return _schoenfeld(view, names)
+            assert partial_fit is not None
+            return _schoenfeld(partial_fit, names)
         if kind == "score":
             assert solved is not None
-            at = engine.stand_in(solved.params), solved.units, None, solved.error, solved.data
-            values = engine.moves_at(solved.problem.objective, *at).by_weight[:rows]
+            at_estimate = solved.problem.objective, solution_at(solved.params), *solved.arguments
+            values = np.asarray(slopes_at(*at_estimate).by_weight).T[:rows]
         else:
-            moves = estimation.moves if solved is None else engine.moves_of(solved)
-            assert moves is not None
-            weights = source.study.case_weights if solved is None else solved.units.weights
-            values = moves.by_weight[:rows] * np.asarray(weights)[:rows, None]
+            influences = estimation.influences if solved is None else influences_of(solved)
+            assert influences is not None
+            weights = source.study.case_weights if solved is None else solved.sampling.weights
+            values = influences.by_weight[:rows] * np.asarray(weights)[:rows, None]
     return pd.DataFrame(values[:, : len(names)], labels, names)
 
 
-def _martingale(view: View | None, solved: engine.Solved | None) -> np.ndarray:
-    if view is not None:
-        weights, owner = view.units.weights, view.data.owner
-        slopes = np.asarray(_by_offset(view.objective, *view.point))
+def _martingale(partial_fit: PartialFit | None, solved: Solved | None) -> np.ndarray:
+    if partial_fit is not None:
+        weights, owner = partial_fit.sampling.weights, partial_fit.data.owner
+        slopes = np.asarray(_by_offset(partial_fit.objective, *partial_fit.point))
         slopes = slopes if owner is None else np.bincount(owner, slopes, len(weights))
     else:
         assert solved is not None
-        weights = solved.units.weights
+        weights = solved.sampling.weights
         point = solved.params, weights, solved.error, solved.data
         slopes = np.asarray(_by_offset(solved.problem.objective, *point))
     return slopes / np.where(np.asarray(weights) > 0, weights, 1.0)
 
 
-def _schoenfeld(view: View, names: list[str]) -> pd.DataFrame:
-    events = view.events()
-    own, of_steps = jax.device_get(_event_slopes(view.objective, *view.point))
-    slots, counted = events.slots(), np.asarray(view.data.cohort.counted)[events.term]
+def _schoenfeld(partial_fit: PartialFit, names: list[str]) -> pd.DataFrame:
+    events = partial_fit.events()
+    own, of_steps = jax.device_get(_event_slopes(partial_fit.objective, *partial_fit.point))
+    slots, counted = events.slots(), np.asarray(partial_fit.data.cohort.counted)[events.term]
     # A step is one over the risk set's sum, so its slope is minus the risk set's mean.
     means = pd.DataFrame(of_steps[events.term]).groupby(slots).transform("mean").to_numpy()
     values = np.where(counted[:, None], own[events.term] + means, np.nan)
     order = np.argsort(slots, kind="stable")
-    labels = view.study.table.index.to_flat_index()[events.row[order]]
+    labels = partial_fit.study.table.index.to_flat_index()[events.row[order]]
     index = pd.MultiIndex.from_arrays([labels, events.time[order]], names=["row", "time"])
     return pd.DataFrame(values[order], index, names)
 
@@ -112,7 +113,7 @@ def _by_offset(
 
 @compiled(0)
 def _event_slopes(
-    objective: OverPieces, params: Array, weights: Array, error: PyTree, data: PiecedCohort
+    objective: OverEpisodes, params: Array, weights: Array, error: PyTree, data: Episodes
 ) -> tuple[Array, Array]:
     """(terms, p) by the coefficients: of each event's own term, and of its log step."""
 

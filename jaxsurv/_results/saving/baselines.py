@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._data.study import Study
-from jaxsurv._engine.hazards import Baseline, Hazard, SmoothHazard, Spread, StepHazard
+from jaxsurv._engine.hazards import Baseline, Hazard, HazardVariance, SmoothHazard, StepHazard
 from jaxsurv._outcomes.visits.hazards import VisitHazard
 from jaxsurv.core._baselines import Piecewise, Spline, SplineKnots, Weibull
 
@@ -35,9 +35,9 @@ def describe_baseline(
         }
     assert isinstance(hazard, StepHazard)
     steps, width = len(hazard.times), len(baseline.centre)
-    spread = Spread(np.full((steps, width), np.nan), np.full(steps, np.nan))
+    spread = HazardVariance(np.full((steps, width), np.nan), np.full(steps, np.nan))
     if has_spread:
-        spread = Spread(
+        spread = HazardVariance(
             *map(np.concatenate, zip(*map(baseline.spreads, range(strata)), strict=True))
         )
         if study is not None:
@@ -86,7 +86,9 @@ def restore_baseline(stored: Mapping[str, Any], strata: int, width: int) -> Base
         hazard = StepHazard(*(stored[name] for name in _STEPS))
         require_shapes(stored, (len(hazard.times),), *_STEPS, "variance")
         require_shapes(stored, (len(hazard.times), width), "slopes")
-        spreads = partial(partial, _part, hazard, Spread(stored["slopes"], stored["variance"]))
+        spreads = partial(
+            partial, _part, hazard, HazardVariance(stored["slopes"], stored["variance"])
+        )
     else:
         size, knots = stored["params"].shape[1], stored["knots"]
         forms: dict[str, Any] = {"spline": Spline(size - 1), "piecewise": Piecewise(size)}
@@ -122,5 +124,5 @@ def _same(hazard: Hazard) -> Hazard:
     return hazard
 
 
-def _part(hazard: StepHazard, spread: Spread, stratum: int) -> Spread:
-    return Spread(*(own[hazard.rows_of(stratum)] for own in spread))
+def _part(hazard: StepHazard, spread: HazardVariance, stratum: int) -> HazardVariance:
+    return HazardVariance(*(own[hazard.rows_of(stratum)] for own in spread))

@@ -11,7 +11,8 @@ import pandas as pd
 from formulaic.parser.types import Factor
 
 from jaxsurv._data.design import Design, new_spec
-from jaxsurv._data.formula import Expression, parse_formula
+from jaxsurv._data.expressions import Expression
+from jaxsurv._data.formula import parse_formula
 from jaxsurv._data.transforms import FIXED
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.saving.grammar import check_formula, check_text

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsurv._outcomes.visits.hazards import VisitHazard
 from jaxsurv._results.prediction import Predictor
 from jaxsurv._runtime.compilation import compiled
-from jaxsurv._runtime.padding import bucket, pad_with_first
+from jaxsurv._runtime.padding import pad_with_first, padded_length
 from jaxsurv.core._precision import standard_settings
 from jaxsurv.core._relative_risk import RelativeRisk, Rows, log_relative_risk
 from jaxsurv.core._visits_search import CERTAIN
@@ -87,7 +87,7 @@ class Curves(NamedTuple):
     def _band(self, quantity: Quantity) -> Band:
         baseline, count = self.predictor.baseline, len(self.matrix)
         centred = self.matrix - baseline.centre, self.offset - baseline.offset_centre
-        rows = [pad_with_first(part, bucket(count, 4)) for part in centred]
+        rows = [pad_with_first(part, padded_length(count, 4)) for part in centred]
         with standard_settings():
             found = _delta_method(
                 quantity,

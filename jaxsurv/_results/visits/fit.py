@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsurv._data.messages import refuse_rows
 from jaxsurv._exceptions import DataError
 from jaxsurv._outcomes.visits.hazards import VisitHazard
-from jaxsurv._outcomes.visits.outcome import DAY, as_dates
+from jaxsurv._outcomes.visits.outcome import DAY, as_dates, time_as_text
 from jaxsurv._results.fit import Fit
 from jaxsurv._results.inference import normal_quantile
 from jaxsurv._results.summary import Summary, summarize
@@ -193,10 +193,3 @@ class VisitsFit(Fit):
             )
         labels = pd.DatetimeIndex(given, name="time")
         return np.maximum(np.asarray((labels - dates[0]) / DAY) + 1, 0.0), labels
-
-
-def time_as_text(time: Any) -> str:
-    """A number without a needless decimal, or a date without midnight."""
-    if isinstance(time, pd.Timestamp):
-        return str(time.date() if time == time.normalize() else time)
-    return f"{time:.10g}"

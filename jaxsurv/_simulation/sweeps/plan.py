@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxsurv._data.messages import listing, nearest
+from jaxsurv._engine.settings import Method
 from jaxsurv._exceptions import DataError
 from jaxsurv._simulation.scenarios.base import Scenario, is_built_in, name_of
 from jaxsurv._simulation.sweeps.results import RESERVED
@@ -152,6 +153,12 @@ def _cell(base: Scenario, point: Mapping[str, Any]) -> Cell:
     return Cell(scenario, seen, labels)
 
 
+def _label(estimator: Any) -> str:
+    if isinstance(estimator, Method):
+        return estimator.name
+    return estimator if isinstance(estimator, str) else name_of(estimator)
+
+
 def _read_estimators(scenario: Scenario, given: Any) -> dict[str, Any]:
     known = scenario.estimators
     if given is None:
@@ -161,7 +168,7 @@ def _read_estimators(scenario: Scenario, given: Any) -> dict[str, Any]:
     if isinstance(given, Mapping):
         pairs = [(str(label), own) for label, own in given.items()]
     else:
-        pairs = [(own if isinstance(own, str) else name_of(own), own) for own in given]
+        pairs = [(_label(own), own) for own in given]
     if not pairs:
         raise DataError("Give the estimators to run: functions of (data, scenario).")
     result = {}
@@ -178,7 +185,11 @@ def _read_estimators(scenario: Scenario, given: Any) -> dict[str, Any]:
             own = known[own]
         elif isinstance(own, Mapping):
             own = ThroughFit.of(own, scenario)
+        elif isinstance(own, Method):
+            own = ThroughFit.of({"method": own}, scenario)
         elif not callable(own):
-            raise DataError(f"An estimator is a name, a function or options of fit, not {own!r}.")
+            raise DataError(
+                f"An estimator is a name, a function, a method or options of fit, not {own!r}."
+            )
         result[label] = own
     return result

@@ -17,9 +17,11 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._data.messages import listing
+from jaxsurv._engine.estimator import Estimator
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._simulation.scenarios.base import Scenario, is_built_in
+from jaxsurv._simulation.sweeps.batched_method import BatchedMethod
 from jaxsurv._simulation.sweeps.plan import Plan
 from jaxsurv._simulation.sweeps.results import NO_ESTIMATE, Block
 from jaxsurv._simulation.sweeps.through_fit import ThroughFit
@@ -51,7 +53,7 @@ class Program:
         columns, truth = jax.eval_shape(_draw_from(template), _keys(0, np.zeros(2, "u4"), 0)[0])
         self.terms = list(truth)
         self._bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in columns.values())
-        self._run = compiled()(jax.vmap(self._replicate, (None, None, None, None, 0)))
+        self._run = compiled()(jax.vmap(self._replicate, (None, None, None, None, None, 0)))
         self._lock, self._ready = threading.Lock(), set[Any]()
 
     def batch_size(self, device: Any) -> int:
@@ -72,14 +74,22 @@ class Program:
         return jax.device_get(self._run(*arguments))
 
     def _replicate(
-        self, seed: Array, stream: Array, values: PyTree, assumed: PyTree, index: Array
+        self,
+        seed: Array,
+        stream: Array,
+        values: PyTree,
+        assumed: PyTree,
+        named: PyTree,
+        index: Array,
     ) -> PyTree:
         for_data, for_estimators = _keys(seed, stream, index)
         columns, truth = _draw(self._template._unchecked(values), for_data)
         seen = self._template._unchecked(assumed)
+        estimators = dict(self._estimators)
+        estimators |= {label: functools.partial(estimators[label], named[label]) for label in named}
         results = [
-            _estimate(label, own, dict(columns), seen, for_estimators, self.terms)
-            for label, own in self._estimators.items()
+            _estimate(label, estimator, dict(columns), seen, for_estimators, self.terms)
+            for label, estimator in estimators.items()
         ]
         for_fit = None
         if any(isinstance(own, ThroughFit) for own in self._estimators.values()):
@@ -93,6 +103,7 @@ class Runner:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
+        self.estimators = {label: _batched(each, plan) for label, each in plan.estimators.items()}
         shapes = [_shape(cell.scenario, plan) for cell in plan.cells]
         hints: dict[Shape, dict[str, int]] = {}
         for shape, cell in zip(shapes, plan.cells, strict=True):
@@ -107,7 +118,7 @@ class Runner:
                     kept = _kept(shape, tuple(hints[shape].items())) if plan.is_built_in else []
                     if not kept:
                         template = cell.scenario._unchecked(hints[shape])
-                        kept.append(Program(template, plan.estimators))
+                        kept.append(Program(template, self.estimators))
                     programs[shape] = kept[0]
         self._programs = [programs[shape] for shape in shapes]
         self.terms = self._programs[0].terms
@@ -124,10 +135,15 @@ class Runner:
         program, own = self._programs[cell], self.plan.cells[cell]
         size, parts, reasons = program.batch_size(device), [], dict[str, str]()
         shared = self.plan.seed, own.scenario._stream(), *map(_floats, (own.scenario, own.assumed))
+        named = {
+            label: estimator.parameters(own.assumed)
+            for label, estimator in self.estimators.items()
+            if isinstance(estimator, BatchedMethod)
+        }
         for first in range(start - start % size, stop, size):
             index = np.arange(first, first + size)
             with standard_settings():  # they belong to the thread
-                found = program(device, *shared, index)
+                found = program(device, *shared, named, index)
             wanted = (index >= start) & (index < stop)
             results, for_fit = jax.tree.map(lambda leaf, wanted=wanted: leaf[wanted], found)
             if for_fit is not None:
@@ -142,13 +158,23 @@ class Runner:
         own, reasons = self.plan.cells[cell], dict[str, str]()
         for row, seed in enumerate(seeds):
             table = own.scenario._table({name: column[row] for name, column in columns.items()})
-            for place, (label, estimator) in enumerate(self.plan.estimators.items()):
+            for place, (label, estimator) in enumerate(self.estimators.items()):
                 if isinstance(estimator, ThroughFit):
                     *found, reason = estimator.run(table, own.assumed, self.terms, int(seed))
                     for array, value in zip(results[1:], found, strict=True):
                         array[row, place] = value
                     reasons |= {label: reason} if reason else {}
         return reasons
+
+
+def _batched(estimator: Any, plan: Plan) -> Any:
+    """In place of options of `fit`, their batched form if they have one."""
+    if not (
+        isinstance(estimator, ThroughFit) and isinstance(estimator.options.get("method"), Estimator)
+    ):
+        return estimator
+    table = draw_table(plan.cells[0].scenario, plan.seed, 0)
+    return BatchedMethod.of(estimator, [cell.assumed for cell in plan.cells], table) or estimator
 
 
 def draw_table(scenario: Scenario, seed: int, replicate: int) -> pd.DataFrame:

@@ -59,9 +59,9 @@ def sweep(
         grid: the values to cross, such as `{"n": [500, 2000], "sd": [0.5, 1]}`; or a list or table
             of cells. Names in a tuple move together. `assumed_sd` changes `sd` for the estimators
             alone.
-        estimators: a list of the scenario's own by name (by default all) and of functions
-            `(data, scenario)`; or a dictionary of them by label, in which a dictionary of options
-            runs `fit` itself.
+        estimators: a list of the scenario's own by name (by default all), of functions
+            `(data, scenario)` and of `extend.Estimator`s; or a dictionary of them by label, in
+            which a dictionary gives options of `fit`.
         seed: with a cell's values and a replicate's index, it fixes that replicate's data.
         folder: where finished chunks are kept. The same call resumes from them, and a call with
             more replicates adds to them.
@@ -100,10 +100,10 @@ def run_plan(
 ) -> Sweep:
     """Run what the folder at `path` lacks."""
     replicates = whole_number("replicates", replicates, 1)
-    if chunk_size is None:
-        chunk_size = _default_chunk_size(plan, replicates)
-    chunk_size = whole_number("chunk_size", chunk_size, 1)
     runner, total = Runner(plan), len(plan.cells) * replicates
+    if chunk_size is None:
+        chunk_size = _default_chunk_size(runner, total)
+    chunk_size = whole_number("chunk_size", chunk_size, 1)
     if (results := total * len(plan.estimators) * len(runner.terms)) > MOST_RESULTS:
         raise DataError(f"The sweep has {results:,} estimates; the limit is {MOST_RESULTS:,}.")
     study, folder = plan.describe(), None if path is None else Folder(path)
@@ -149,11 +149,11 @@ def failures_of(result: Sweep) -> list[str]:
     return messages
 
 
-def _default_chunk_size(plan: Plan, replicates: int) -> int:
-    if any(isinstance(own, ThroughFit) for own in plan.estimators.values()):
+def _default_chunk_size(runner: Runner, total: int) -> int:
+    if any(isinstance(own, ThroughFit) for own in runner.estimators.values()):
         return _CHUNK_THROUGH_FIT
     # A small study is cut finer, so that every worker has a share.
-    share = max(len(plan.cells) * replicates // 16, 32)
+    share = max(total // 16, 32)
     return min(_CHUNK, 1 << (share.bit_length() - 1))
 
 

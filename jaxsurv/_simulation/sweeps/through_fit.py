@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv import _fit as entry
+from jaxsurv import _fit
 from jaxsurv._data.messages import listing, nearest
-from jaxsurv._engine.settings import read_settings
+from jaxsurv._data.study import Study
+from jaxsurv._engine.descriptions import ErrorDescription
+from jaxsurv._engine.settings import Settings, read_settings
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.devices import read_devices
 from jaxsurv._simulation.scenarios.base import Scenario, name_of
@@ -20,17 +22,20 @@ from jaxsurv._simulation.sweeps.results import NO_ESTIMATE, REFUSED
 
 _DEFAULTS = {
     name: own.default
-    for name, own in inspect.signature(entry.fit).parameters.items()
+    for name, own in inspect.signature(_fit.fit).parameters.items()
     if name not in ("data", "seed")
 }
-_FOR_STUDY = _DEFAULTS.keys() & inspect.signature(entry.read_study).parameters
+_FOR_STUDY = _DEFAULTS.keys() & inspect.signature(_fit.read_study).parameters
 # Reading a formula changes the warning filters for a moment, and all threads share those.
 _READING = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
 class ThroughFit:
-    """Options of `fit`. The formula and the error are the scenario's unless they are given."""
+    """Options of `fit`. The formula and the error are the scenario's unless they are given.
+
+    `error` may be a function of the scenario.
+    """
 
     options: Mapping[str, Any]
 
@@ -45,8 +50,8 @@ class ThroughFit:
         if "formula" not in options and not hasattr(scenario, "formula"):
             raise DataError(f"The scenario {scenario._name} has no formula. Give one to fit.")
         result = cls(dict(options))
-        result._settings(0)
-        entry.as_errors(options.get("error"))
+        result.settings(0)
+        result.errors(scenario)
         return result
 
     @property
@@ -63,14 +68,9 @@ class ThroughFit:
         self, table: pd.DataFrame, scenario: Scenario, terms: Sequence[str], seed: int
     ) -> tuple[Any, Any, int, str | None]:
         """The estimates, standard errors and status; and the reason, if the data were refused."""
-        given = {name: getattr(scenario, name, None) for name in ("formula", "error")}
-        options: dict[str, Any] = _DEFAULTS | given | dict(self.options)
-        errors = entry.as_errors(options["error"])
+        errors = self.errors(scenario)
         try:
-            with _READING:
-                reading = {name: options[name] for name in _FOR_STUDY}
-                study = entry.read_study(data=table, errors=errors, scope={}, **reading)
-            fit = entry.fit_study(study, errors, self._settings(seed))
+            fit = _fit.fit_study(self.read(table, scenario), errors, self.settings(seed))
         except DataError as problem:
             return np.nan, np.nan, REFUSED, str(problem)
         if lacking := [term for term in terms if term not in fit.coef]:
@@ -79,7 +79,22 @@ class ThroughFit:
         status = int(fit._estimation.status) or (0 if fit.converged else NO_ESTIMATE)
         return fit.coef[list(terms)].to_numpy(), fit.se[list(terms)].to_numpy(), status, None
 
-    def _settings(self, seed: int) -> Any:
+    def formula(self, scenario: Scenario) -> Any:
+        return self.options.get("formula", getattr(scenario, "formula", None))
+
+    def errors(self, scenario: Scenario) -> tuple[ErrorDescription, ...]:
+        given = (
+            self.options["error"] if "error" in self.options else getattr(scenario, "error", None)
+        )
+        return _fit.as_errors(given(scenario) if callable(given) else given)
+
+    def read(self, table: pd.DataFrame, scenario: Scenario) -> Study:
+        options = {**_DEFAULTS, **self.options, "formula": self.formula(scenario)}
+        reading = {name: options[name] for name in _FOR_STUDY}
+        with _READING:
+            return _fit.read_study(data=table, errors=self.errors(scenario), scope={}, **reading)
+
+    def settings(self, seed: int) -> Settings:
         options = _DEFAULTS | dict(self.options)
         names = ("method", "ties", "relative_risk", "baseline", "variance")
         settings = read_settings(**{name: options[name] for name in names}, seed=seed)

@@ -1,0 +1,114 @@
+"""Evaluate a full likelihood a part of its subjects at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxsurv import core
+from jaxsurv._data.study import Study
+from jaxsurv._engine.large_cohorts import quasi_newton_steps, sample_rows
+from jaxsurv._engine.problem import InParts, Subsample, SumOverRows
+from jaxsurv._engine.search import derivatives_at
+from jaxsurv._engine.settings import Settings
+from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.devices import chosen, on_cpu, place
+from jaxsurv._runtime.padding import LARGE
+from jaxsurv._runtime.parts import cut, total_over
+from jaxsurv.core._full_likelihood import FullLikelihood, Sample
+from jaxsurv.core._objective import PyTree
+
+_SAMPLE_ROWS = (4_096, 16_384)
+_PART = 8_192  # rows; it divides the padded length of every large cohort
+_LAST_STEP = 3e-6  # in standard errors of one subject, and so about the change in the information
+_NEAR = 0.03  # in standard errors of a sample
+
+
+@dataclass(frozen=True)
+class SumOverSubjects(SumOverRows):
+    """The subjects' `event`s and `weights`. Unless `may_sample`, the cohort is taken whole."""
+
+    event: np.ndarray
+    weights: np.ndarray
+    may_sample: bool
+
+    @classmethod
+    def of(cls, study: Study, settings: Settings) -> Self:
+        # Another form of risk that suits a sample may be negative in the rest of the cohort.
+        return cls(study.survival.event, study.case_weights, settings.relative_risk == "exp")
+
+    @property
+    def _sample_size(self) -> int | None:
+        is_large = self.may_sample and len(self.event) > LARGE
+        return _SAMPLE_ROWS[len(self.event) > 4 * LARGE] if is_large else None
+
+    def draw(self, seed: int) -> Subsample | None:
+        if self._sample_size is None:
+            return None
+        rows, scales = sample_rows(self.event, self._sample_size, seed)
+        weights = self.weights[rows] * scales
+        return Subsample(
+            rows, weights, lambda _, distance: np.sqrt(abs(distance) / weights.sum()) / _LAST_STEP
+        )
+
+    def take(self, data: Sample, rows: np.ndarray) -> Sample:
+        subjects = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], data.subjects)
+        return data._replace(subjects=subjects)
+
+    def in_parts(self, objective: Any, weights: PyTree, error: PyTree, data: Sample) -> InParts:
+        """No larger than the sample, to share its programs; or else whole."""
+        length, sample = len(weights), self._sample_size
+        size = min(_PART, sample or 1) if on_cpu() else length // max(len(chosen()), 1)
+        if sample is None or length % size:
+            parts = [place((weights, data.subjects), length)]
+        else:
+            rows = jax.tree.map(np.asarray, (weights, data.subjects))
+            parts = cut(lambda take: take(rows), length, size)
+        return _SubjectsInParts(objective, error, data, parts)
+
+
+class _SubjectsInParts(InParts):
+    def __init__(
+        self, objective: FullLikelihood, error: PyTree, data: Sample, parts: list[PyTree]
+    ) -> None:
+        self._objective, self._data, self._parts = objective, data, parts
+        shared = data._replace(subjects=None, share=1 / len(parts))  # type: ignore[arg-type]
+        self._fixed = jax.device_get((error, shared))
+
+    def value_and_score(self, params: np.ndarray) -> tuple[PyTree, ...]:
+        return self._total(_outer_derivatives, params)
+
+    def derivatives(self, params: np.ndarray) -> core.Derivatives:
+        return self._total(derivatives_at, params)
+
+    @property
+    def has_quick_information(self) -> bool:
+        return self._objective.has_quick_information(self._data)
+
+    def approach(self, start: np.ndarray) -> np.ndarray:
+        mean_weight = np.mean([weights for weights, _ in self._parts])
+        return quasi_newton_steps(
+            self.value_and_score,
+            start,
+            lambda _, distance: np.sqrt(abs(distance) / mean_weight) / _NEAR,
+        )
+
+    def is_interior(self, params: np.ndarray) -> bool:
+        return self._objective.is_interior(params, self._data)
+
+    def _total(self, measure: Callable[..., PyTree], params: np.ndarray) -> PyTree:
+        error, shared = self._fixed
+
+        def of_part(part: PyTree) -> PyTree:
+            weights, subjects = part
+            sample = shared._replace(subjects=subjects)
+            return measure(self._objective, params, weights, error, sample)
+
+        return total_over(of_part, self._parts)
+
+
+@compiled(0)
+def _outer_derivatives(objective: FullLikelihood, *arguments: PyTree) -> core.Derivatives:
+    return objective.outer_derivatives(*arguments)

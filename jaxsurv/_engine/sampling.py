@@ -1,0 +1,70 @@
+"""The interface of a sampling design."""
+
+import abc
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from jax import Array
+
+from jaxsurv._engine.settings import Variance
+from jaxsurv.core._objective import PyTree
+
+
+class SamplingDesign(abc.ABC):
+    """How the rows of a study were drawn. It is a pytree, so that compiled code can take it.
+
+    Attributes:
+        weights: (n,) the case weights, padded with zeros.
+        counts: whether the weights stand for repeated rows.
+    """
+
+    weights: Array
+    counts: bool
+
+    @property
+    @abc.abstractmethod
+    def usual_variance(self) -> Literal["model", "robust"]:
+        """What a likelihood gets unless another variance is asked for."""
+
+    @property
+    @abc.abstractmethod
+    def has_independent_rows(self) -> bool:
+        """Whether `covariance` is a plain sum over rows."""
+
+    @property
+    @abc.abstractmethod
+    def cluster_count(self) -> int | None:
+        """None if rows were not drawn in clusters."""
+
+    @abc.abstractmethod
+    def covariance(self, by_weight: Array) -> Array:
+        """(m, m) of an estimate with these (n, m) derivatives by the case weights. It is pure."""
+
+    @abc.abstractmethod
+    def variances_by_group(self, by_total: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """(...) of estimates with these (..., groups) derivatives by each group's total weight."""
+
+    @abc.abstractmethod
+    def resample(
+        self, estimate: Callable[[Array], PyTree], key: Array, replicates: int, batch_size: int
+    ) -> PyTree:
+        """`estimate(weights)` in each bootstrap replicate, stacked. It is pure."""
+
+    @abc.abstractmethod
+    def as_counts(self, weights: Array | None = None) -> "SamplingDesign":
+        """As a model-based variance takes the rows: each is as many subjects as its weight."""
+
+    @abc.abstractmethod
+    def describe(self, variance: Variance) -> list[str]:
+        """Phrases for the summary's line on the standard errors."""
+
+    @abc.abstractmethod
+    def warnings(self, variance: Variance, parameters: int) -> tuple[str, ...]:
+        """If the design cannot support this variance of so many parameters."""
+
+    @property
+    def weight_of_subject(self) -> float:
+        """The weight that stands for one subject, so that a penalty ignores the weights' scale."""
+        weights = np.asarray(self.weights)
+        return 1.0 if self.counts else float(weights.sum() / np.count_nonzero(weights))

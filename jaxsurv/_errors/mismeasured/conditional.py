@@ -1,0 +1,102 @@
+"""The distribution of each row's true values, given what was recorded."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsurv._data.study import Study
+from jaxsurv._engine.error_model import ErrorModel
+from jaxsurv._errors.mismeasured.calibration import (
+    Calibration,
+    Moments,
+    prepare_calibration,
+    true_given_recorded,
+)
+from jaxsurv._errors.mismeasured.measurements import Measurements
+from jaxsurv._errors.mismeasured.periods import Pieces, whole_rows
+from jaxsurv._errors.mismeasured.quadrature import Grid, lay_grid, probabilities
+from jaxsurv._errors.mismeasured.report import check_variance
+from jaxsurv.core._normal_risks import Normals, monomials
+from jaxsurv.core._objective import PyTree
+
+_VALIDATED_PER_STRATUM = 10
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """The pieces, and their calibration; Berkson error needs none, as it is stated this way."""
+
+    measurements: Measurements
+    pieces: Pieces
+    calibration: Calibration | None
+
+    def error_model(self, form: PyTree = None) -> ErrorModel:
+        """Each piece's `Normals`, or `form(normals)`."""
+        estimated = self.calibration is not None and self.measurements.has_error
+        return self.measurements.error_model(
+            _conditional, self.calibration, form, reads_cohort=estimated
+        )
+
+    def normals(self) -> Normals:
+        return jax.device_get(self.error_model().evaluate(self.measurements.sampling.weights))
+
+
+def condition(
+    measurements: Measurements, study: Study, prefer_validated: bool
+) -> tuple[Conditional, Moments | None, list[str]]:
+    """The calibration for all of follow-up, its moments, and every warning about the error."""
+    warnings = [
+        message for own in measurements.readings for message in own.warnings + own.chosen_by_outcome
+    ]
+    sample = measurements.subjects > 0
+    if measurements.is_berkson:
+        return Conditional(measurements, whole_rows(study, sample), None), None, warnings
+    validated = [own.validated for own in measurements.readings if own.validated is not None]
+    is_regression = False
+    if prefer_validated and validated:
+        # Fitted to these rows alone, the calibration is the regression of the truth on what was
+        # recorded, which holds even if they were chosen by their covariates.
+        chosen = sample & np.logical_and.reduce(validated)
+        strata = np.zeros(len(sample), int) if study.strata is None else study.strata
+        counts = np.bincount(strata, chosen * measurements.subjects)
+        if counts[strata[sample]].min() >= _VALIDATED_PER_STRATUM:
+            sample, is_regression = chosen, True
+    for own in measurements.readings:
+        warnings += () if is_regression and own.validated is not None else own.chosen_by_value
+    pieces = whole_rows(study, sample)
+    calibration, moments, sizes = prepare_calibration(measurements, study, pieces)
+    warnings += check_variance(measurements, moments, sizes[0])
+    return Conditional(measurements, pieces, calibration), moments, warnings
+
+
+def expected_design(conditional: Conditional) -> np.ndarray:
+    """(n, p) the mean of the design, given what was recorded."""
+    design, normals = conditional.measurements.design, conditional.normals()
+    matrix = design.study.matrix.copy()
+    if design.polynomial is None:
+        grid, candidates = lay_grid(design, normals, conditional.pieces.owner)
+        form = jax.tree_util.Partial(weights_of_nodes, grid)
+    else:
+        candidates = design.polynomial
+        form = jax.tree_util.Partial(mean_monomials, np.zeros(candidates.shape[1]))
+    table = conditional.error_model(form).evaluate(conditional.measurements.sampling.weights)
+    matrix[:, design.uncertain] = np.einsum("nk,nkq->nq", table[: len(matrix)], candidates)
+    return matrix
+
+
+def _conditional(
+    normals: Normals, weights: Array, calibration: Calibration | None, form: PyTree
+) -> PyTree:
+    if calibration is not None:
+        normals = true_given_recorded(normals, weights, calibration)
+    return normals if form is None else form(normals)
+
+
+def weights_of_nodes(grid: Grid, normals: Normals) -> Array:
+    return probabilities(normals, grid)
+
+
+def mean_monomials(like: Array, normals: Normals) -> Array:
+    return jax.vmap(lambda own: monomials(own.mean, len(like), own.covariance))(normals)

@@ -1,0 +1,1 @@
+"""How the rows were sampled, which sets the weights, the sandwich and the bootstrap."""
