@@ -115,7 +115,7 @@ class SmoothHazard:
     def natural_times(self, stratum: int) -> np.ndarray:
         return self.times
 
-    def spread(self, stratum: int, times: np.ndarray) -> HazardVariance:
+    def variance_at(self, stratum: int, times: np.ndarray) -> HazardVariance:
         width = self.covariance.shape[-1] - self.form.size
         return HazardVariance.of_joint(
             self.covariance[stratum], width, self._at(_slopes, stratum, times)
@@ -147,17 +147,17 @@ class Baseline:
             return self.make()
 
     @cached_property
-    def spreads(self) -> HazardVariances:
+    def variances(self) -> HazardVariances:
         assert self.make_variances is not None
         with standard_settings():
             return self.make_variances()
 
-    def spread(self, stratum: int, times: np.ndarray) -> HazardVariance:
+    def variance_at(self, stratum: int, times: np.ndarray) -> HazardVariance:
         hazard = self.hazard
         if isinstance(hazard, SmoothHazard):
-            return hazard.spread(stratum, times)
+            return hazard.variance_at(stratum, times)
         assert isinstance(hazard, StepHazard)
-        passed, own = hazard.passed(stratum, times), self.spreads(stratum)
+        passed, own = hazard.passed(stratum, times), self.variances(stratum)
         return HazardVariance(*(np.insert(part, 0, 0.0, axis=0)[passed] for part in own))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -92,7 +92,7 @@ class Bands:
         value = log_risk + baseline.hazard.log_cumulative(stratum, times)
         if not np.isfinite(self.cov).all():
             return value, np.full(value.shape, np.nan)
-        shared = baseline.spread(stratum, times)
+        shared = baseline.variance_at(stratum, times)
         pulled = slopes @ self.cov
         of_rows = np.sum(pulled * slopes, axis=1).reshape(log_risk.shape)
         of_times = np.sum(shared.slopes @ self.cov * shared.slopes, axis=1) + shared.variance

@@ -55,7 +55,7 @@ class SimexBaseline:
         log_steps = self._extrapolation() @ points
         return StepHazard.of_steps(events.stratum, events.time, log_steps[events.term])
 
-    def spreads(self, model: ErrorModel, influences: Influences | None) -> HazardVariances:
+    def variances(self, model: ErrorModel, influences: Influences | None) -> HazardVariances:
         assert influences is not None
         draw, generator = self.simulation.draw, noise_generator(self.seed)
         pairs = [draw(generator, np.array(self.method.levels)) for _ in range(_PAIRS_FOR_SLOPES)]

@@ -90,7 +90,7 @@ def simulate_and_extrapolate(
             "simex_curve": pd.DataFrame(values, pd.Index(grid, name="level"), names),
         }
     steps = SimexBaseline(simulation, method, settings.seed, coef, sampling, risk_sets, study)
-    spreads = partial(steps.spreads, model, influences)
+    spreads = partial(steps.variances, model, influences)
     return Estimation(
         "simex",
         coef,

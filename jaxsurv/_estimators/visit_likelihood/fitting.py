@@ -139,7 +139,7 @@ def _fit(
         objective, solved, solved.sampling, schedule, Posterior.of(schedule, states)
     )
     baseline = Baseline(
-        partial(copy, hazard), covariates.centre, covariates.offset_centre, hazard.spreads
+        partial(copy, hazard), covariates.centre, covariates.offset_centre, hazard.variances
     )
     estimation = Estimation.of(
         method,

@@ -43,7 +43,7 @@ class WeightedFit:
         strata, times = (own[np.asarray(sets.event_row)[is_event]] for own in self._places())
         return StepHazard.of_steps(strata, times, log_steps[is_event])
 
-    def spreads(
+    def variances(
         self, shifted: Sequence[tuple["WeightedFit", ...]], settings: Settings
     ) -> HazardVariances:
         """`shifted` are the fits at one standard error to either side of each estimated error."""

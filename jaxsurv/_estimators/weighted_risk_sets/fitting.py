@@ -114,7 +114,7 @@ def fit_weighted_risk_sets(study: Study, error: TimeDescription, settings: Setti
 
     mended = int(np.sum(solved.data.risk_sets.mended))
     steps = WeightedFit(solved, times, study)
-    spreads = partial(steps.spreads, shifted, settings)
+    spreads = partial(steps.variances, shifted, settings)
     estimation = Estimation.of(
         _METHOD,
         dataclasses.replace(solved, covariance=covariance),

@@ -73,7 +73,7 @@ class VisitHazard(StepHazard):
     dates: pd.DatetimeIndex | None
     posterior: Posterior | None
 
-    def spreads(self) -> HazardVariances:
+    def variances(self) -> HazardVariances:
         """The uncertainty of the log cumulative hazard at each visit that is shown."""
 
         def of_stratum(stratum: int) -> HazardVariance:

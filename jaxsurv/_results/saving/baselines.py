@@ -38,7 +38,7 @@ def describe_baseline(
     spread = HazardVariance(np.full((steps, width), np.nan), np.full(steps, np.nan))
     if has_spread:
         spread = HazardVariance(
-            *map(np.concatenate, zip(*map(baseline.spreads, range(strata)), strict=True))
+            *map(np.concatenate, zip(*map(baseline.variances, range(strata)), strict=True))
         )
         if study is not None:
             spread = spread._replace(slopes=_pooled(spread.slopes, hazard, study))
@@ -79,7 +79,7 @@ def restore_baseline(stored: Mapping[str, Any], strata: int, width: int) -> Base
     hazard: Hazard
     if form == "visits":
         hazard = visits = VisitHazard(**{name: stored[name] for name in _VISITS}, posterior=None)
-        size, spreads = visits.roots.shape[1], visits.spreads
+        size, spreads = visits.roots.shape[1], visits.variances
         require_shapes(stored, (strata, size), "shown", "blind", "roots", "slack")
         require_shapes(stored, (int(visits.shown.sum()),), *_STEPS)
     elif form == "steps":
