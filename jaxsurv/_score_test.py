@@ -95,9 +95,9 @@ def score_test(
     """
     caller = sys._getframe(1)
     errors = as_errors(error)
-    if not all(isinstance(own, Misclassified | Mismeasured) for own in errors):
+    if not all(isinstance(error, Misclassified | Mismeasured) for error in errors):
         raise DataError("The score test is for Misclassified(...) or Mismeasured(...) covariates.")
-    if len({type(own) for own in errors}) > 1:
+    if len({type(error) for error in errors}) > 1:
         raise DataError("The score test takes one kind of error. For both, use fit(...).test().")
     scope = {**caller.f_globals, **caller.f_locals}
     study = read_study(
@@ -186,8 +186,8 @@ def _expected_design(errors: Sequence[Any], study: Study) -> tuple[np.ndarray, S
 
 def _refuse_singular(cov: np.ndarray, expected: np.ndarray, study: Study) -> None:
     events = study.case_weights @ study.survival.event
-    spread = np.maximum(expected.var(axis=0), 1e-12 * study.matrix.var(axis=0))
-    if found := first_dependent(cov, events * spread, study.design.names):
+    variances = np.maximum(expected.var(axis=0), 1e-12 * study.matrix.var(axis=0))
+    if found := first_dependent(cov, events * variances, study.design.names):
         raise DataError(
             f"The score of {found[0]!r} has no variance of its own: its expected value is constant "
             "or collinear within every risk set, or the clusters are too few. Remove it from the "

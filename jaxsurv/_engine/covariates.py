@@ -108,8 +108,8 @@ def prepare_covariates(
         tiled = np.tile(by, (min(rows, step), *values.shape[1:-1], 1))
 
         def subtract(block: slice) -> None:
-            own = values[block][..., columns]
-            np.subtract(own, tiled[: len(own)], result[block])
+            given = values[block][..., columns]
+            np.subtract(given, tiled[: len(given)], result[block])
 
         in_blocks(subtract, rows, step)
         result[rows:] = result[0]

@@ -29,22 +29,22 @@ class Estimate:
             raise DataError("An Estimate needs its standard error: Estimate(value, se=...).")
         try:
             value = np.asarray(self.value, float)
-            spread = np.asarray(self.se if self.cov is None else self.cov, float)
+            uncertainty = np.asarray(self.se if self.cov is None else self.cov, float)
         except (TypeError, ValueError):
             raise DataError(f"{self!r} must hold numbers.") from None
-        if not (np.isfinite(value).all() and np.isfinite(spread).all()):
+        if not (np.isfinite(value).all() and np.isfinite(uncertainty).all()):
             raise DataError(f"{self!r} must hold finite numbers.")
-        if self.cov is None and (spread.shape != value.shape or (spread < 0).any()):
+        if self.cov is None and (uncertainty.shape != value.shape or (uncertainty < 0).any()):
             raise DataError(f"{self!r} needs one standard error, not negative, for each value.")
-        if self.cov is not None and not is_covariance(spread, value.size):
+        if self.cov is not None and not is_covariance(uncertainty, value.size):
             raise DataError(
                 f"The cov of an Estimate of {value.size} values must be a symmetric, positive "
                 f"semi-definite {value.size} by {value.size} matrix."
             )
 
     def __repr__(self) -> str:
-        spread = f"se={self.se!r}" if self.cov is None else f"cov={self.cov!r}"
-        return f"Estimate({self.value!r}, {spread})"
+        uncertainty = f"se={self.se!r}" if self.cov is None else f"cov={self.cov!r}"
+        return f"Estimate({self.value!r}, {uncertainty})"
 
 
 @dataclass(frozen=True, repr=False)

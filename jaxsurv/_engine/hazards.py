@@ -79,8 +79,8 @@ class StepHazard:
         return cls(strata[last], times[last], totals[last])
 
     def log_cumulative(self, stratum: int, times: np.ndarray) -> np.ndarray:
-        own = self.log_values[self.rows_of(stratum)]
-        return np.append(-np.inf, own)[self.passed(stratum, times)]
+        log_values = self.log_values[self.rows_of(stratum)]
+        return np.append(-np.inf, log_values)[self.passed(stratum, times)]
 
     def natural_times(self, stratum: int) -> np.ndarray:
         return self.times[self.rows_of(stratum)]
@@ -157,8 +157,8 @@ class Baseline:
         if isinstance(hazard, SmoothHazard):
             return hazard.variance_at(stratum, times)
         assert isinstance(hazard, StepHazard)
-        passed, own = hazard.passed(stratum, times), self.variances(stratum)
-        return HazardVariance(*(np.insert(part, 0, 0.0, axis=0)[passed] for part in own))
+        passed, at_steps = hazard.passed(stratum, times), self.variances(stratum)
+        return HazardVariance(*(np.insert(part, 0, 0.0, axis=0)[passed] for part in at_steps))
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the hazard and not its recipe, whose JAX arrays would come back in float32."""

@@ -106,8 +106,8 @@ def fit_hybrid(classification: Classification, study: Study, settings: Settings)
     cox, other = parts.values()
     coef, cov = pooled([cox.coef, other.coef], [cox.cov, other.cov])
     table: dict[str, np.ndarray] = {}
-    for name, own in parts.items():
-        table |= {f"{name}_coef": own.coef, f"{name}_se": np.sqrt(np.diag(own.cov))}
+    for name, fitted in parts.items():
+        table |= {f"{name}_coef": fitted.coef, f"{name}_se": np.sqrt(np.diag(fitted.cov))}
     return Estimation(
         "hybrid",
         coef,

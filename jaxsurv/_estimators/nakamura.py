@@ -104,8 +104,8 @@ def follow_root(
 
     def stage(last: tuple[Array, Array], share: Array) -> tuple[PyTree, core.Solution]:
         scaled = error._replace(covariance=share * error.covariance)
-        own = data._replace(metric=last[1]) if isinstance(data, SecondOrderData) else data
-        solution = core.maximize(objective, last[0], weights, scaled, own, max_steps=_STEPS)
+        with_metric = data._replace(metric=last[1]) if isinstance(data, SecondOrderData) else data
+        solution = core.maximize(objective, last[0], weights, scaled, with_metric, max_steps=_STEPS)
         found = solution.status == core.Status.CONVERGED
         return (jnp.where(found, solution.params, last[0]), last[1]), solution
 

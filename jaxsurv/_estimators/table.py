@@ -223,7 +223,7 @@ def _check_rows(
     if study.formula.has_time_terms and not support.time_terms:
         raise DataError(
             f"The method {name!r} needs one row for each subject, but tt(...) cuts each row into "
-            f"pieces. Leave out tt(...), or {remedy}."
+            f"episodes. Leave out tt(...), or {remedy}."
         )
     if support.split_rows or all(error._is_exact for error in errors):
         return

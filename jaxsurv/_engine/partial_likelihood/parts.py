@@ -141,7 +141,7 @@ class PartialInParts(InParts):
             outside = from_inputs(influences, model)
             indirect = tuple(influences.by_weight.T) if model.reads_cohort else ()
         more = cut(lambda take: take(indirect), len(sampling.weights), self._size)
-        parts = [(*part, own) for part, own in zip(self._rows, more, strict=True)]
+        parts = [(*part, columns) for part, columns in zip(self._rows, more, strict=True)]
         return self._over(parts, partial(_squares, sampling.counts), tables) + outside
 
     def count_terms(self, test: Any, risk: Any) -> int:

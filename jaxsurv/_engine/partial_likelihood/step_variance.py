@@ -30,13 +30,13 @@ def from_information(
     order = np.argsort(slots, kind="stable")
 
     def of_stratum(stratum: int) -> HazardVariance:
-        own = order[slice(*np.searchsorted(events.stratum[order], [stratum, stratum + 1]))]
-        last = np.diff(slots[own], append=-1) != 0
+        terms = order[slice(*np.searchsorted(events.stratum[order], [stratum, stratum + 1]))]
+        last = np.diff(slots[terms], append=-1) != 0
         # In logarithms throughout, since the steps may span any range.
-        log_total = np.logaddexp.accumulate(log_steps[own])
-        floor = slopes[own].min(axis=0, initial=0) - 1
-        mean = np.logaddexp.accumulate(log_steps[own, None] + np.log(slopes[own] - floor))
-        noise = np.logaddexp.accumulate(2 * log_steps[own] - np.log(weights[own]))
+        log_total = np.logaddexp.accumulate(log_steps[terms])
+        floor = slopes[terms].min(axis=0, initial=0) - 1
+        mean = np.logaddexp.accumulate(log_steps[terms, None] + np.log(slopes[terms] - floor))
+        noise = np.logaddexp.accumulate(2 * log_steps[terms] - np.log(weights[terms]))
         mean = np.exp(mean - log_total[:, None]) + floor
         return HazardVariance(mean[last], np.exp(noise - 2 * log_total)[last])
 
@@ -60,12 +60,12 @@ def from_influence(
     most = int(np.clip(_WORK // len(sampling.weights), _FEWEST_KNOTS, _MOST_KNOTS))
 
     def of_stratum(stratum: int) -> HazardVariance:
-        own = events.stratum == stratum
-        if not own.any():
+        is_member = events.stratum == stratum
+        if not is_member.any():
             return HazardVariance(np.zeros((0, width)), np.zeros(0))
         place = np.full(events.terms, len(slots))
-        place[events.term[own]] = slots[own] - slots[own].min()
-        count = np.ptp(slots[own]) + 1
+        place[events.term[is_member]] = slots[is_member] - slots[is_member].min()
+        count = np.ptp(slots[is_member]) + 1
         knots, parts = choose_knots(count, most), []
         for first in range(0, len(knots), _KNOTS_AT_ONCE):
             ends = pad_with_first(knots[first : first + _KNOTS_AT_ONCE], _KNOTS_AT_ONCE)
@@ -73,7 +73,7 @@ def from_influence(
             with standard_settings():
                 parts.append(HazardVariance.of_joint(np.asarray(_joint(*arguments)), width))
         at_knots = HazardVariance(
-            *(np.concatenate(own)[: len(knots)] for own in zip(*parts, strict=True))
+            *(np.concatenate(field)[: len(knots)] for field in zip(*parts, strict=True))
         )
         return between_knots(at_knots, knots, count)
 
@@ -89,13 +89,13 @@ def choose_knots(count: int, most: int) -> np.ndarray:
     return np.unique(np.rint(knots).astype(int).clip(0, count - 1))
 
 
-def between_knots(spread: HazardVariance, knots: np.ndarray, count: int) -> HazardVariance:
+def between_knots(at_knots: HazardVariance, knots: np.ndarray, count: int) -> HazardVariance:
     """Interpolate to every step. The variance falls about as a power of the step's number."""
     if len(knots) == count:
-        return spread
+        return at_knots
     at = functools.partial(np.interp, np.log1p(np.arange(count)), np.log1p(knots))
-    slopes = np.array([at(column) for column in spread.slopes.T]).reshape(-1, count).T
-    return HazardVariance(slopes, np.exp(at(np.log(np.maximum(spread.variance, 1e-300)))))
+    slopes = np.array([at(column) for column in at_knots.slopes.T]).reshape(-1, count).T
+    return HazardVariance(slopes, np.exp(at(np.log(np.maximum(at_knots.variance, 1e-300)))))
 
 
 @compiled()
@@ -121,7 +121,7 @@ def _joint(
         )
 
     by_weight, by_input = (
-        jnp.hstack([own, found.T])
-        for own, found in zip(influences, lax.map(of_end, ends), strict=True)
+        jnp.hstack([of_params, of_hazards.T])
+        for of_params, of_hazards in zip(influences, lax.map(of_end, ends), strict=True)
     )
     return of_influences("robust", Influences(by_weight, by_input), model, sampling)

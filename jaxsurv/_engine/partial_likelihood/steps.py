@@ -42,7 +42,7 @@ def step_variances(
     events, model = partial_fit.events(), partial_fit.error_model
     if partial_fit.variance == "model" and model is None:
         found = jax.device_get(_steps_and_slopes(partial_fit.objective, *partial_fit.point))
-        return step_variance.from_information(events, *(own[events.term] for own in found))
+        return step_variance.from_information(events, *(values[events.term] for values in found))
     parameters = None if model is None else model.parameters
     steps = jax.tree_util.Partial(_Steps(partial_fit.objective), partial_fit.data, parameters)
     return step_variance.from_influence(

@@ -88,7 +88,7 @@ def as_discrete(problem: Problem, study: Study) -> Problem:
     rows, slot = rows[order], slot[order]
     place = _places(slots[slot] // span if is_nested else slot)
     size = np.where(np.diff(slot, append=-1) != 0, sizes[slot], 0)
-    arrays = (pad_with_zeros(own, padded_length(len(rows))) for own in (rows, place, size))
+    arrays = (pad_with_zeros(array, padded_length(len(rows))) for array in (rows, place, size))
     subsets = Subsets(*arrays, padded_length(int(sizes.max()), 2))  # type: ignore[call-arg, arg-type]
     untied = ~np.isin(leaves[problem.data.risk_sets.event_row], slots)
     data = problem.data._replace(kept=untied), subsets

@@ -1,4 +1,4 @@
-"""Fit tt(x, f) by cutting each row into a piece for every event time at which it is at risk."""
+"""Fit tt(x, f) by cutting each row into an episode for every event time at which it is at risk."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ MAX_CELLS = 100_000_000
 
 
 def cut_at_event_times(whole: Study) -> Study:
-    """The pieces of a row cover its follow-up, and are one cluster unless it is in another."""
+    """The episodes of a row cover its follow-up, and are one cluster unless it is in another."""
     outcome, design = whole.survival, whole.design
     events = EventTimes.of(outcome, whole.strata)
     size = int(events.count.sum())
@@ -41,24 +41,24 @@ def cut_at_event_times(whole: Study) -> Study:
         times = np.append(0.0 if times[0] > 0 else times[0] - 1, times)
         start_rank, stop_rank = start_rank + 1, stop_rank + 1
 
-    pieces = whole.subset(owner)
+    episodes = whole.subset(owner)
     at = {TIME_COLUMN: outcome.times[rank]}
-    table = pieces.table.assign(**at)
+    table = episodes.table.assign(**at)
     formula = design.formula.with_right(partial(_learn_time, table, design.formula.context))
     design = dataclasses.replace(design, formula=formula)
     timed = design.columns_reading(at)
-    pieces.matrix[:, timed] = design.evaluate_with(table, at, check=False)
-    _refuse_undefined(pieces.matrix, design.names, at[TIME_COLUMN])
-    check_rank(pieces.matrix, design.names)
-    note = f"For tt(...), the rows were cut at the event times into {counted(size, 'piece')}."
+    episodes.matrix[:, timed] = design.evaluate_with(table, at, check=False)
+    _refuse_undefined(episodes.matrix, design.names, at[TIME_COLUMN])
+    check_rank(episodes.matrix, design.names)
+    note = f"For tt(...), the rows were cut at the event times into {counted(size, 'episode')}."
     return dataclasses.replace(
-        pieces,
+        episodes,
         table=table,
         design=design,
         outcome=dataclasses.replace(
             outcome, times=times, start_rank=start_rank, stop_rank=stop_rank, event=event
         ),
-        cluster=owner if whole.cluster is None else pieces.cluster,
+        cluster=owner if whole.cluster is None else episodes.cluster,
         notes=(*whole.notes, note),
         whole=whole,
         owner=owner,
@@ -88,12 +88,12 @@ def prepare_episodes(
     return study
 
 
-def _learn_time(pieces: pd.DataFrame, context: Mapping[str, Any], part: Expression) -> Expression:
-    """As in R, a mean or knot of time comes from the pieces, and any other from the user's rows."""
-    known = {key: own for key, own in (part.learnt or {}).items() if TIME_COLUMN not in key}
+def _learn_time(episodes: pd.DataFrame, context: Mapping[str, Any], part: Expression) -> Expression:
+    """As in R, a mean or knot of time comes from the episodes, and any other from the user's rows."""
+    known = {key: value for key, value in (part.learnt or {}).items() if TIME_COLUMN not in key}
     if len(known) == len(part.learnt or {}):
         return part
-    again = dataclasses.replace(part, learnt=None).learn(pieces, context)
+    again = dataclasses.replace(part, learnt=None).learn(episodes, context)
     return dataclasses.replace(again, learnt={**(again.learnt or {}), **known})
 
 

@@ -1,4 +1,4 @@
-"""What follows from the spread of the true relative risk among rows that look alike.
+"""What follows from the variance of the true relative risk among rows that look alike.
 
 It raises their mean risk, which the baseline must allow for. And those of high true risk fail
 first, which the rare-event approximation ignores.
@@ -33,7 +33,7 @@ _TOLERATED_BIAS = 0.02
 
 
 class TrueRisks(NamedTuple):
-    """For each piece, the log of the mean true relative risk and the variance of its log."""
+    """For each episode, the log of the mean true relative risk and the variance of its log."""
 
     log_mean: PyTree
     variance: PyTree
@@ -59,9 +59,9 @@ def corrected_baseline(
     normals_model: ErrorModel | None,
     settings: Settings,
 ) -> Baseline:
-    """`plain`, with each piece at its mean true relative risk.
+    """`plain`, with each episode at its mean true relative risk.
 
-    `normals_model` gives the pieces' `Normals`, if their rows hold a polynomial.
+    `normals_model` gives the episodes' `Normals`, if their rows hold a polynomial.
     """
     rows = core.Rows(np.zeros((len(risks.log_mean), 1)), risks.log_mean)  # type: ignore[arg-type]
     # With the risks as offsets, every model shares one compiled function.
@@ -106,13 +106,13 @@ def check_rare_events(
     entry = None if measurements.is_berkson else outcome.start
     stop, hazards = outcome.stop, np.zeros(len(events))
     order = np.argsort(strata, kind="stable")
-    for own in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
-        rows = events[own]
-        cumulative = partial(baseline.hazard.log_cumulative, strata[own[0]])
-        hazards[own] = np.exp(cumulative(stop[rows]) + risks.log_mean[rows])
+    for members in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
+        rows = events[members]
+        cumulative = partial(baseline.hazard.log_cumulative, strata[members[0]])
+        hazards[members] = np.exp(cumulative(stop[rows]) + risks.log_mean[rows])
         if entry is not None:
             since = entry[measurements.first_row[rows]]
-            hazards[own] -= np.exp(cumulative(since) + risks.log_mean[rows])
+            hazards[members] -= np.exp(cumulative(since) + risks.log_mean[rows])
     loss = np.average(hazards * risks.variance[events], weights=study.case_weights[events])
     bias = loss / (1 + loss)
     if not bias > _TOLERATED_BIAS:

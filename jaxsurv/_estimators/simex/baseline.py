@@ -91,8 +91,8 @@ class _Steps:
         error, held = parameters(weights, inputs), lax.stop_gradient(weights)
 
         def log_steps(weights: Array, case: PyTree) -> Array:
-            own, cohort = self.objective.rebuild(error, shared, case)
-            found = self.objective.likelihood.log_hazard_steps(params, weights, own, cohort)
+            rebuilt, cohort = self.objective.rebuild(error, shared, case)
+            found = self.objective.likelihood.log_hazard_steps(params, weights, rebuilt, cohort)
             return jnp.where(cohort.risk_sets.is_event, found, 0.0)
 
         added = jax.vmap(jax.vmap(partial(log_steps, held)))(cases).mean(axis=0)

@@ -51,7 +51,7 @@ def fit_rational(levels: np.ndarray, points: np.ndarray, grid: np.ndarray) -> Cu
         return None
     bounds = bends[best - 1], bends[best + 1]
     bend = minimize_scalar(misfit, bounds=bounds, method="bounded", options={"xatol": 1e-12}).x
-    bent, bent_grid = (own / (1 + bend * own) for own in (levels, grid))
+    bent, bent_grid = (level / (1 + bend * level) for level in (levels, grid))
     # As d changes, the curves leave the lines along bent**2. To first order, then, the value moves
     # with the points as a quadratic in the bent level does.
     slopes = polynomial_weights(bent, 2, bent_grid[:1])[0]

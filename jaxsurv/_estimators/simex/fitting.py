@@ -72,7 +72,7 @@ def simulate_and_extrapolate(
         found = np.asarray(refits.solutions.status == core.Status.CONVERGED)[..., None]
         points = np.vstack([naive.params, np.mean(refits.solutions.params, axis=0, where=found)])
         grid = np.linspace(-1, levels[-1], 61)
-        curves = [fit_curve(method.extrapolation, levels, own, grid) for own in points.T]
+        curves = [fit_curve(method.extrapolation, levels, column, grid) for column in points.T]
         coef = np.array([curve.values[0] for curve in curves])
         slopes = _slopes(curves, at_zero, refits)
         influences = influences_from(slopes, model, sampling.weights)
@@ -90,7 +90,7 @@ def simulate_and_extrapolate(
             "simex_curve": pd.DataFrame(values, pd.Index(grid, name="level"), names),
         }
     steps = SimexBaseline(simulation, method, settings.seed, coef, sampling, risk_sets, study)
-    spreads = partial(steps.variances, model, influences)
+    variances = partial(steps.variances, model, influences)
     return Estimation(
         "simex",
         coef,
@@ -99,7 +99,7 @@ def simulate_and_extrapolate(
         status,
         diverging,
         None,
-        Baseline(steps.hazard, covariates.centre, covariates.offset_centre, spreads),
+        Baseline(steps.hazard, covariates.centre, covariates.offset_centre, variances),
         tuple(notes),
         tuple(warnings),
         details=details,

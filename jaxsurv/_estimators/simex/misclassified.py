@@ -56,7 +56,7 @@ def fit_mc_simex(classification: Classification, study: Study, settings: Setting
     risk_sets = risk_sets_of(study, settings.ties)
     length = len(sampling.weights)
     lookup = [
-        pad_with_first(own, length) for own in (classification.pattern, classification.recorded)
+        pad_with_first(codes, length) for codes in (classification.pattern, classification.recorded)
     ]
     first_row = np.arange(len(study.table))
     if study.cluster is not None:
@@ -74,8 +74,8 @@ def fit_mc_simex(classification: Classification, study: Study, settings: Setting
         simulation, model, covariates, risk_sets, classification.uncertain, study, settings
     )
     if any(
-        (own.rows.truth >= 0).any() or (own.rows.readings[:, 1:] >= 0).any()
-        for own in classification.components
+        (component.rows.truth >= 0).any() or (component.rows.readings[:, 1:] >= 0).any()
+        for component in classification.components
     ):
         note = "SIMEX refits the first reading of every row; further ones inform only the rates."
         return estimation.adding(notes=[note])

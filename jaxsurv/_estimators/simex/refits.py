@@ -180,8 +180,8 @@ def _refit(
             moves = lax.cond(counts, influence, lambda: no_influence)
             return jnp.where(found, solution.params, begin), (solution, (moves, counts * 1.0))
 
-        solutions, own = lax.scan(fit_level, start, draw.cases)[1]
-        return jax.tree.map(jnp.add, totals, own), solutions
+        solutions, sums = lax.scan(fit_level, start, draw.cases)[1]
+        return jax.tree.map(jnp.add, totals, sums), solutions
 
     zeros = jax.tree.map(lambda leaf: jnp.zeros((levels, *jnp.shape(leaf))), (no_influence, 0.0))
     totals, solutions = lax.scan(fit_draw, zeros, batch)

@@ -50,7 +50,7 @@ def _variance_ratio(sizes: ErrorSizes, weights: np.ndarray) -> float:
 def _evidence_of_spread(sizes: ErrorSizes, counts: np.ndarray) -> float:
     """The score test, in standard errors, that the true times behind noisy ones are all equal."""
     mean, sd = sizes.moments()
-    time, counts, sd = (own[sd > 0] for own in (sizes.time - mean, counts, sd))
+    time, counts, sd = (values[sd > 0] for values in (sizes.time - mean, counts, sd))
     shares = (sd.min() / sd) ** 2
     centred = time - np.average(time, weights=counts * shares)
     return float((counts * shares) @ ((centred / sd) ** 2 - 1) / np.sqrt(2 * counts @ shares**2))

@@ -49,8 +49,8 @@ def subject_covariates(
     sample = schedule.sample_row
     blocks = (slice(first, first + ROW_BLOCK) for first in range(0, len(values), ROW_BLOCK))
     if _time_column(study) is None and all(
-        np.array_equal(values[own], values.take(sample[schedule.visits.subject[own]], axis=0))
-        for own in blocks
+        np.array_equal(values[block], values.take(sample[schedule.visits.subject[block]], axis=0))
+        for block in blocks
     ):
         if study.strata is not None:
             _check_rank_within(subjects.matrix, schedule.stratum, study, "each stratum")

@@ -97,8 +97,8 @@ def warn_if_weak(estimation: Estimation, design: np.ndarray, remarks: Remarks) -
     if estimation.status != Status.CONVERGED or not np.isfinite(estimation.cov).all():
         return
     centred = design - design.mean(axis=0)
-    spread = centred.T @ centred / len(design)
-    if np.linalg.eigvals(estimation.cov @ spread).real.max(initial=0) > 1 / _FEWEST_EVENTS:
+    of_design = centred.T @ centred / len(design)
+    if np.linalg.eigvals(estimation.cov @ of_design).real.max(initial=0) > 1 / _FEWEST_EVENTS:
         remarks.warnings.append(
             f"The results say less about the coefficients than {_FEWEST_EVENTS} true failures "
             "would. The likelihood may have other maxima, and the intervals are unreliable. Use "
@@ -154,9 +154,9 @@ def _rates_table(rates: Rates, solved: Solved) -> pd.DataFrame:
         # A rate is the squared cosine of its angle.
         angles, variances = solved.params[-count:], np.diag(solved.covariance.matrix)[-count:]
         usable = (solved.status == Status.CONVERGED) & (variances >= 0)
-        spread = np.sqrt(np.where(usable, variances, np.nan))
+        angle_se = np.sqrt(np.where(usable, variances, np.nan))
         table.loc[rates.free, "value"] = np.cos(angles) ** 2
-        table.loc[rates.free, "se"] = np.abs(np.sin(2 * angles)) * spread
+        table.loc[rates.free, "se"] = np.abs(np.sin(2 * angles)) * angle_se
     levels = [quantity.level for quantity in rates.quantities]
     if all(level is None for level in levels):
         return table.drop(columns="level")

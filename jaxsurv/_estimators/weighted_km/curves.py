@@ -80,6 +80,6 @@ def describe_curves(cells: Cells, weights: Array, curves: Curves) -> PyTree:
 @compiled()
 def averages_and_slopes(curves: Curves, weight_left: Array, usable: Array) -> PyTree:
     """Contexts do not share curves, so K reverse passes give the slopes of all C * K averages."""
-    averages, pull_back = jax.vjp(lambda own: _averages(own, weight_left, usable), curves)
+    averages, pull_back = jax.vjp(lambda moved: _averages(moved, weight_left, usable), curves)
     directions = jnp.eye(averages.shape[1])[:, None, :] * jnp.ones_like(averages)
     return averages, jax.vmap(pull_back)(directions)[0]

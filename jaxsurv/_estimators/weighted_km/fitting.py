@@ -240,8 +240,8 @@ def _by_configuration(slopes: np.ndarray) -> np.ndarray:
             "There are too many configurations and distinct times for this variance of the "
             f"weighted Kaplan-Meier method. Round the times. {USE_CORRECTED_SCORE}"
         )
-    spread = np.einsum("rc...,cd->c...dr", slopes, np.eye(contexts))
-    return spread.reshape(*slopes.shape[1:], -1)
+    blocks = np.einsum("rc...,cd->c...dr", slopes, np.eye(contexts))
+    return blocks.reshape(*slopes.shape[1:], -1)
 
 
 def _curve_table(survival: np.ndarray, usable: np.ndarray, layout: Configurations) -> pd.DataFrame:

@@ -40,7 +40,7 @@ class WeightedFit:
         with standard_settings():
             log_steps = np.asarray(log_hazard_steps(solved.problem.objective, *point))
         is_event = np.asarray(sets.is_event)
-        strata, times = (own[np.asarray(sets.event_row)[is_event]] for own in self._places())
+        strata, times = (values[np.asarray(sets.event_row)[is_event]] for values in self._places())
         return StepHazard.of_steps(strata, times, log_steps[is_event])
 
     def variances(
@@ -50,7 +50,9 @@ class WeightedFit:
         hazard, solved, width = self.hazard(), self.solved, len(self.solved.params)
         labels = range(len(self.study.strata_labels))
         steps = [hazard.natural_times(stratum) for stratum in labels]
-        knots = [choose_knots(len(own), max(_KNOTS // len(steps), _FEWEST_KNOTS)) for own in steps]
+        knots = [
+            choose_knots(len(times), max(_KNOTS // len(steps), _FEWEST_KNOTS)) for times in steps
+        ]
         ends = np.cumsum([0, *map(len, knots)])
         size = padded_length(int(ends[-1]), _KNOTS)
         # Each failure's step goes to the first knot at or after it.
@@ -72,9 +74,9 @@ class WeightedFit:
 
         def of_stratum(stratum: int) -> HazardVariance:
             at = steps[stratum][knots[stratum]]
-            own = np.r_[:width, width + ends[stratum] : width + ends[stratum + 1]]
+            places = np.r_[:width, width + ends[stratum] : width + ends[stratum + 1]]
             totals = np.exp(hazard.log_cumulative(stratum, at))
-            covariance = joint[np.ix_(own, own)]
+            covariance = joint[np.ix_(places, places)]
             for pair in pairs:
                 up, down = (
                     np.append(coef, np.diff(np.exp(other.log_cumulative(stratum, at)), prepend=0))

@@ -114,13 +114,13 @@ def fit_weighted_risk_sets(study: Study, error: TimeDescription, settings: Setti
 
     mended = int(np.sum(solved.data.risk_sets.mended))
     steps = WeightedFit(solved, times, study)
-    spreads = partial(steps.variances, shifted, settings)
+    variances = partial(steps.variances, shifted, settings)
     estimation = Estimation.of(
         _METHOD,
         dataclasses.replace(solved, covariance=covariance),
         width,
         loglik=float(solved.solution.value),
-        baseline=Baseline(steps.hazard, covariates.centre, covariates.offset_centre, spreads),
+        baseline=Baseline(steps.hazard, covariates.centre, covariates.offset_centre, variances),
         notes=_notes(sizes, mended, settings),
         details={
             "empty_risk_sets": mended,
