@@ -7,7 +7,7 @@ import argparse
 
 import jaxsurv as js
 from bench.timing import measure, peak_gigabytes, report
-from tests.latent import cohorts
+from tests.estimators.latent import cohorts
 
 TIMES, VISITS = "Surv(time, event) ~ c + x + z", "Visits(id, visit, result) ~ c + x + z"
 CASES = {

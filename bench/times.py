@@ -10,7 +10,7 @@ import numpy as np
 import jaxsurv as js
 from bench.timing import measure, peak_gigabytes, report
 from jaxsurv._cli.registry_example import PATIENTS, simulate_registry
-from tests.times import dense
+from tests.estimators.times import dense
 
 COVARIATES = ["age", "male", "spread", "smoker", "deprivation"]
 FORMULA = f"Surv(days, dead) ~ {' + '.join(COVARIATES)}"

@@ -1,7 +1,6 @@
 """The scripts in examples/ run, and show what they claim."""
 
 import runpy
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from tests import ROOT
 
 
 def run(name):
-    return runpy.run_path(str(Path(__file__).parent.parent / "examples" / f"{name}.py"))
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
 def test_wilms_designs():

@@ -1,6 +1,6 @@
 # Regenerates analysis.json, so that the tests need no R:
 #   Rscript tests/reference/analysis.R > tests/reference/analysis.json
-# The twins of these calls are in tests/analysis/test_against_r.py.
+# The twins of these calls are in tests/results/test_against_r.py.
 library(survival)
 
 vet <- transform(veteran, count = 1 + time %% 3, month = ceiling(time / 30))

@@ -1,6 +1,6 @@
 # Regenerates coxph.json, so that the tests need no R:
 #   Rscript tests/reference/coxph.R > tests/reference/coxph.json
-# Each case has a twin of the same name in tests/test_cox_against_r.py.
+# Each case has a twin of the same name in tests/estimators/cox/test_cox_against_r.py.
 library(survival)
 
 vet <- transform(veteran, count = 1 + time %% 3, share = 0.5 + (age %% 7) / 4,

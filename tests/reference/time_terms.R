@@ -1,6 +1,6 @@
 # Regenerates time_terms.json, so that the tests need no R:
 #   Rscript tests/reference/time_terms.R > tests/reference/time_terms.json
-# Each case has a twin of the same name in tests/test_time_terms.py.
+# Each case has a twin of the same name in tests/estimators/cox/test_time_terms.py.
 library(survival)
 
 vet <- transform(veteran, id = seq_along(time), count = 1 + time %% 3, share = 0.5 + (age %% 7) / 4,

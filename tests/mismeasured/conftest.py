@@ -1,8 +1,0 @@
-import pytest
-
-from tests.mismeasured import cohorts
-
-
-@pytest.fixture(scope="session")
-def cohort():
-    return cohorts.with_ties(cohorts.classical(1, 120))
