@@ -4,13 +4,18 @@ import doctest
 import importlib
 import re
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
 import pytest
 
+import jaxsurv as js
 from tests import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = [
-    ".".join(path.relative_to(base).with_suffix("").parts)
+    ".".join(path.relative_to(base).with_suffix("").parts).removesuffix(".__init__")
     for base, package in ((ROOT, "jaxsurv"), (ROOT / "kernels", "jaxsurv_kernels"))
     for path in sorted((base / package).rglob("*.py"))
     if ">>> " in path.read_text(encoding="utf-8")
@@ -24,13 +29,14 @@ QUICK = ("README", "fitting", "misclassified")
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
         text = (page.parent / (target or page.name)).read_text("utf-8")
-        headings = [own.lower() for own in re.findall(r"^#+ (.*)", text, re.MULTILINE)]
-        assert not anchor or anchor.replace("-", " ") in headings, (target, anchor)
+        headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
+        anchors = [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+        assert not anchor or anchor in anchors, (target, anchor)
 
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(own, marks=[pytest.mark.slow] * (own.stem not in QUICK)) for own in PAGES],
+    [pytest.param(page, marks=[pytest.mark.slow] * (page.stem not in QUICK)) for page in PAGES],
     ids=lambda page: page.name,
 )
 def test_page(page, tmp_path, monkeypatch):
@@ -49,7 +55,9 @@ def test_the_api_page_names_everything_public():
 
 
 @pytest.mark.parametrize("module", SOURCES)
-def test_docstrings(module, float64):
-    result = doctest.testmod(importlib.import_module(module))
+def test_docstrings(module, float64, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"js": js, "jax": jax, "jnp": jnp, "np": np, "pd": pd}
+    result = doctest.testmod(importlib.import_module(module), extraglobs=names)
     assert result.attempted > 0
     assert result.failed == 0

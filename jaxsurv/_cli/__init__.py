@@ -6,7 +6,7 @@ import os
 import sys
 from typing import Annotated, Any
 
-import jaxsurv
+from jaxsurv._version import __version__
 
 # Written out, since importing typer and rich takes many times as long as starting Python. A test
 # checks it against the commands.
@@ -75,7 +75,7 @@ def _application() -> Any:
 
     def show_version(wanted: bool) -> None:
         if wanted:
-            print(f"jaxsurv {jaxsurv.__version__}")
+            print(f"jaxsurv {__version__}")
             raise typer.Exit
 
     @app.callback()

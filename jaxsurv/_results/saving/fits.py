@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-import jaxsurv
 from jaxsurv._data.messages import without_rows
 from jaxsurv._data.output import write_atomically
 from jaxsurv._engine.estimation import Estimation
@@ -23,6 +22,7 @@ from jaxsurv._results.saving.designs import describe_design, restore_design
 from jaxsurv._results.saving.values import decode, encode
 from jaxsurv._results.time_varying import TimeVaryingFit
 from jaxsurv._results.visits.fit import VisitsFit
+from jaxsurv._version import __version__
 from jaxsurv.core import Status
 from jaxsurv.core._precision import standard_settings
 
@@ -38,7 +38,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str], exact: bool) -> None:
     stored = {
         "format": FORMAT,
         "version": VERSION,
-        "jaxsurv": jaxsurv.__version__,
+        "jaxsurv": __version__,
         "design": _encode_each(design),
         "fit": _describe(fit._working, exact),
         "naive": None if fit.naive is fit else _describe(fit.naive._working, exact),
