@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxsurv._exceptions import DataError as DataError
     from jaxsurv._exceptions import FitWarning as FitWarning
     from jaxsurv._fit import fit as fit
+    from jaxsurv._load import load as load
     from jaxsurv._nonparametric.curves import Curves as Curves
     from jaxsurv._nonparametric.curves import kaplan_meier as kaplan_meier
     from jaxsurv._nonparametric.curves import nelson_aalen as nelson_aalen
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
     from jaxsurv._results.bias.results import BiasDraws as BiasDraws
     from jaxsurv._results.bias.results import BiasGrid as BiasGrid
     from jaxsurv._results.fit import Fit as Fit
-    from jaxsurv._results.saving.fits import load as load
     from jaxsurv._score_test import score_test as score_test
     from jaxsurv._simulation.sweeps.results import Sweep as Sweep
     from jaxsurv._simulation.sweeps.running import simulate as simulate
@@ -63,7 +63,7 @@ _HOMES = {
     "WeightedKM": "_estimators.weighted_km.method",
     "fit": "_fit",
     "kaplan_meier": "_nonparametric.curves",
-    "load": "_results.saving.fits",
+    "load": "_load",
     "log_rank_test": "_nonparametric.log_rank",
     "nelson_aalen": "_nonparametric.curves",
     "read": "_data.files",

@@ -22,8 +22,9 @@ from jaxsurv._engine.settings import STEP_BASELINES, Bootstrap, Method, Settings
 from jaxsurv._estimators.table import choose_estimator
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._outcomes.table import outcome_type
-from jaxsurv._results.fit import Fit, Source
+from jaxsurv._results.fit import Fit
 from jaxsurv._results.from_estimation import make_fit
+from jaxsurv._results.model import Source
 from jaxsurv._runtime import devices
 from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._relative_risk import RelativeRisk

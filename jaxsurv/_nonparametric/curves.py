@@ -13,6 +13,8 @@ from jaxsurv._nonparametric.groups import Grouped, Slots, read_groups
 from jaxsurv._nonparametric.variances import PLAIN, Variance, choose_variance
 from jaxsurv._results.bands import read_probabilities
 from jaxsurv._results.inference import normal_quantile
+from jaxsurv._results.plots import curves as plots
+from jaxsurv._results.plots.canvas import axes_or_new, colour
 from jaxsurv._results.prediction import read_prediction_times, refuse_large
 from jaxsurv._results.summary import as_html, as_text
 
@@ -155,9 +157,16 @@ class Curves:
 
     def plot(self, kind: str = "survival", *, axes: Any = None) -> Any:
         """A matplotlib figure: "survival" with its bands, or "log-cumulative-hazard"."""
-        from jaxsurv._results.plots.curves import plot_curves
-
-        return plot_curves(self, kind, axes)
+        require_choice("kind", kind, plots.KINDS)
+        plots.refuse_crowd(len(self._groups))
+        axes = axes_or_new(axes)
+        for index, curve in enumerate(self._each()):
+            label = plots.name_row(self._groups, index)
+            plots.draw_curve(axes, kind, curve, index, label, is_step=True)
+            if kind == "survival" and len(censored := curve[curve["censored"] > 0]) <= 200:
+                axes.plot(censored["time"], censored["survival"], "|", color=colour(index))
+        axes.set_title(f"{self.method}{plots.band_note(kind, self.level)}", fontsize="medium")
+        return plots.finish(axes, kind)
 
     def __repr__(self) -> str:
         return f"{self._title}\n{as_text(self.summary())}"

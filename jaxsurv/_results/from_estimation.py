@@ -10,7 +10,8 @@ from jaxsurv._data.study import Study
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.settings import Settings
 from jaxsurv._outcomes.visits.outcome import Visits
-from jaxsurv._results.fit import Fit, Source
+from jaxsurv._results.fit import Fit
+from jaxsurv._results.model import Source
 from jaxsurv._results.prediction import Predictor
 from jaxsurv._results.time_varying import TimeVaryingFit
 from jaxsurv._results.visits.fit import VisitsFit
@@ -38,7 +39,7 @@ def make_fit(
         settings.relative_risk,
         estimation.baseline,
     )
-    return _fit_type(study)(
+    return fit_type(isinstance(study.outcome, Visits), study.whole is not None)(
         study.formula.text,
         estimation.method,
         *(study.whole or study).outcome.counts(),
@@ -55,10 +56,10 @@ def make_fit(
     )
 
 
-def _fit_type(study: Study) -> type[Fit]:
-    if isinstance(study.outcome, Visits):
+def fit_type(is_of_visits: bool, has_time_terms: bool) -> type[Fit]:
+    if is_of_visits:
         return VisitsFit
-    return Fit if study.whole is None else TimeVaryingFit
+    return TimeVaryingFit if has_time_terms else Fit
 
 
 def _clear_rounding(cov: np.ndarray, estimation: Estimation, names: list[str]) -> tuple[str, ...]:

@@ -1,20 +1,15 @@
 """A fit as text."""
 
-from __future__ import annotations
-
 import html
 import math
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from rich.cells import cell_len
 
 from jaxsurv._data.messages import counted
-
-if TYPE_CHECKING:
-    from jaxsurv._results.fit import Fit
+from jaxsurv._results.model import FittedModel
 
 _WIDTH = 100
 _NO_MATHS = "tex2jax_ignore mathjax_ignore"
@@ -32,7 +27,7 @@ class Summary(str):
         return self._html
 
 
-def summarize(fit: Fit, level: float) -> Summary:
+def summarize(fit: FittedModel, level: float) -> Summary:
     """The heading, the coefficients, the method's own tables, and the notes."""
     corrected = fit.naive is not fit
     counts = f"n = {fit.n:,}, {counted(fit.n_events, 'event')}"
@@ -75,7 +70,7 @@ def summarize(fit: Fit, level: float) -> Summary:
     return summary
 
 
-def _effect_columns(fit: Fit, level: float, prefix: str) -> list[list[str]]:
+def _effect_columns(fit: FittedModel, level: float, prefix: str) -> list[list[str]]:
     """Hazard ratios under exp(x'b); otherwise exp(coef) means nothing, so the coefficients."""
     ratios = fit._predictor.relative_risk == "exp"
     with np.errstate(over="ignore"):

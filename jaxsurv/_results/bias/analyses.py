@@ -1,12 +1,10 @@
 """Refit over a grid of assumed error parameters, or over random draws of them."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,9 +17,7 @@ from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._results.bias.refits import Refits, read_parameters
 from jaxsurv._results.bias.results import BiasDraws, BiasGrid
 from jaxsurv._results.inference import normal_quantile
-
-if TYPE_CHECKING:
-    from jaxsurv._results.fit import Fit
+from jaxsurv._results.model import FittedModel
 
 MOST_POINTS = 1_000_000
 _MANY_LOST = 0.05
@@ -29,7 +25,7 @@ _MOST_ARGUMENTS = 4  # of a distribution: the corners of a trapezoid
 _SHORT_LIST = 100
 
 
-def grid(fit: Fit, values: Any, named: Mapping[str, Any], level: float) -> BiasGrid:
+def grid(fit: FittedModel, values: Any, named: Mapping[str, Any], level: float) -> BiasGrid:
     given = _merged(values, named, "values")
     parameters = read_parameters(fit, given)
     axes = [_numbers(own, name) for name, own in given.items()]
@@ -42,7 +38,12 @@ def grid(fit: Fit, values: Any, named: Mapping[str, Any], level: float) -> BiasG
 
 
 def draws(
-    fit: Fit, distributions: Any, named: Mapping[str, Any], count: Any, seed: Any, level: float
+    fit: FittedModel,
+    distributions: Any,
+    named: Mapping[str, Any],
+    count: Any,
+    seed: Any,
+    level: float,
 ) -> BiasDraws:
     given = _merged(distributions, named, "a distribution")
     parameters = read_parameters(fit, given)
@@ -90,7 +91,7 @@ def draws(
     return result
 
 
-def _refit(fit: Fit, parameters: list[Parameter], points: np.ndarray, level: float) -> Any:
+def _refit(fit: FittedModel, parameters: list[Parameter], points: np.ndarray, level: float) -> Any:
     normal_quantile(level)
     names = [own.name for own in parameters]
     estimates = Refits(fit, parameters, points.mean(axis=0))(points)

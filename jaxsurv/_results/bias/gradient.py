@@ -1,8 +1,6 @@
 """Each coefficient's derivative by each stated error parameter."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,15 +8,13 @@ import pandas as pd
 from jaxsurv._engine.parameters import Parameter
 from jaxsurv._engine.solving import influences_of
 from jaxsurv._results.bias.refits import Refits, read_parameters
-
-if TYPE_CHECKING:
-    from jaxsurv._results.fit import Fit
+from jaxsurv._results.model import FittedModel
 
 _RATE_STEP = 0.01
 _RELATIVE_STEP = 0.05
 
 
-def error_gradient(fit: Fit) -> pd.DataFrame:
+def error_gradient(fit: FittedModel) -> pd.DataFrame:
     parameters = read_parameters(fit)
     refits = Refits(fit, parameters)
     if refits.is_differentiable:
@@ -31,7 +27,7 @@ def error_gradient(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(slopes.T, fit.coef.index, [own.name for own in parameters])
 
 
-def _secant(fit: Fit, parameter: Parameter, parameters: list[Parameter]) -> np.ndarray:
+def _secant(fit: FittedModel, parameter: Parameter, parameters: list[Parameter]) -> np.ndarray:
     """These estimates jump as the error changes, so a wide step shows more than a derivative."""
     size = abs(parameter.value) or max(abs(own.value) for own in parameters) or 1.0
     step = _RATE_STEP if parameter.is_rate else _RELATIVE_STEP * size

@@ -1,10 +1,8 @@
 """A fit's coefficients at other values of its stated error parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +13,9 @@ from jaxsurv._engine.settings import Bootstrap
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.bias import batches
 from jaxsurv._results.bias.compaction import compacted
+from jaxsurv._results.model import FittedModel
 from jaxsurv._runtime.devices import using
 from jaxsurv.core._corrected_score import MANY_LEFT_OUT
-
-if TYPE_CHECKING:
-    from jaxsurv._results.fit import Fit
 
 _AGREEMENT = 0.1  # standard errors by which a batch may differ from a fit made for that point
 STATUSES = ("converged", "unreliable", "no estimate", "infeasible")
@@ -41,7 +37,7 @@ class Estimates(NamedTuple):
         ]
 
 
-def read_parameters(fit: Fit, names: Iterable[str] | None = None) -> list[Parameter]:
+def read_parameters(fit: FittedModel, names: Iterable[str] | None = None) -> list[Parameter]:
     """The named parameters; by default all that describe an error."""
     source = fit._with_data("bias analysis")[1]
     if not len(fit.coef):
@@ -70,7 +66,7 @@ class Refits:
     """
 
     def __init__(
-        self, fit: Fit, parameters: Sequence[Parameter], typical: np.ndarray | None = None
+        self, fit: FittedModel, parameters: Sequence[Parameter], typical: np.ndarray | None = None
     ) -> None:
         self._source: Any = fit._source
         self._width, self._parameters = len(fit.coef), parameters
@@ -105,7 +101,7 @@ class Refits:
         return estimates
 
     @cached_property
-    def with_inputs(self) -> Fit:
+    def with_inputs(self) -> FittedModel:
         """The fit again, with each parameter as an input of its error model."""
         return self._fit(list(map(Parameter.varied, self._parameters, self._base)))
 
@@ -178,6 +174,6 @@ class Refits:
             allowed &= np.array([passes(places, point) for point in distinct])[place]
         return allowed
 
-    def _fit(self, values: Sequence[Any]) -> Fit:
+    def _fit(self, values: Sequence[Any]) -> FittedModel:
         changes = dict(zip(self._parameters, values, strict=True))
         return self._source.fit_with(restated(self._source.errors, changes))

@@ -1,10 +1,8 @@
 """The values of an error parameter at which a conclusion changes."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +12,9 @@ from jaxsurv._engine.parameters import Parameter
 from jaxsurv._engine.settings import require_choice
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.bias.refits import Refits, read_parameters
-from jaxsurv._results.bias.results import read_term
+from jaxsurv._results.bias.table import read_term
 from jaxsurv._results.inference import normal_quantile
-
-if TYPE_CHECKING:
-    from jaxsurv._results.fit import Fit
+from jaxsurv._results.model import FittedModel
 
 _REACH = 3.0  # how far a parameter that is no rate is searched, in multiples of its value
 # In a batch and in whole fits: the steps to the end of the search, then the halvings of one step.
@@ -36,7 +32,13 @@ _COLUMNS = [
 
 
 def tipping_points(
-    fit: Fit, term: str, names: Any, between: Any, null: float, conclusion: str, level: float
+    fit: FittedModel,
+    term: str,
+    names: Any,
+    between: Any,
+    null: float,
+    conclusion: str,
+    level: float,
 ) -> pd.DataFrame:
     parameters = read_parameters(fit, None if names is None else as_names(names))
     if names is None:  # a mean or a covariance of zero suggests no range

@@ -1,20 +1,14 @@
 """Harrell's concordance in O(n log n), with its infinitesimal jackknife variance."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from jaxsurv._data.outcomes import Survival
 from jaxsurv._exceptions import DataError
-
-if TYPE_CHECKING:
-    from jaxsurv._results.fit import Fit
+from jaxsurv._results.model import FittedModel
 
 
-def concordance(fit: Fit) -> pd.Series:
+def concordance(fit: FittedModel) -> pd.Series:
     """A pair is an event and a row of its stratum that is at risk then, and does not fail then."""
     study, settings, *_ = fit._with_data("concordance")[1]
     outcome, weights = study.outcome, study.case_weights

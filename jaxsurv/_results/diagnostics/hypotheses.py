@@ -1,15 +1,14 @@
 """Wald, score and likelihood-ratio tests, and contrasts."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from jaxsurv import core
 from jaxsurv._data.messages import listing, nearest
@@ -21,16 +20,14 @@ from jaxsurv._engine.settings import require_choice
 from jaxsurv._engine.solving import slopes_at, solution_at
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.inference import normal_quantile
+from jaxsurv._results.model import FittedModel
 from jaxsurv.core._objective import PyTree
-
-if TYPE_CHECKING:
-    from jaxsurv._results.fit import Fit
 
 ALL = "(all)"
 _NO_VARIANCE = 1e-10  # an eigenvalue of a correlation matrix
 
 
-def test(fit: Fit, kind: str, terms: Any, contrasts: Any) -> pd.DataFrame:
+def test(fit: FittedModel, kind: str, terms: Any, contrasts: Any) -> pd.DataFrame:
     require_choice("kind", kind, ("wald", "score", "likelihood-ratio"))
     if not fit.converged:
         raise DataError("The fit did not converge, so it has no tests.")
@@ -56,7 +53,7 @@ def test(fit: Fit, kind: str, terms: Any, contrasts: Any) -> pd.DataFrame:
         return tests_table(positions, lambda own: _by_refitting(kind, solved, own))
 
 
-def _wald(fit: Fit, matrix: np.ndarray) -> tuple[float, int]:
+def _wald(fit: FittedModel, matrix: np.ndarray) -> tuple[float, int]:
     """That `matrix` times the coefficients is zero. Rows that others imply add nothing."""
     se = np.sqrt(np.diag(fit._estimation.cov))
     scale = np.where(se > 0, se, 1.0)
@@ -91,10 +88,8 @@ def _against_likelihood_ratio(method: str, solved: Solved) -> list[str]:
     return found
 
 
-def contrast(fit: Fit, contrasts: Any, level: float) -> pd.DataFrame:
+def contrast(fit: FittedModel, contrasts: Any, level: float) -> pd.DataFrame:
     fit._warn_if_failed()
-    from scipy import special  # slow to import, and a plain fit does not need it
-
     table, reach = _read_contrasts(contrasts, fit._names), normal_quantile(level)
     matrix = table.to_numpy()
     estimate = matrix @ fit._estimation.coef
@@ -118,8 +113,6 @@ def tests_table(
     positions: Mapping[str, Sequence[int]], run: Callable[[list[int]], tuple[float, int]]
 ) -> pd.DataFrame:
     """`run` gives a statistic and its degrees of freedom, for each entry and for all together."""
-    from scipy import special
-
     if not positions:
         raise DataError("There are no coefficients to test.")
     together = sorted({at for own in positions.values() for at in own})
@@ -177,7 +170,7 @@ class Score:
         error: PyTree,
         sampling: SamplingDesign,
         variance: Any,
-    ) -> Score:
+    ) -> Self:
         arguments = sampling.weights, error, problem.data
         _, value, information = map(
             np.asarray, derivatives_at(problem.objective, params, *arguments)
@@ -212,7 +205,7 @@ def _by_refitting(kind: str, solved: Solved, tested: list[int]) -> tuple[float, 
     return score.test(tested, np.flatnonzero(~held).tolist())
 
 
-def _read_terms(fit: Fit, terms: Any) -> dict[str, list[int]]:
+def _read_terms(fit: FittedModel, terms: Any) -> dict[str, list[int]]:
     whole = fit._predictor.design.terms
     if terms is None:
         return dict(whole)

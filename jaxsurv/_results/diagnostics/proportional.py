@@ -1,10 +1,8 @@
 """The test of proportional hazards: a score test of effects that drift with time."""
 
-from __future__ import annotations
-
 import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +17,15 @@ from jaxsurv._engine.problem import Problem, Solved
 from jaxsurv._engine.settings import require_choice
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.diagnostics.hypotheses import Score, tests_table
+from jaxsurv._results.model import FittedModel
 from jaxsurv.core._baselines import Curve
 from jaxsurv.core._full_likelihood import FullLikelihood, OutcomeModel
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._relative_risk import log_relative_risk
 from jaxsurv.core._uncertain_times import Exits
 
-if TYPE_CHECKING:
-    from jaxsurv._results.fit import Fit
 
-
-def test(fit: Fit, transform: str) -> pd.DataFrame:
+def test(fit: FittedModel, transform: str) -> pd.DataFrame:
     require_choice("transform", transform, ("km", "rank", "identity", "log"))
     estimation, source = fit._with_data("test of proportional hazards")
     solved, width = estimation.solved, len(fit._names)

@@ -4,9 +4,7 @@ By a row's offset it gives the martingale residual, and the score's derivative b
 gives the score residual. Those are R's for a Cox fit, and carry over to the corrected objectives.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,16 +17,14 @@ from jaxsurv._engine.problem import Solved
 from jaxsurv._engine.settings import require_choice
 from jaxsurv._engine.solving import influences_of, slopes_at, solution_at
 from jaxsurv._exceptions import DataError
+from jaxsurv._results.model import FittedModel
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv.core._objective import Objective, PyTree
-
-if TYPE_CHECKING:
-    from jaxsurv._results.fit import Fit
 
 KINDS = ("martingale", "score", "schoenfeld", "dfbeta")
 
 
-def residuals(fit: Fit, kind: str) -> pd.Series | pd.DataFrame:
+def residuals(fit: FittedModel, kind: str) -> pd.Series | pd.DataFrame:
     require_choice("kind", kind, KINDS)
     estimation, source = fit._with_data("residuals")
     labels = source.study.table.index if estimation.subjects is None else estimation.subjects

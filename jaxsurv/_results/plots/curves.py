@@ -6,26 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._data.messages import plain
-from jaxsurv._engine.settings import require_choice
 from jaxsurv._exceptions import DataError
-from jaxsurv._nonparametric.curves import Curves
-from jaxsurv._results.plots.canvas import axes_or_new, colour, literal
+from jaxsurv._results.plots.canvas import colour, literal
 
 KINDS = ("survival", "log-cumulative-hazard")
 MOST_CURVES = 14
-
-
-def plot_curves(curves: Curves, kind: str, axes: Any) -> Any:
-    require_choice("kind", kind, KINDS)
-    refuse_crowd(len(curves._groups))
-    axes = axes_or_new(axes)
-    for index, own in enumerate(curves._each()):
-        label = name_row(curves._groups, index)
-        draw_curve(axes, kind, own, index, label, is_step=True)
-        if kind == "survival" and len(censored := own[own["censored"] > 0]) <= 200:
-            axes.plot(censored["time"], censored["survival"], "|", color=colour(index))
-    axes.set_title(f"{curves.method}{band_note(kind, curves.level)}", fontsize="medium")
-    return finish(axes, kind)
 
 
 def refuse_crowd(count: int) -> None:

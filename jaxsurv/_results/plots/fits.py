@@ -9,7 +9,7 @@ from jaxsurv._data.tables import as_table, select
 from jaxsurv._engine.hazards import SmoothHazard
 from jaxsurv._engine.settings import require_choice
 from jaxsurv._exceptions import DataError
-from jaxsurv._results.fit import Fit
+from jaxsurv._results.model import FittedModel
 from jaxsurv._results.plots import curves
 from jaxsurv._results.plots.canvas import NAIVE, axes_or_new, colour, literal
 
@@ -18,7 +18,7 @@ _MOST_TERMS = 100
 _MOST_TIMES = 2000
 
 
-def plot_fit(fit: Fit, kind: str, new: Any, level: float, axes: Any) -> Any:
+def plot_fit(fit: FittedModel, kind: str, new: Any, level: float, axes: Any) -> Any:
     require_choice("kind", kind, KINDS)
     if not fit.converged:
         raise DataError("The fit did not converge, so there is nothing to plot.")
@@ -29,11 +29,11 @@ def plot_fit(fit: Fit, kind: str, new: Any, level: float, axes: Any) -> Any:
     return _forest(fit, level, axes) if kind == "forest" else _simex(fit, level, axes)
 
 
-def _with_naive(fit: Fit) -> list[Fit]:
+def _with_naive(fit: FittedModel) -> list[FittedModel]:
     return [fit, fit.naive] if fit.naive is not fit and fit.naive.converged else [fit]
 
 
-def _forest(fit: Fit, level: float, axes: Any) -> Any:
+def _forest(fit: FittedModel, level: float, axes: Any) -> Any:
     from matplotlib import ticker
 
     count, fits = len(fit.coef), _with_naive(fit)
@@ -69,7 +69,7 @@ def _forest(fit: Fit, level: float, axes: Any) -> Any:
     return axes.figure
 
 
-def _curves(fit: Fit, kind: str, new: Any, level: float, axes: Any) -> Any:
+def _curves(fit: FittedModel, kind: str, new: Any, level: float, axes: Any) -> Any:
     predictor, fits = fit._predictor, _with_naive(fit)
     predictor.refuse_time_terms()
     columns = predictor.design.formula.right_columns
@@ -102,7 +102,7 @@ def _curves(fit: Fit, kind: str, new: Any, level: float, axes: Any) -> Any:
     return curves.finish(axes, kind)
 
 
-def _simex(fit: Fit, level: float, axes: Any) -> Any:
+def _simex(fit: FittedModel, level: float, axes: Any) -> Any:
     """The coefficients that move by over a tenth of a standard error, or else the furthest."""
     if "simex_points" not in fit.details:
         raise DataError(f"This plot is for method='simex', not {fit.method!r}.")

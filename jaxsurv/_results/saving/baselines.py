@@ -111,7 +111,7 @@ class SavedBaseline(Baseline):
     """It holds only NumPy arrays, so a pickle can keep all of it."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: own for name, own in vars(self).items() if name != "spreads"}
+        return {name: own for name, own in vars(self).items() if name != "variances"}
 
 
 def require_shapes(stored: Mapping[str, Any], shape: tuple[int, ...], *names: str) -> None:

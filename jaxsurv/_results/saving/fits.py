@@ -4,7 +4,7 @@ import copy
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -14,14 +14,12 @@ from jaxsurv._data.messages import without_rows
 from jaxsurv._data.output import write_atomically
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._exceptions import DataError
-from jaxsurv._results.fit import Fit
+from jaxsurv._results.model import FittedModel
 from jaxsurv._results.prediction import Predictor
 from jaxsurv._results.saving.baselines import describe_baseline, require_shapes, restore_baseline
 from jaxsurv._results.saving.checks import check_estimates, check_transforms
 from jaxsurv._results.saving.designs import describe_design, restore_design
 from jaxsurv._results.saving.values import decode, encode
-from jaxsurv._results.time_varying import TimeVaryingFit
-from jaxsurv._results.visits.fit import VisitsFit
 from jaxsurv._version import __version__
 from jaxsurv.core import Status
 from jaxsurv.core._precision import standard_settings
@@ -30,8 +28,11 @@ FORMAT, VERSION = "jaxsurv-fit", 2
 _PLAIN = ("method", "n", "n_events", "n_missing", "converged", "loglik", "variance")
 _OF_PATIENTS = ("P", "C")  # details with a row for each subject
 
+#: The class to restore, given whether the fit is of visits and whether it has tt(...).
+TypeOf = Callable[[bool, bool], type[FittedModel]]
 
-def save_fit(fit: Fit, path: str | os.PathLike[str], exact: bool) -> None:
+
+def save_fit(fit: FittedModel, path: str | os.PathLike[str], exact: bool) -> None:
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"save needs the path of a file, not {type(path).__name__}.")
     design = describe_design(fit._predictor.design)
@@ -47,26 +48,13 @@ def save_fit(fit: Fit, path: str | os.PathLike[str], exact: bool) -> None:
     text, risk = json.dumps(stored, allow_nan=False), fit._predictor.relative_risk
     try:
         # No file is written that could not be loaded.
-        _restore_both(json.loads(text), risk if callable(risk) else None)
+        _restore_both(json.loads(text), risk if callable(risk) else None, lambda *_: FittedModel)
     except (LookupError, TypeError, ValueError) as problem:
         raise DataError(f"This fit cannot be saved: {problem}") from None
     write_atomically(path, text.encode() + b"\n")
 
 
-def load(path: str | os.PathLike[str], *, relative_risk: Any = None) -> Any:
-    """The `Fit` that `Fit.save` wrote to a file, or the `Sweep` in a folder.
-
-    Neither this nor predicting from the result runs code that the file supplies.
-
-    Args:
-        relative_risk: the function that the fit was made with, if it had one of your own.
-    """
-    if not isinstance(path, str | os.PathLike):
-        raise DataError(f"load needs the path of a file, not {type(path).__name__}.")
-    if os.path.isdir(path):
-        from jaxsurv._simulation.sweeps.running import load_sweep
-
-        return load_sweep(path)
+def load_fit(path: str | os.PathLike[str], relative_risk: Any, type_of: TypeOf) -> FittedModel:
     name = repr(os.fspath(path))
     try:
         with open(path, "rb") as stream:
@@ -89,7 +77,7 @@ def load(path: str | os.PathLike[str], *, relative_risk: Any = None) -> Any:
                 "It was changed or damaged after it was saved: its contents do not match its "
                 "checksum. Use another copy, or save the fit again."
             )
-        return _restore_both(stored, relative_risk)
+        return _restore_both(stored, relative_risk, type_of)
     except DataError as problem:
         raise DataError(f"Cannot load {name}. {problem}") from None
     except (
@@ -111,7 +99,7 @@ def _checksum(stored: Mapping[str, Any]) -> str:
     return f"sha256:{hashlib.sha256(text.encode()).hexdigest()}"
 
 
-def _describe(fit: Fit, exact: bool) -> dict[str, Any]:
+def _describe(fit: FittedModel, exact: bool) -> dict[str, Any]:
     estimation, predictor = fit._estimation, fit._predictor
     risk, has_spread = predictor.relative_risk, bool(np.isfinite(estimation.cov).all())
     parts = {
@@ -131,19 +119,19 @@ def _describe(fit: Fit, exact: bool) -> dict[str, Any]:
     return _encode_each(parts) | {"baseline": _encode_each(baseline)}
 
 
-def _restore_both(stored: Mapping[str, Any], function: Any) -> Fit:
+def _restore_both(stored: Mapping[str, Any], function: Any, type_of: TypeOf) -> FittedModel:
     described = _decode_each(stored["design"])
     design = restore_design(described, stored["version"])
     # A checksum vouches for the numbers, even the odd ones of a fit that failed.
     if is_checked := stored["version"] == 1:
         check_transforms(described["transforms"])
-    naive = stored["naive"] and _restore(stored["naive"], design, function, None, is_checked)
-    return _restore(stored["fit"], design, function, naive, is_checked)
+    restore = partial(_restore, design, function, type_of, is_checked)
+    return restore(stored["fit"], stored["naive"] and restore(stored["naive"], None))
 
 
 def _restore(
-    encoded: Mapping[str, Any], design: Any, function: Any, naive: Fit | None, is_checked: bool
-) -> Fit:
+    design: Any, function: Any, type_of: TypeOf, is_checked: bool, encoded: Any, naive: Any
+) -> FittedModel:
     stored = _decode_each({name: own for name, own in encoded.items() if name != "baseline"})
     width, strata, risk = len(design.names), list(stored["strata"]), stored["relative_risk"]
     require_shapes(stored, (width,), "coef", "diverging")
@@ -173,8 +161,7 @@ def _restore(
         baseline=baseline,
         **{name: stored[name] for name in ("diverging", "loglik", "tables", "details")},
     )
-    kind = TimeVaryingFit if design.formula.has_time_terms else Fit
-    return (VisitsFit if described["form"] == "visits" else kind)(
+    return type_of(described["form"] == "visits", design.formula.has_time_terms)(
         formula=design.formula.text,
         **{name: stored[name] for name in _PLAIN},
         notes=tuple(stored["notes"]),

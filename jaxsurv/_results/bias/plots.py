@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxsurv._exceptions import DataError
-from jaxsurv._results.bias.results import BiasDraws, BiasGrid
+from jaxsurv._results.bias.table import BiasTable
 from jaxsurv._results.plots.canvas import NAIVE, axes_or_new, colour, literal
 
 
-def plot_grid(grid: BiasGrid, term: str, axes: Any) -> Any:
+def plot_grid(grid: BiasTable, term: str, axes: Any) -> Any:
     table = _of_term(grid, term)
     varied = [name for name, values in grid._values.items() if values.nunique() > 1]
     if len(varied) not in (1, 2):
@@ -21,7 +21,7 @@ def plot_grid(grid: BiasGrid, term: str, axes: Any) -> Any:
     return axes.figure
 
 
-def plot_draws(draws: BiasDraws, term: str, axes: Any) -> Any:
+def plot_draws(draws: BiasTable, term: str, axes: Any) -> Any:
     table, axes = _of_term(draws, term).dropna(subset="coef"), axes_or_new(axes)
     # The rare wild draws of a nearly useless reading would squeeze the rest into one bar.
     lowest, highest = table["total"].quantile([0.001, 0.995])
@@ -35,7 +35,7 @@ def plot_draws(draws: BiasDraws, term: str, axes: Any) -> Any:
     return axes.figure
 
 
-def _curve(axes: Any, grid: BiasGrid, table: Any, varied: list[str], label: str) -> None:
+def _curve(axes: Any, grid: BiasTable, table: Any, varied: list[str], label: str) -> None:
     table = table.sort_values(varied)
     values = table[varied[0]]
     coef, lower, upper = (_scaled(grid, table[name]) for name in ("coef", "lower", "upper"))
@@ -47,7 +47,7 @@ def _curve(axes: Any, grid: BiasGrid, table: Any, varied: list[str], label: str)
     axes.set_ylabel(label)
 
 
-def _contours(axes: Any, grid: BiasGrid, table: Any, varied: list[str], label: str) -> None:
+def _contours(axes: Any, grid: BiasTable, table: Any, varied: list[str], label: str) -> None:
     from matplotlib.ticker import MaxNLocator
 
     wide = table.assign(null=np.maximum(table["lower"], -table["upper"]))
@@ -67,16 +67,16 @@ def _contours(axes: Any, grid: BiasGrid, table: Any, varied: list[str], label: s
     axes.set(xlim=across[[0, -1]], ylim=up[[0, -1]], ylabel=literal(varied[1]))
 
 
-def _of_term(analysis: BiasGrid | BiasDraws, term: str) -> Any:
+def _of_term(analysis: BiasTable, term: str) -> Any:
     table = analysis.table.query("term == @term")
     if table["coef"].isna().all():
         raise DataError("No point has an estimate, so there is nothing to plot.")
     return table
 
 
-def _scaled(analysis: BiasGrid | BiasDraws, coef: Any) -> Any:
+def _scaled(analysis: BiasTable, coef: Any) -> Any:
     return np.exp(np.clip(coef, -200, 200)) if analysis._is_ratio else coef
 
 
-def _label(analysis: BiasGrid | BiasDraws, term: str) -> str:
+def _label(analysis: BiasTable, term: str) -> str:
     return f"{'hazard ratio' if analysis._is_ratio else 'coefficient'} of {literal(term)}"

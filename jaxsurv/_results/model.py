@@ -1,0 +1,217 @@
+"""A fit's coefficients, its predictions, and the data that it came from."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv._data.study import Study
+from jaxsurv._engine.descriptions import ErrorDescription
+from jaxsurv._engine.estimation import Estimation
+from jaxsurv._engine.estimator import Support
+from jaxsurv._engine.settings import Settings
+from jaxsurv._exceptions import DataError, FitWarning
+from jaxsurv._results.bands import Bands, read_probabilities
+from jaxsurv._results.inference import normal_quantile
+from jaxsurv._results.prediction import Predictor, read_prediction_times
+from jaxsurv._runtime.devices import using_if_present
+
+
+class Source(NamedTuple):
+    """The rows and settings that a fit came from, and how to make it with any errors."""
+
+    study: Study
+    settings: Settings
+    errors: tuple[ErrorDescription, ...]
+    support: Support
+    fit_with: Callable[[Sequence[ErrorDescription]], "FittedModel"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FittedModel:
+    """The part of a `Fit` that its tests, bias analyses, summary, file and plots are made from."""
+
+    formula: str
+    method: str
+    n: int
+    n_events: int
+    n_missing: int
+    converged: bool
+    loglik: float | None
+    variance: str
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _estimation: Estimation
+    _predictor: Predictor
+    _make_naive: Callable[[], Any] | None
+    _source: Source | None  # None in a saved fit
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients, by formulaic's names and in its order."""
+        return pd.Series(self._estimation.coef, self._names, name="coef", copy=True)
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors: infinite for a coefficient that diverges, NaN after a failure."""
+        return pd.Series(np.sqrt(np.diag(self._estimation.cov)), self._names, name="se")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """Their covariance matrix."""
+        return pd.DataFrame(self._estimation.cov, self._names, self._names, copy=True)
+
+    @cached_property
+    def naive(self) -> Self:
+        """The fit to the same rows that ignores the error. It is made when first asked for."""
+        if self._make_naive is None:
+            return self
+        naive = self._make_naive()
+        for message in naive.warnings:
+            if message not in self.warnings:
+                warnings.warn(f"In the naive fit: {message}", FitWarning, stacklevel=3)
+        return naive
+
+    @cached_property
+    def details(self) -> Mapping[str, Any]:
+        """Results that only some methods have, by name; each method's page lists them."""
+        return _Details(self._estimation.details, self._devices)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Wald intervals for the coefficients, in the columns `lower` and `upper`."""
+        margin = normal_quantile(level) * self.se
+        return pd.DataFrame({"lower": self.coef - margin, "upper": self.coef + margin})
+
+    def predict_survival(self, new: Any, times: Any) -> pd.DataFrame:
+        """Survival probabilities: a row for each row of `new`, a column for each time.
+
+        The covariates in `new` are taken as true values that stay fixed. A baseline that is a
+        step function stays level after its last step.
+        """
+        self._warn_if_failed()
+        with self._on_device():
+            return np.exp(-self._predictor.cumulative_hazards(new, *self._read_times(times)))
+
+    def predict(self, new: Any, times: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """Curves with pointwise intervals: a row for each `row` of `new` at each `time`.
+
+        The columns are `survival` and `cumulative_hazard`, each with `_lower` and `_upper`, and
+        `cumulative_hazard_se`. The intervals are symmetric in the log cumulative hazard.
+        """
+        self._warn_if_failed()
+        with self._on_device():
+            return self._bands(level).curves(new, *self._read_times(times))
+
+    def predict_quantiles(
+        self, new: Any, probabilities: Any = 0.5, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The `time` by which each `row` has failed with each `probability`; by default the median.
+
+        `lower` and `upper` are where the limits of `predict` get there. Any of the three is NaN if
+        that has not happened by the last event time.
+        """
+        self._warn_if_failed()
+        with self._on_device():
+            table = self._bands(level).quantiles(new, read_probabilities(probabilities))
+        names = ("time", "lower", "upper")
+        return table.assign(**{name: self._as_times(table[name].to_numpy()) for name in names})
+
+    def predict_median(self, new: Any) -> pd.Series:
+        """The first time at which each row's survival is one half or less.
+
+        It is NaN if that has not happened by the last event time.
+        """
+        self._warn_if_failed()
+        with self._on_device():
+            times = self._predictor.median(new)
+        return pd.Series(self._as_times(times.to_numpy()), times.index, name=times.name)
+
+    def baseline_cumulative_hazard(self, times: Any = None) -> pd.DataFrame:
+        """The cumulative hazard where every design column and the offset are zero.
+
+        The columns are `time` and `cumulative_hazard`, after `stratum` if there are strata. By
+        default there is a row for each event time.
+        """
+        self._warn_if_failed()
+        with self._on_device():
+            return self._predictor.baseline_table(times)
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._on_device():
+            self._predictor.baseline.hazard  # noqa: B018  (the pickle holds it, so make it here)
+        return {name: value for name, value in vars(self).items() if name != "_working"}
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", NOT CONVERGED"
+        return (
+            f"<Fit {self.method}: {len(self._names)} coefficients, n={self.n}, "
+            f"events={self.n_events}{state}>"
+        )
+
+    @property
+    def _names(self) -> list[str]:
+        return self._predictor.design.names
+
+    @cached_property
+    def _working(self) -> "FittedModel":
+        """This fit, or the same one made again if a pickle left out its JAX arrays."""
+        was_pickled = self._predictor.baseline.make is None
+        source = self._source
+        return source.fit_with(source.errors) if was_pickled and source is not None else self
+
+    @property
+    def _devices(self) -> tuple[str, ...]:
+        return () if self._source is None else self._source.settings.devices
+
+    def _on_device(self) -> AbstractContextManager[None]:
+        """Whatever follows a fit runs where it did, under the standard settings."""
+        return using_if_present(self._devices)
+
+    def _with_data(self, what: str) -> tuple[Estimation, Source]:
+        if self._source is None:
+            raise DataError(f"A saved fit holds no data, so it has no {what}. Fit the data again.")
+        if not self.converged:
+            raise DataError(f"The fit did not converge, so it has no {what}.")
+        return self._working._estimation, self._source
+
+    def _bands(self, level: float) -> Bands:
+        return Bands(self._working._predictor, self._estimation.cov, normal_quantile(level))
+
+    def _read_times(self, times: Any) -> tuple[np.ndarray, pd.Index]:
+        """Times on the baseline's scale, and as they should be shown."""
+        values = read_prediction_times(times)
+        return values, pd.Index(values, name="time")
+
+    def _as_times(self, values: np.ndarray) -> Any:
+        """Times on the baseline's scale, as they should be shown."""
+        return values
+
+    def _warn_if_failed(self) -> None:
+        if not self.converged:
+            warnings.warn("These values come from a fit that did not converge.", FitWarning, 3)
+
+
+class _Details(Mapping[str, Any]):
+    def __init__(self, entries: Mapping[str, Any], devices: Sequence[str]) -> None:
+        self._entries, self._devices = dict(entries), devices
+
+    def __getitem__(self, name: str) -> Any:
+        if callable(self._entries[name]):
+            with using_if_present(self._devices):
+                self._entries[name] = self._entries[name]()
+        return copy.deepcopy(self._entries[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return f"<details: {', '.join(self._entries)}>"
