@@ -70,8 +70,8 @@ class _Text:
 
     def __init__(self, column: pd.Series) -> None:
         self.column = column
-        codes, found = pd.factorize(column.astype(object))
-        tidy = [_tidy(value) for value in found]
+        codes, distinct = pd.factorize(column.astype(object))
+        tidy = [_tidy(value) for value in distinct]
         recoded, values = pd.factorize(pd.Series(tidy, dtype=object))
         self.codes, self.values = np.append(recoded, -1)[codes], values.tolist()
         self.counts = np.bincount(self.codes[self.codes >= 0], minlength=len(self.values))
@@ -106,7 +106,7 @@ class _Text:
         """The chosen values and where they stand, for a message."""
         places = np.flatnonzero(np.fromiter(chosen, bool))
         rows = rows_named(self.column.index, np.isin(self.codes, places))
-        return f"{listing(self.values[at] for at in places)} in {rows}"
+        return f"{listing(self.values[place] for place in places)} in {rows}"
 
 
 def holds_scalars(column: pd.Series) -> bool:
@@ -137,8 +137,8 @@ def convert_cells(
 ) -> pd.DataFrame:
     """Convert each text column. What one column leaves open, the file's others may settle."""
     texts = {
-        at: _Text(column)
-        for at, (name, column) in enumerate(table.items())
+        position: _Text(column)
+        for position, (name, column) in enumerate(table.items())
         if column.dtype.kind in "OU"
         and not isinstance(column.dtype, pd.CategoricalDtype)
         and name not in remarks.doubts
@@ -153,7 +153,7 @@ def convert_cells(
     remarks.day_first = next(iter(orders)) if day_first is None and len(orders) == 1 else day_first
 
     table = table.copy(deep=False)
-    for at, text in texts.items():
+    for position, text in texts.items():
         name = text.column.name
         try:
             if not text.values or text.mostly(text.marks["."] | text.marks[","]):
@@ -161,7 +161,9 @@ def convert_cells(
                 converted = _as_numbers(text, possible, point_is_usual)
             elif text.mostly(map(_is_date, text.values)):
                 converted = _as_dates(text, orders if day_first is None else {day_first})
-            elif all(isinstance(own, datetime.timedelta | datetime.time) for own in text.values):
+            elif all(
+                isinstance(value, datetime.timedelta | datetime.time) for value in text.values
+            ):
                 converted = _as_durations(text)
             else:
                 converted = _as_levels(text, keep_case, remarks)
@@ -169,7 +171,7 @@ def convert_cells(
             reason = doubt if isinstance(doubt, _Doubt) else f"values that cannot be read: {doubt}"
             remarks.doubts[name] = f"Column {name!r} has {reason}"
             converted = text.expand([str(value) for value in text.values], object)
-        table.isetitem(at, converted)
+        table.isetitem(position, converted)
     _remark_on_zones(table, texts, remarks)
     table.attrs[REMARKS] = vars(remarks)
     return table
@@ -177,7 +179,7 @@ def convert_cells(
 
 def _remark_on_zones(table: pd.DataFrame, texts: dict[int, _Text], remarks: FileRemarks) -> None:
     """Dates that name their zone are moved to UTC, so the file's other dates pass for UTC too."""
-    dates = [text for at, text in texts.items() if table.dtypes.iloc[at].kind == "M"]
+    dates = [text for position, text in texts.items() if table.dtypes.iloc[position].kind == "M"]
     if all(_ZONE.search(word) for text in dates for word in text.words):
         return
     for text in dates:
@@ -289,7 +291,7 @@ def _as_dates(text: _Text, orders: set[bool]) -> pd.Series:
 
 def _as_durations(text: _Text) -> pd.Series:
     """A workbook gives a duration under 24 hours as a time of day."""
-    values = [str(own) if isinstance(own, datetime.time) else own for own in text.values]
+    values = [str(value) if isinstance(value, datetime.time) else value for value in text.values]
     return text.expand([pd.Timedelta(value) for value in values], "timedelta64[us]")
 
 
@@ -302,7 +304,7 @@ def _as_levels(text: _Text, keep_case: bool, remarks: FileRemarks) -> pd.Series:
     changes = []
     # Genotypes such as AA, Aa and aa fold to one level, and long lists are identifiers.
     if not keep_case and 1 < len(set(folded)) < len(values) <= _MOST_LEVELS_TO_MERGE:
-        commonest = {folded[at]: values[at] for at in np.argsort(text.counts, stable=True)}
+        commonest = {folded[place]: values[place] for place in np.argsort(text.counts, stable=True)}
         merged = [value for value in values if value != commonest[value.casefold()]]
         values = [commonest[value] for value in folded]
         changes.append(

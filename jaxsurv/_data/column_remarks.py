@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -30,18 +31,20 @@ def column_remarks(
         data: the table as it was given, with what its file said.
         event: (n,) booleans, for a `Surv` outcome.
     """
-    packed, known = data.attrs.get(REMARKS, {}).get("labels", {}), Columns(data)
     status = {"Surv": formula.arguments[-1:], "Visits": formula.arguments[2:3]}.get(formula.outcome)
     status_columns = status[0].columns if status else []
     notes, warnings = [], []
     for name, column in table.items():
-        own = packed.get(known.heading_of(name)) if packed else None
-        labels = ValueLabels.unpack(own, column) if own else None
+        labels = _labels_of(column, data)
         uses = _uses(formula, name) if column.dtype.kind in "iuf" else []
         is_number = any(not _MAKES_LEVELS.search(use) for use in uses)
         is_number = is_number or name in columns_of(formula.offsets)
         is_level = name in formula.right_columns and not is_number
-        warnings += _missing_codes(column, labels, is_level)
+        if codes := _missing_codes(column, labels, is_level):
+            flag = shlex.quote(f"{name}={','.join(map(str, codes))}")
+            option = {name: codes[0] if len(codes) == 1 else codes}
+            remedy = f"say so with missing={option} (--missing {flag})."
+            warnings.append(_code_warning(column, codes, labels, "", remedy))
         if labels is None:
             continue
         if name in status_columns:
@@ -62,6 +65,28 @@ def column_remarks(
     return tuple(notes), tuple(warnings)
 
 
+def validation_remarks(
+    table: pd.DataFrame, data: pd.DataFrame, where: str, levels: Collection[str]
+) -> tuple[str, ...]:
+    """Warnings about likely missing codes in `table`, the part of the validation `data` in use."""
+    warnings = []
+    for name, column in table.items():
+        labels = _labels_of(column, data)
+        if codes := _missing_codes(column, labels, name in levels):
+            remedy = (
+                "empty those cells, since missing= (--missing) applies to the cohort alone. In "
+                f"pandas: table.replace({ {name: codes} }, np.nan)."
+            )
+            warnings.append(_code_warning(column, codes, labels, where, remedy))
+    return tuple(warnings)
+
+
+def _labels_of(column: pd.Series, data: pd.DataFrame) -> ValueLabels | None:
+    packed = data.attrs.get(REMARKS, {}).get("labels")
+    stored = packed and packed.get(Columns(data).heading_of(str(column.name)))
+    return ValueLabels.unpack(stored, column) if stored else None
+
+
 def _written(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
@@ -69,29 +94,34 @@ def _written(name: str) -> str:
 def _uses(formula: Formula, name: str) -> list[str]:
     """The code of each factor that reads the column; empty text where it stands bare."""
     return [
-        "" if code == name else code for code, own in formula.factors.items() if name in own.columns
+        "" if code == name else code
+        for code, expression in formula.factors.items()
+        if name in expression.columns
     ]
 
 
-def _missing_codes(column: pd.Series, labels: ValueLabels | None, is_level: bool) -> list[str]:
+def _missing_codes(column: pd.Series, labels: ValueLabels | None, is_level: bool) -> list[Any]:
     codes: list[Any] = likely_codes(column.to_numpy()) if column.dtype.kind in "iuf" else []
     if is_level:  # a level of its own for "unknown" is a common choice, and the result shows it
         codes = [code for code in codes if abs(code) > 9 and labels is None]
     elif labels is not None:
         named = labels.missing_codes()
         codes = sorted(
-            {*named, *(own for own in codes if abs(own) > 9 or own not in labels.labels)}
+            {*named, *(code for code in codes if abs(code) > 9 or code not in labels.labels)}
         )
-    if not codes:
-        return []
-    name, rows = column.name, rows_named(column.index, column.isin(codes).to_numpy())
-    codes = [code if isinstance(code, str) else plain(round(code, 2)) for code in codes]
-    flag = shlex.quote(f"{name}={','.join(map(str, codes))}")
-    return [
-        f"Column {name!r} has {labels.shown(codes) if labels else listing(codes)} in {rows}, which "
-        "looks like a code for a missing value but was used as it stands. If it is one, say so "
-        f"with missing={ {name: codes[0] if len(codes) == 1 else codes} } (--missing {flag})."
-    ]
+    return [code if isinstance(code, str) else plain(round(code, 2)) for code in codes]
+
+
+def _code_warning(
+    column: pd.Series, codes: list[Any], labels: ValueLabels | None, where: str, remedy: str
+) -> str:
+    rounded = column.astype(float).round(2) if column.dtype.kind == "f" else column
+    rows = rows_named(column.index, rounded.isin(codes).to_numpy())
+    return (
+        f"Column {column.name!r}{where} has {labels.shown(codes) if labels else listing(codes)} in "
+        f"{rows}, which looks like a code for a missing value but was used as it stands. If it is "
+        f"one, {remedy}"
+    )
 
 
 def _event_labels(
@@ -126,7 +156,7 @@ def _fitted_as_number(name: str, labels: ValueLabels) -> list[str]:
     missing = labels.missing_codes()
     n_values = labels.n_values - len(missing)
     named = [
-        own for own, label in labels.labels.items() if own not in missing and label != str(own)
+        code for code, label in labels.labels.items() if code not in missing and label != str(code)
     ]
     if n_values <= 2 or 2 * len(named) <= n_values:
         return []

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._data.cells import Unreadable, holds_scalars
-from jaxsurv._data.messages import listing
 from jaxsurv._exceptions import DataError
 
 _NUMBERS = ("floating", "mixed-integer-float", "decimal", "empty")
@@ -85,28 +84,10 @@ def _times(column: pd.Series, inferred: str) -> Any:
 
 
 def align_dates(columns: dict[str, Any]) -> None:
-    """Give the columns of dates one unit and one time zone, so that they can be subtracted."""
-    dates = {name: own for name, own in columns.items() if own.dtype.kind == "M"}
-    if len({own.dtype for own in dates.values()}) < 2:
+    """Give the columns of dates one unit, and one time zone if all have a zone."""
+    dates = {name: column for name, column in columns.items() if column.dtype.kind == "M"}
+    if len({column.dtype for column in dates.values()}) < 2:
         return
-    dates = {name: own.as_unit("us") for name, own in dates.items()}
-    zoned = {name: own for name, own in dates.items() if own.tz is not None}
-    if len(zoned) == len(dates):
-        zone = next(iter(zoned.values())).tz
-        dates = {name: own.tz_convert(zone) for name, own in dates.items()}
-    elif zoned:
-        local = {name: own.tz_localize(None) for name, own in zoned.items()}
-        # Calendar days need no zone; a time of day could be hours away in the other columns' zone.
-        if timed := [name for name, own in local.items() if not _is_whole_days(own)]:
-            others = [name for name in dates if name not in zoned]
-            raise DataError(
-                f"Column {timed[0]!r} has a time zone ({zoned[timed[0]].tz}), but "
-                f"{listing(others)} has none. Give them all a zone, or none: in pandas, "
-                f"data[{timed[0]!r}].dt.tz_localize(None) keeps the local time."
-            )
-        dates |= local
-    columns.update(dates)
-
-
-def _is_whole_days(dates: Any) -> bool:
-    return pd.DatetimeIndex(dates).dropna().is_normalized
+    zones = [column.tz for column in dates.values()]
+    for name, column in dates.items():
+        columns[name] = (column if None in zones else column.tz_convert(zones[0])).as_unit("us")

@@ -98,7 +98,7 @@ def find_header(rows: list[list[str]]) -> int:
     if best == 0:
         raise DataError("no row of column names was found.")
     # Data rows can be words too, and one longer than a header that has a gap.
-    return next(at for at, score in enumerate(scores) if score >= best - (best > 3))
+    return next(row for row, score in enumerate(scores) if score >= best - (best > 3))
 
 
 def under_header(names: list[str], cells: pd.DataFrame, header: int) -> pd.DataFrame:
@@ -119,7 +119,9 @@ def under_header(names: list[str], cells: pd.DataFrame, header: int) -> pd.DataF
                 f"there are more cells than the header's {len(names)}",
                 "Put quotes around a cell that holds the separator.",
             )
-    labels = [" ".join(name.split()) or f"Unnamed: {at}" for at, name in enumerate(names)]
+    labels = [
+        " ".join(name.split()) or f"Unnamed: {position}" for position, name in enumerate(names)
+    ]
     return cells.iloc[:, : len(names)].set_axis(labels, axis=1)[~blank]
 
 
@@ -155,7 +157,7 @@ def _with_row_names(names: list[str], cells: pd.DataFrame) -> list[str]:
 def _remark_on_short_rows(
     text: str, separator: str, header: int, names: list[str], remarks: FileRemarks
 ) -> None:
-    width = max(at + 1 for at, name in enumerate(names) if name.strip())
+    width = max(position + 1 for position, name in enumerate(names) if name.strip())
     short = [
         number
         for number, row in enumerate(_rows(text, separator), start=1)

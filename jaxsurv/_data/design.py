@@ -59,7 +59,11 @@ class Design:
 
     def columns_reading(self, variables: Collection[str]) -> list[int]:
         """The positions of the columns that depend on any of `variables`."""
-        return [at for own in self._terms_reading(variables) for at in self.terms.get(str(own), ())]
+        return [
+            column
+            for term in self._terms_reading(variables)
+            for column in self.terms.get(str(term), ())
+        ]
 
     def evaluate_with(
         self, table: pd.DataFrame, values: Mapping[str, Any], *, check: bool = True
@@ -104,9 +108,9 @@ def build_design(formula: Formula, table: pd.DataFrame) -> tuple[Design, np.ndar
     _require_width(matrix.shape[1], len(table))
     skipped = len(spec.column_names) - matrix.shape[1]
     terms = {
-        str(term): [at - skipped for at in own]
+        str(term): [column - skipped for column in columns]
         for term in formula.terms
-        if not _is_absorbed(term) and (own := spec.term_indices[term])
+        if not _is_absorbed(term) and (columns := spec.term_indices[term])
     }
     return Design(formula, spec, types, _names(spec), terms), matrix
 
@@ -115,8 +119,8 @@ def new_spec(terms: Iterable[Any], **state: Any) -> Any:
     """formulaic codes values that are computed here, so to it each factor is a column."""
     terms = list(terms)
     # Strata are given columns, later dropped, so that their interactions are coded as in R.
-    strata = [[own for own in term.factors if is_stratum(own)] for term in terms]
-    first = [*filter(_is_absorbed, terms), *(Term(own) for own in strata if own)]
+    strata = [[factor for factor in term.factors if is_stratum(factor)] for term in terms]
+    first = [*filter(_is_absorbed, terms), *(Term(factors) for factors in strata if factors)]
     ordered = list(dict.fromkeys(map(_looked_up, [*first, *terms])))
     return ModelSpec.from_spec(
         SimpleFormula(ordered, _ordering="none"), output="numpy", na_action="ignore", **state
@@ -125,16 +129,16 @@ def new_spec(terms: Iterable[Any], **state: Any) -> Any:
 
 def _looked_up(term: Any) -> Any:
     return Term(
-        Factor(own.expr, metadata={"is_stratum": is_stratum(own)})
-        if own.eval_method.value == "python"
-        else own
-        for own in term.factors
+        Factor(factor.expr, metadata={"is_stratum": is_stratum(factor)})
+        if factor.eval_method.value == "python"
+        else factor
+        for factor in term.factors
     )
 
 
 def _is_absorbed(term: Any) -> bool:
     """Whether the baseline takes its place, as it does the intercept's."""
-    return str(term) == "1" or all(own.metadata.get("is_stratum") for own in term.factors)
+    return str(term) == "1" or all(factor.metadata.get("is_stratum") for factor in term.factors)
 
 
 def _names(spec: Any) -> list[str]:
@@ -152,7 +156,7 @@ def _factor_values(
 ) -> dict[str, Any]:
     """The value of each factor of `terms`, by its name."""
     values, shown = {}, _with_floats(formula, table)
-    for name in dict.fromkeys(own.expr for term in terms for own in term.factors):
+    for name in dict.fromkeys(factor.expr for term in terms for factor in term.factors):
         if (expression := formula.factors.get(name)) is None:
             continue
         if name in formula.bare_columns:
@@ -199,15 +203,15 @@ def _as_fitted(column: pd.Series, fitted: Any) -> Any:
         is_number = fitted.kind in "iuf" and column.dtype.kind not in "iuf"
         return as_numbers(column, f"Column {column.name!r}") if is_number else column
     levels = [False, True] if fitted.kind == "b" else fitted.categories.tolist()
-    found, values = pd.factorize(column)
+    rows, values = pd.factorize(column)
     places = positions(values.tolist(), levels)
     refuse_rows(
         column.index,
-        places[found] < 0,
+        places[rows] < 0,
         f"Column {column.name!r} has {listing(values[places < 0])}",
         f"The model knows only the levels {listing(levels, 12)}.",
     )
-    codes = places[found]
+    codes = places[rows]
     return codes == 1 if fitted.kind == "b" else pd.Categorical.from_codes(codes, dtype=fitted)
 
 
@@ -250,7 +254,9 @@ def _size_of(name: str, value: Any, formula: Formula) -> int:
     levels = pd.Series(plain).unique()
     if len(levels) == 1:
         columns = formula.factors[name].columns
-        is_column = len(columns) == 1 and name.replace("`", "") in (*columns, f"C({columns[0]})")
+        is_column = len(columns) == 1 and (
+            name in formula.bare_columns or formula.factors[name].factor_columns
+        )
         what = f"Column {columns[0]!r}" if is_column else f"The factor {name!r}"
         raise DataError(
             f"{what} is constant (always {listing(levels)}), so its effect cannot be estimated. "
@@ -261,12 +267,13 @@ def _size_of(name: str, value: Any, formula: Formula) -> int:
 
 def _with_floats(formula: Formula, table: pd.DataFrame) -> pd.DataFrame:
     """Integers in products and powers could overflow. Those of factors keep their labels."""
-    multiplied, factors = set[str](), set[str]()
+    multiplied, factors = set[str](), formula.factor_columns
     for term, columns in zip(formula.terms, formula.term_columns, strict=True):
         if "*" in str(term):
             multiplied.update(columns)
-        factors.update(name for name in columns if f"C({name}" in str(term))
-    names = [own for own in multiplied - factors if table[own].dtype.kind == "i"]
+        # The labels of C(x * 2) are integers too. R's factor() sees to that itself.
+        factors.update(name for name in columns if re.search(rf"C\({re.escape(name)}\b", str(term)))
+    names = [name for name in multiplied - factors if table[name].dtype.kind == "i"]
     return table.astype(dict.fromkeys(names, float)) if names else table
 
 
@@ -287,7 +294,7 @@ def _materialize(
     if len(columns) == len(names) and all(column.dtype.kind in "biuf" for column in columns):
         # Numbers that enter as they are need only their names from formulaic.
         matrix = from_columns([column.to_numpy() for column in columns], len(table))
-        spec = _plain_spec(terms, tuple((own.name, own.dtype) for own in columns))
+        spec = _plain_spec(terms, tuple((column.name, column.dtype) for column in columns))
     else:
         matrix, spec = _by_formulaic(new_spec(terms) if spec is None else spec, values, len(table))
         matrix = matrix[:, matrix.shape[1] - len(_names(spec)) :]
@@ -313,8 +320,10 @@ def _plain_spec(terms: tuple[Any, ...], types: tuple[tuple[str, Any], ...]) -> A
 def _by_formulaic(spec: Any, values: Mapping[str, Any], rows: int) -> tuple[np.ndarray, Any]:
     # Interactions multiply their factors, and integers could overflow.
     values = {
-        name: own.astype(float) if type(own) is pd.Series and own.dtype.kind in "iu" else own
-        for name, own in values.items()
+        name: value.astype(float)
+        if type(value) is pd.Series and value.dtype.kind in "iu"
+        else value
+        for name, value in values.items()
     }
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -335,9 +344,9 @@ def spaced_rows(matrix: np.ndarray) -> np.ndarray:
 def check_rank(matrix: np.ndarray, names: list[str]) -> None:
     """Refuse constant and collinear columns, by name."""
     some = spaced_rows(matrix)
-    spread = some.std(axis=0)
-    if len(some) < len(matrix) and (spread > 1e-6 * np.abs(some).max(axis=0, initial=0)).all():
-        standard = (some - some.mean(axis=0)) / spread
+    sd = some.std(axis=0)
+    if len(some) < len(matrix) and (sd > 1e-6 * np.abs(some).max(axis=0, initial=0)).all():
+        standard = (some - some.mean(axis=0)) / sd
         if np.linalg.eigvalsh(standard.T @ standard / len(some)).min(initial=1) > 1e-4:
             return  # more rows cannot lower the rank
     mean = matrix.mean(axis=0)
@@ -345,15 +354,16 @@ def check_rank(matrix: np.ndarray, names: list[str]) -> None:
     for block in np.array_split(matrix, len(matrix) // 8192 + 1):
         centred = block - mean
         squares += centred.T @ centred
-    for name, spread, level in zip(names, np.diag(squares) / len(matrix), mean, strict=True):
-        if np.sqrt(spread) <= 1e-13 * abs(level):
+    for name, sd, level in zip(names, np.diag(squares) / len(matrix), mean, strict=True):
+        if np.sqrt(sd) <= 1e-13 * abs(level):
             raise DataError(
                 f"The covariate {name!r} is constant, so its effect cannot be estimated. "
                 "Remove it from the formula."
             )
-    if found := first_dependent(squares, np.diag(squares), names):
+    if dependent := first_dependent(squares, np.diag(squares), names):
+        name, others = dependent
         raise DataError(
-            f"The covariate {found[0]!r} is collinear with {listing(found[1])}, so their effects "
+            f"The covariate {name!r} is collinear with {listing(others)}, so their effects "
             "cannot be told apart. Remove one of them from the formula."
         )
 

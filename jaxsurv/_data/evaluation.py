@@ -17,7 +17,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from jaxsurv._data import operators, transforms
-from jaxsurv._data.operators import in_days, kind_of, without_na
+from jaxsurv._data.operators import comparable_dates, in_days, kind_of, without_na
 from jaxsurv._data.transforms import CONSTANTS, FIXED, R_FUNCTIONS, STAND_INS
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -75,22 +75,23 @@ class Evaluation:
     def __init__(
         self,
         columns: Mapping[str, pd.Series],
-        own: Mapping[str, Any],
+        caller_names: Mapping[str, Any],
         learnt: dict[str, Any],
         *,
         is_learning: bool,
         is_python: bool,
     ) -> None:
-        self._columns, self._own, self.learnt = columns, own, learnt
+        self._columns, self._caller_names, self.learnt = columns, caller_names, learnt
         self._is_learning, self._is_python = is_learning, is_python
         self._length = len(next(iter(columns.values()), ()))
         self._fixed = TRANSFORMS if is_python else FIXED
+        self._counted_dates: list[Any] = []
         self.is_row_wise = True
 
     def value(self, node: ast.expr) -> Any:
         if isinstance(node, ast.Name):
-            names = (self._columns, self._own, self._fixed, CONSTANTS)
-            return next(own[node.id] for own in names if node.id in own)
+            names = (self._columns, self._caller_names, self._fixed, CONSTANTS)
+            return next(scope[node.id] for scope in names if node.id in scope)
         key = ast.unparse(node)
         if self._is_summary(key):
             return self.learnt[key]
@@ -140,7 +141,7 @@ class Evaluation:
             case ast.Constant(value=value):
                 return value
             case ast.Call(args=arguments, keywords=keywords) if all(
-                own.arg for own in keywords
+                keyword.arg for keyword in keywords
             ) and not _has_star(arguments):
                 return self._call(node)
             case ast.Attribute(value=owner, attr=name):
@@ -154,7 +155,7 @@ class Evaluation:
                 self._require(False, node)
                 return value
             case ast.Slice(lower=lower, upper=upper, step=step):
-                return slice(*(own and self.value(own) for own in (lower, upper, step)))
+                return slice(*(bound and self.value(bound) for bound in (lower, upper, step)))
             case ast.List(elts=items) | ast.Tuple(elts=items) if not _has_star(items):
                 values = [self.value(item) for item in items]
                 self._require(False, node)
@@ -174,14 +175,14 @@ class Evaluation:
             case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _OPERATORS:
                 return self._binary(operators.calculate, sign, left, right)
             case ast.Compare(left=first, ops=signs, comparators=rest) if not any(
-                isinstance(own, ast.Is | ast.IsNot) for own in signs
+                isinstance(sign, ast.Is | ast.IsNot) for sign in signs
             ):
                 tests = map(
                     functools.partial(self._binary, operators.compare), signs, [first, *rest], rest
                 )
                 return functools.reduce(functools.partial(operators.combine, True), tests)
         self._require(False, node)
-        names = {**CONSTANTS, **R_FUNCTIONS, **self._fixed, **self._own, **self._columns}
+        names = {**CONSTANTS, **R_FUNCTIONS, **self._fixed, **self._caller_names, **self._columns}
         return eval(ast.unparse(node), names)
 
     def _binary(self, rule: Callable[..., Any], sign: ast.AST, *parts: ast.expr) -> Any:
@@ -195,12 +196,12 @@ class Evaluation:
         return function(*values) if self._is_python else rule(function, *values)
 
     def _function(self, name: str) -> Any:
-        if callable(self._own.get(name)):
-            return self._own[name]
+        if callable(self._caller_names.get(name)):
+            return self._caller_names[name]
         return self._fixed.get(name) or R_FUNCTIONS.get(name) or getattr(builtins, name)
 
     def _call(self, node: ast.Call) -> Any:
-        parts = [*node.args, *(own.value for own in node.keywords)]
+        parts = [*node.args, *(keyword.value for keyword in node.keywords)]
         values = [self.value(part) for part in parts]
         if isinstance(node.func, ast.Attribute):
             owner = self.value(node.func.value)
@@ -221,7 +222,11 @@ class Evaluation:
             node,
         )
         if not self._is_python and function is not FIXED["I"]:
-            values = [without_na(value) for value in values]
+            values = comparable_dates([without_na(value) for value in values])
+            if _is_among(function, (R_FUNCTIONS["as_numeric"], R_FUNCTIONS["as_integer"])):
+                # As numbers they would meet unchecked.
+                self._counted_dates += values
+                operators.refuse_mixed_zones(self._counted_dates)
             if (is_elementwise or of_one_column) and function is not abs:
                 values = _durations_as_days(values)
                 function = (STAND_INS | _LOGICAL).get(function, function)
@@ -254,11 +259,14 @@ class Evaluation:
         self._require(is_lookup or (name in METHODS and self._aligned(parts, values)), node)
         if type(owner) is np.ndarray and not hasattr(owner, name):
             owner = pd.Series(owner)
+        owner, *values = comparable_dates([owner, *values])
         arguments, options = _split_arguments(node, values)
         if name in ("astype", "between") and isinstance(owner, pd.Series) and owner.hasnans:
             # Both would turn a missing value into something else.
             present = owner.notna()
-            arguments = [own[present] if isinstance(own, pd.Series) else own for own in arguments]
+            arguments = [
+                part[present] if isinstance(part, pd.Series) else part for part in arguments
+            ]
             result = getattr(owner[present], name)(*arguments, **options)
             return (result.astype("boolean") if result.dtype == bool else result).reindex(
                 owner.index
@@ -267,19 +275,19 @@ class Evaluation:
 
 
 def _has_star(nodes: list[ast.expr]) -> bool:
-    return any(isinstance(own, ast.Starred) for own in nodes)
+    return any(isinstance(node, ast.Starred) for node in nodes)
 
 
 def _is_among(function: Any, functions: Iterable[Any]) -> bool:
-    return any(function is own for own in functions)
+    return any(function is other for other in functions)
 
 
 def _split_arguments(node: ast.Call, values: list[Any]) -> tuple[list[Any], dict[str, Any]]:
-    names = [str(own.arg) for own in node.keywords]
+    names = [str(keyword.arg) for keyword in node.keywords]
     return values[: len(node.args)], dict(zip(names, values[len(node.args) :], strict=True))
 
 
 def _durations_as_days(values: list[Any]) -> list[Any]:
     """Unless durations are set against each other, as in np.minimum(a - b, c - b)."""
-    kinds = [kind_of(own[0] if isinstance(own, list) and own else own) for own in values]
+    kinds = [kind_of(item[0] if isinstance(item, list) and item else item) for item in values]
     return values if kinds.count("m") > 1 else [in_days(value) for value in values]

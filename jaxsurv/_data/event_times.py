@@ -29,7 +29,7 @@ class EventTimes:
         leaves = origin + outcome.stop_rank
         enters = origin + (-1 if outcome.start_rank is None else outcome.start_rank)
         keys = np.unique(leaves[outcome.event])
-        first, after = (np.searchsorted(keys, own, side="right") for own in (enters, leaves))
+        first, after = (np.searchsorted(keys, ends, side="right") for ends in (enters, leaves))
         has_later = np.append(keys, -1)[first] // span == origin // span
         ranks = np.append(keys % span, span - 1)
         return cls(ranks, np.where(has_later, first, len(keys)), np.maximum(after - first, 1))

@@ -23,6 +23,7 @@ from jaxsurv._data.transforms import CONSTANTS, FIXED, R_FUNCTIONS
 from jaxsurv._exceptions import DataError
 
 TIME_COLUMN = "_event_time_"  # the column that tt(x, f) reads
+_FACTORS = {"C", "factor", "as_factor", "relevel", "strata", "pd.Categorical"}
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Expression:
         text: as the user wrote it.
         code: in Python's spelling, with an identifier in place of each name in backticks.
         variables: the column behind each identifier that is one.
-        own_names: those of the caller's functions and constants that it uses.
+        caller_names: those of the caller's functions and constants that it uses.
         is_python: whether operators follow Python's rules, as in a saved fit of version 1.
         learnt: its means, knots and levels. Until it has learnt, it takes them from any rows.
         fitted: the fitted rows, if it calls a function that may or may not be row-wise.
@@ -42,7 +43,7 @@ class Expression:
     text: str
     code: str
     variables: Mapping[str, str]
-    own_names: frozenset[str] = frozenset()
+    caller_names: frozenset[str] = frozenset()
     is_python: bool = False
     learnt: Mapping[str, Any] | None = None
     fitted: pd.DataFrame | None = dataclasses.field(default=None, compare=False, repr=False)
@@ -51,6 +52,21 @@ class Expression:
     @property
     def columns(self) -> list[str]:
         return list(self.variables.values())
+
+    @property
+    def factor_columns(self) -> set[str]:
+        """The columns whose values it takes for levels, as factor(x) does and cut does not."""
+        if self.code in self.variables:
+            return set()
+        columns = set()
+        for node in ast.walk(ast.parse(self.code)):
+            if (
+                isinstance(node, ast.Call)
+                and ast.unparse(node.func) in _FACTORS - self.caller_names
+            ):
+                parts = [*node.args, *(option.value for option in node.keywords)]
+                columns |= {ast.unparse(part) for part in parts}
+        return {name for key, name in self.variables.items() if key in columns}
 
     def evaluate(self, table: pd.DataFrame, context: Mapping[str, Any]) -> pd.Series:
         """Its value for each row, named after the text."""
@@ -76,7 +92,7 @@ class Expression:
         if not trust:
             # The new rows and the fitted ones must give together what they give apart.
             both = pd.concat([self.fitted, table[self.fitted.columns]], ignore_index=True)
-            apart = [_as_table(own) for own in (self._run(self.fitted, context)[0], result)]
+            apart = [_as_table(part) for part in (self._run(self.fitted, context)[0], result)]
             if not _agree(_as_table(self._run(both, context)[0]), pd.concat(apart)):
                 raise self._refusal()
         return result
@@ -87,8 +103,8 @@ class Expression:
         if not isinstance(tree, ast.BoolOp):
             return result
         for side in tree.values:
-            names = {own.id for own in ast.walk(side) if isinstance(own, ast.Name)}
-            variables = {own: name for own, name in self.variables.items() if own in names}
+            names = {node.id for node in ast.walk(side) if isinstance(node, ast.Name)}
+            variables = {key: name for key, name in self.variables.items() if key in names}
             part = dataclasses.replace(self, code=ast.unparse(side), variables=variables)
             values = part.evaluate(table, context)
             with self._explained():
@@ -125,8 +141,8 @@ class Expression:
 
     def _run(self, table: pd.DataFrame, context: Mapping[str, Any]) -> tuple[Any, Evaluation]:
         evaluation = Evaluation(
-            {own: table[name].reset_index(drop=True) for own, name in self.variables.items()},
-            {name: context[name] for name in self.own_names},
+            {key: table[name].reset_index(drop=True) for key, name in self.variables.items()},
+            {name: context[name] for name in self.caller_names},
             dict(self.learnt or {}),
             is_learning=self.learnt is None,
             is_python=self.is_python,
@@ -169,10 +185,12 @@ def _agree(first: pd.DataFrame, second: pd.DataFrame) -> bool:
     if first.shape != second.shape:
         return False
     if all(kind.kind in "biuf" for kind in (*first.dtypes, *second.dtypes)):
-        a, b = (own.to_numpy(float, na_value=np.nan) for own in (first, second))
+        a, b = (column.to_numpy(float, na_value=np.nan) for column in (first, second))
         size = np.abs(b[np.isfinite(b)]).max(initial=0)
         return np.allclose(a, b, rtol=1e-9, atol=1e-13 * size, equal_nan=True)
-    a, b = (own.astype(object).where(own.notna(), None).to_numpy() for own in (first, second))
+    a, b = (
+        column.astype(object).where(column.notna(), None).to_numpy() for column in (first, second)
+    )
     return bool((a == b).all())
 
 
@@ -219,8 +237,8 @@ class Parser:
             name, code = quoted.get(tree.body.id, tree.body.id), tree.body.id
             return dataclasses.replace(self.column(name), code=code, variables={code: name})
         text = tidy(tokens, keep_q=False)
-        calls = [own for own in ast.walk(tree) if isinstance(own, ast.Call)]
-        timed = [own for own in calls if ast.unparse(own.func) == "tt"]
+        calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+        timed = [call for call in calls if ast.unparse(call.func) == "tt"]
         if timed:
             _expand_time_term(timed, text, self._scope)
         return self._resolved(tree, quoted, text)
@@ -229,9 +247,9 @@ class Parser:
         nodes = list(ast.walk(tree))
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         dotted = {
-            id(own.value): ast.unparse(own) for own in nodes if isinstance(own, ast.Attribute)
+            id(node.value): ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute)
         }
-        variables, own = {}, set()
+        variables, caller_names = {}, set()
         for node in nodes:
             if isinstance(node, ast.BoolOp) and any(map(_compares_numbers, node.values)):
                 raise DataError(
@@ -247,21 +265,23 @@ class Parser:
                 variables[node.id] = name
             elif name in FIXED or (is_called and hasattr(builtins, name)):
                 continue
-            elif name in self._scope and _is_own(name, self._scope[name], is_called):
+            elif name in self._scope and _is_callers(name, self._scope[name], is_called):
                 self.context[name] = self._scope[name]
-                own.add(name)
+                caller_names.add(name)
             elif is_called and name not in R_FUNCTIONS:
                 raise DataError(f"The formula calls an unknown function, {name!r}.")
             elif not is_called and name not in CONSTANTS:
                 raise unknown_column(dotted.get(id(node), name), self._columns)
-        return Expression(text, ast.unparse(tree), variables, frozenset(own), self._is_python)
+        return Expression(
+            text, ast.unparse(tree), variables, frozenset(caller_names), self._is_python
+        )
 
 
-def _is_own(name: str, value: Any, is_called: bool) -> bool:
+def _is_callers(name: str, value: Any, is_called: bool) -> bool:
     """Whether the caller's `value` is what the formula means by `name`."""
     if is_called and name in R_FUNCTIONS:
         same = (getattr(library, name, None) for library in (np, math))
-        return callable(value) and not any(value is own for own in same)
+        return callable(value) and not any(value is other for other in same)
     # An array from outside the table would not follow it when rows are left out.
     is_array = isinstance(getattr(value, "shape", None), tuple) and value.shape != ()
     return not is_array and not (name == "pd" and value is pd)
@@ -269,14 +289,14 @@ def _is_own(name: str, value: Any, is_called: bool) -> bool:
 
 def _compares_numbers(node: ast.expr) -> bool:
     return isinstance(node, ast.Compare) and not any(
-        isinstance(own, ast.Name) for own in ast.walk(node)
+        isinstance(part, ast.Name) for part in ast.walk(node)
     )
 
 
 def _expand_time_term(calls: list[ast.Call], text: str, scope: Mapping[str, Any]) -> None:
     """Turn tt(x, f) into f(x, time), or into x * f(time) if f takes one argument."""
     call, time = calls[0], ast.Name(TIME_COLUMN)
-    parts = [*call.args, *(own.value for own in call.keywords)]
+    parts = [*call.args, *(option.value for option in call.keywords)]
     count = _count_arguments(parts[1], scope) if len(calls) == 1 and len(parts) == 2 else 0
     if count not in (1, 2):
         raise DataError(
@@ -287,7 +307,7 @@ def _expand_time_term(calls: list[ast.Call], text: str, scope: Mapping[str, Any]
     arguments = [covariate, time][-count:]
     value: ast.expr = ast.Call(function, arguments, [])
     if isinstance(function, ast.Lambda):  # written out, it can be checked and saved
-        names = [own.arg for own in function.args.args]
+        names = [argument.arg for argument in function.args.args]
         value = _Substitution(dict(zip(names, arguments, strict=True))).visit(function.body)
     value = value if count == 2 else ast.BinOp(covariate, ast.Mult(), value)
     call.func, call.args, call.keywords = ast.Name("I"), [value], []
@@ -298,17 +318,21 @@ def _count_arguments(node: ast.expr, scope: Mapping[str, Any]) -> int:
     if isinstance(node, ast.Lambda):
         return len(node.args.args)
     name, *attributes = ast.unparse(node).split(".")
-    if not all(own.isidentifier() for own in (name, *attributes)):
+    if not all(word.isidentifier() for word in (name, *attributes)):
         return 0
-    own = {name: scope[name]} if name in scope and _is_own(name, scope[name], True) else {}
+    of_caller = (
+        {name: scope[name]} if name in scope and _is_callers(name, scope[name], True) else {}
+    )
     try:
-        function = functools.reduce(getattr, attributes, (R_FUNCTIONS | own | FIXED)[name])
+        function = functools.reduce(getattr, attributes, (R_FUNCTIONS | of_caller | FIXED)[name])
         if isinstance(function, np.ufunc):
             return function.nin
         parameters = inspect.signature(function).parameters.values()
     except (AttributeError, KeyError, TypeError, ValueError):
         return 0
-    needed = sum(own.default is own.empty and own.kind < own.VAR_POSITIONAL for own in parameters)
+    needed = sum(
+        part.default is part.empty and part.kind < part.VAR_POSITIONAL for part in parameters
+    )
     return needed or 2
 
 
@@ -334,7 +358,7 @@ def _without_quotes(
             inside = _without_quotes(token.inside, quoted, keep_q=keep_q)
             result.append(token._replace(inside=tuple(inside)))
         else:
-            known = {own: identifier for identifier, own in quoted.items()}
+            known = {column: identifier for identifier, column in quoted.items()}
             identifier = known.get(name, f"_quoted_{len(quoted)}_")
             quoted[identifier] = name
             result.append(Token(identifier, (), token.is_spaced))

@@ -48,6 +48,14 @@ def read(
 
     Returns:
         The table, indexed by row number. In a text file or workbook the header row counts too.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "cohort.csv")
+        ...     _ = path.write_text("time;died\\n2,5;1\\n4,0;0\\n")
+        ...     js.read(path)["time"].tolist()
+        [2.5, 4.0]
     """
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
@@ -85,7 +93,9 @@ def read(
     # Point decimals are the rule, except where semicolons suggest a decimal comma.
     wanted = {name.casefold() for name in ([text] if isinstance(text, str) else text)}
     written = {
-        at: own for at, (name, own) in enumerate(table.items()) if str(name).casefold() in wanted
+        place: cells
+        for place, (name, cells) in enumerate(table.items())
+        if str(name).casefold() in wanted
     }
     table = convert_cells(table, remarks, decimal, day_first, keep_case, separator != ";")
     for position, column in written.items():

@@ -73,18 +73,23 @@ class Formula:
     def right_expressions(self) -> tuple[Expression, ...]:
         return (*self.factors.values(), *self.strata, *self.offsets)
 
+    @property
+    def factor_columns(self) -> set[str]:
+        """The columns whose values a term takes for levels, as C(x) and factor(x) do."""
+        return {name for factor in self.factors.values() for name in factor.factor_columns}
+
     def with_right(self, change: Callable[[Expression], Expression]) -> Self:
         """A copy with `change(expression)` for each expression on the right side."""
         return dataclasses.replace(
             self,
-            factors={name: change(own) for name, own in self.factors.items()},
+            factors={name: change(part) for name, part in self.factors.items()},
             strata=tuple(map(change, self.strata)),
             offsets=tuple(map(change, self.offsets)),
         )
 
     def learn(self, table: pd.DataFrame) -> Self:
         """A copy whose right side keeps the means, knots and levels of these rows."""
-        return self.with_right(lambda own: own.learn(table, self.context))
+        return self.with_right(lambda expression: expression.learn(table, self.context))
 
 
 def parse_formula(
@@ -109,7 +114,7 @@ def parse_formula(
     except SyntaxError as problem:
         side = "the right side of " * (text.partition("~")[0].strip()[-1:] == ")")
         raise DataError(f"Cannot read {side}the formula {text!r}: {problem}.") from None
-    if len(tokens) < 4 or not re.fullmatch(r"\w+\(~", "".join(own.text for own in tokens[:3])):
+    if len(tokens) < 4 or not re.fullmatch(r"\w+\(~", "".join(token.text for token in tokens[:3])):
         raise DataError(f"Cannot read the formula {text!r}. Write one {_EXAMPLE}.")
     parser = Parser(columns, scope, is_python)
     left = parser if left_scope is None else Parser(columns, left_scope, is_python)
@@ -141,10 +146,10 @@ def parse_formula(
         arguments,
         terms,
         tuple(
-            tuple(columns_of([factors[own.expr] for own in term.factors if own.expr in factors]))
+            tuple(columns_of([factors[part.expr] for part in term.factors if part.expr in factors]))
             for term in terms
         ),
-        tuple(own.expr for term in terms for own in term.factors if _is_bare(own)),
+        tuple(part.expr for term in terms for part in term.factors if _is_bare(part)),
         tuple(right.special["strata"]),
         tuple(right.special["offset"]),
         parser.context,
@@ -177,7 +182,7 @@ def _is_bare(factor: Any) -> bool:
 
 
 def _cluster_column(parts: Sequence[Expression]) -> str | None:
-    if len(parts) > 1 or any(own.code not in own.variables for own in parts):
+    if len(parts) > 1 or any(part.code not in part.variables for part in parts):
         raise DataError("cluster(...) names one column, once. Compute the clusters as a column.")
     return parts[0].text if parts else None
 
@@ -197,14 +202,14 @@ class _RightSide:
 
     def __init__(self, parser: Parser) -> None:
         self._parser = parser
-        self._found: list[tuple[str, Sequence[Token] | None]] = []  # no tokens for a column
+        self._factors_seen: list[tuple[str, Sequence[Token] | None]] = []  # no tokens for a column
         self.factors: dict[str, Expression] = {}
         self.special: dict[str, list[Expression]] = {name: [] for name in _SPECIAL}
 
     def skeleton(self, tokens: Sequence[Token]) -> str:
-        words, at = [], 0
-        while at < len(tokens):
-            token, end = tokens[at], at + 1
+        words, start = [], 0
+        while start < len(tokens):
+            token, end = tokens[start], start + 1
             is_number = re.fullmatch(r"[\d.]+", token.text)
             if token.text == "{" or (token.text == "(" and _is_condition(token.inside)):
                 words.append(self._stand_in_for_code(token.inside))
@@ -221,50 +226,50 @@ class _RightSide:
                 while end < len(tokens) and re.match(r"[(\[]|\.[^\W\d]", tokens[end].text):
                     end += 1
                 words.append(
-                    self._stand_in_for_code(tokens[at:end])
-                    if end > at + 1
+                    self._stand_in_for_code(tokens[start:end])
+                    if end > start + 1
                     else self.stand_in_for_column(token.text.strip("`"))
                 )
-            at = end
+            start = end
         return " ".join(words)
 
     def stand_in_for_column(self, name: str) -> str:
-        if (name, None) not in self._found:
-            self._found.append((name, None))
-        return f"_{self._found.index((name, None))}_"
+        if (name, None) not in self._factors_seen:
+            self._factors_seen.append((name, None))
+        return f"_{self._factors_seen.index((name, None))}_"
 
     def _stand_in_for_code(self, tokens: Sequence[Token]) -> str:
         if len(tokens) == 1 and tokens[0].text.isidentifier():
             return self.stand_in_for_column(tokens[0].text)
         name = tidy(tokens)
-        for own in walk(tokens):
-            if own.text[0] == "`" and keyword.iskeyword(own.text[1:-1]):
-                name = name.replace(own.text, f"Q('{own.text[1:-1]}')")
-        for at, (known, other) in enumerate(self._found):
+        for token in walk(tokens):
+            if token.text[0] == "`" and keyword.iskeyword(token.text[1:-1]):
+                name = name.replace(token.text, f"Q('{token.text[1:-1]}')")
+        for index, (known, other) in enumerate(self._factors_seen):
             if known == name and other is not None:
                 if self._code(other) == self._code(tokens):
-                    return f"_{at}_"
+                    return f"_{index}_"
                 name = f"({written(tokens)})"  # tidying took off brackets that matter in R
-        self._found.append((name, tokens))
-        return f"_{len(self._found) - 1}_"
+        self._factors_seen.append((name, tokens))
+        return f"_{len(self._factors_seen) - 1}_"
 
     def _code(self, tokens: Sequence[Token]) -> list[str]:
         parts = tokens[1].inside if _special_name(tokens) else tokens
-        return [own.code for own in self._parser.arguments(parts)]
+        return [part.code for part in self._parser.arguments(parts)]
 
     def restore(self, message: str) -> str:
-        return re.sub(r"\b_(\d+)_\b", lambda own: self._found[int(own[1])][0], message)
+        return re.sub(r"\b_(\d+)_\b", lambda match: self._factors_seen[int(match[1])][0], message)
 
     def check_names(self) -> None:
-        for name, tokens in self._found:
+        for name, tokens in self._factors_seen:
             if tokens is None:
                 self._parser.column(name)
 
     def special_columns(self) -> list[str]:
         """The columns that stand alone in strata(...), offset(...) or cluster(...)."""
-        calls = [tokens for _, tokens in self._found if tokens and _special_name(tokens)]
-        parts = [own for tokens in calls for own in self._parser.arguments(tokens[1].inside)]
-        return [own.text for own in parts if own.code in own.variables]
+        calls = [tokens for _, tokens in self._factors_seen if tokens and _special_name(tokens)]
+        parts = [part for tokens in calls for part in self._parser.arguments(tokens[1].inside)]
+        return [part.text for part in parts if part.code in part.variables]
 
     def read_term(self, term: Any) -> Any:
         """The term with its real factors, or None if it gives the design no columns."""
@@ -273,22 +278,22 @@ class _RightSide:
             if not _is_bare(factor):
                 factors.append(factor)
                 continue
-            name, tokens = self._found[int(factor.expr.strip("_"))]
+            name, tokens = self._factors_seen[int(factor.expr.strip("_"))]
             if tokens and (special := _special_name(tokens)):
-                known = [own.text for own in self.special[special]]
+                known = [part.text for part in self.special[special]]
                 parts = self._parser.arguments(tokens[1].inside)
                 if not parts:
                     raise DataError(f"{name} needs a column between its brackets.")
                 self.special[special] += [
-                    own for own in parts if special == "offset" or own.text not in known
+                    part for part in parts if special == "offset" or part.text not in known
                 ]
                 if len(term.factors) == 1:
                     return None
                 if special != "strata":
                     shown = self.restore(str(term))
                     raise DataError(f"{name} cannot be part of the interaction {shown}.")
-            own = self._parser.expression(tokens) if tokens else self._parser.column(name)
-            self.factors[name] = own
+            expression = self._parser.expression(tokens) if tokens else self._parser.column(name)
+            self.factors[name] = expression
             factors.append(Factor(name, eval_method="python" if tokens else "lookup"))
         return None if all(map(is_stratum, factors)) else Term(factors)
 
@@ -300,5 +305,5 @@ def _special_name(tokens: Sequence[Token]) -> str | None:
 
 def _is_condition(tokens: Sequence[Token]) -> bool:
     """As in R, brackets around a condition make it a term."""
-    words = [own.text for own in tokens]
+    words = [token.text for token in tokens]
     return bool(TESTS.intersection(words)) or ("%in%", "c") in itertools.pairwise(words)

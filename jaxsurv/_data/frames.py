@@ -47,7 +47,7 @@ def from_arrow(data: Any) -> pd.DataFrame:
             return data.to_pandas(date_as_object=False)
     columns, index = {}, None
     stored = (data.schema.pandas_metadata or {}).get("index_columns", ())
-    for at, (name, column) in enumerate(zip(names, data.columns, strict=True)):
+    for position, (name, column) in enumerate(zip(names, data.columns, strict=True)):
         values = _unreadable(str(column.type), len(data))
         if _has_long_integers(column):
             values = pd.arrays.IntegerArray(
@@ -59,8 +59,8 @@ def from_arrow(data: Any) -> pd.DataFrame:
         if name in stored and name == "__index_level_0__":
             index = pd.Index(values)
         else:
-            columns[at] = values
-    return pd.DataFrame(columns, index).set_axis([names[at] for at in columns], axis=1)
+            columns[position] = values
+    return pd.DataFrame(columns, index).set_axis([names[position] for position in columns], axis=1)
 
 
 def _has_long_integers(column: Any) -> bool:

@@ -54,11 +54,11 @@ def blank_missing(table: pd.DataFrame, missing: Any) -> pd.DataFrame:
     blanked.attrs = {}  # pandas would copy them with every column
     attrs = copy.deepcopy(table.attrs)
     remarks = FileRemarks(**attrs.get(REMARKS, {}))
-    for at, name in enumerate(table.columns):
+    for position, name in enumerate(table.columns):
         codes = [code for heading, code in stated if heading is None or heading == name]
-        column = blanked.iloc[:, at]
+        column = blanked.iloc[:, position]
         if codes and (is_code := _matches(column, codes, remarks.decimal)).any():
-            blanked.isetitem(at, _without(column, is_code, remarks))
+            blanked.isetitem(position, _without(column, is_code, remarks))
     blanked.attrs = attrs
     return blanked
 
@@ -66,8 +66,8 @@ def blank_missing(table: pd.DataFrame, missing: Any) -> pd.DataFrame:
 def _pairs(missing: Any, name: Any) -> Iterator[tuple[Any, Any]]:
     """Each code with its column, which is None for all."""
     if isinstance(missing, Mapping) and name is None:
-        for own, codes in missing.items():
-            yield from _pairs(codes, own)
+        for column, codes in missing.items():
+            yield from _pairs(codes, column)
     elif isinstance(missing, str | numbers.Real | datetime.date | np.datetime64) and not isinstance(
         missing, bool
     ):
@@ -92,17 +92,17 @@ def _number(value: Any, mark: str | None = None) -> float | None:
 
 def _matches(column: pd.Series, codes: list[Any], mark: str | None) -> np.ndarray:
     """Where the column has one of the codes, as a number, a date or text."""
-    found = np.zeros(len(column), bool)
+    is_code = np.zeros(len(column), bool)
     amounts = [number for number in map(_number, codes) if number is not None]
     words = {str(code).strip().casefold() for code in codes}
     if column.dtype.kind in "iuf":
         for amount in amounts:
-            found |= (column == amount).to_numpy(bool, na_value=False)
+            is_code |= (column == amount).to_numpy(bool, na_value=False)
     elif column.dtype.kind == "M":
         for code in (code for code in codes if _number(code) is None):
             with contextlib.suppress(ValueError):
                 day = pd.Timestamp(code).tz_localize(None)
-                found |= plain_values(column).tz_localize(None) == day
+                is_code |= plain_values(column).tz_localize(None) == day
     elif column.dtype.kind in "OU" and holds_scalars(column):
         places, values = pd.factorize(column)
         chosen = [
@@ -111,8 +111,8 @@ def _matches(column: pd.Series, codes: list[Any], mark: str | None) -> np.ndarra
             or (isinstance(value, datetime.date) and value in codes)
             for value in values
         ]
-        found = np.array([*chosen, False])[places]
-    return found
+        is_code = np.array([*chosen, False])[places]
+    return is_code
 
 
 def _without(column: pd.Series, is_code: np.ndarray, remarks: FileRemarks) -> pd.Series:
@@ -138,7 +138,7 @@ def likely_codes(values: np.ndarray) -> list[float]:
     """Customary codes that stand apart at either end of a column of numbers."""
     if len(values) == 0:
         return []
-    found = []
+    codes = []
     sample = values[:: len(values) // _SAMPLE_ROWS + 1]
     for sign, extreme in ((-1, np.fmin), (1, np.fmax)):
         end = extreme.reduce(values)
@@ -146,8 +146,8 @@ def likely_codes(values: np.ndarray) -> list[float]:
             continue
         # A common value that is no code in the sample, as the 9 of 0 to 9, needs no second pass.
         if (sample == end).sum() < 2 or _codes_at_end(sample, sample, sign):
-            found += [sign * size for size in _codes_at_end(values, sample, sign)]
-    return sorted(found)
+            codes += [sign * size for size in _codes_at_end(values, sample, sign)]
+    return sorted(codes)
 
 
 def _is_code(sizes: Any, sign: int) -> np.ndarray:

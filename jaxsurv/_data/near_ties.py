@@ -51,8 +51,8 @@ def merge_near_ties(times: np.ndarray, timefix: bool = True) -> Ranked:
         f"{tolerance:.2g} of each other are ties. timefix=False (--no-timefix) keeps them apart."
     )
     # Among many continuous times a few are that near by chance, which changes no result.
-    spread = _middle(distinct) - distinct[0]
-    if moves[worst] <= _MATERIAL_MOVE * spread and lost.mean() <= _MATERIAL_SHARE:
+    typical_time = _middle(distinct) - distinct[0]
+    if moves[worst] <= _MATERIAL_MOVE * typical_time and lost.mean() <= _MATERIAL_SHARE:
         return merged._replace(notes=(message,))
     cause = f" That distance grows with the mean time; the largest is {distinct[-1]:.12g}."
     return merged._replace(warnings=(message + cause,))

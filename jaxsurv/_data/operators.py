@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._data.labels import positions
+from jaxsurv._exceptions import DataError
 
 
 def kind_of(value: Any) -> str:
@@ -62,7 +63,7 @@ def invert(value: Any) -> Any:
 def combine(is_and: bool, left: Any, right: Any) -> Any:
     """& or |. As in R, a missing value matters only if it could change the answer."""
     kinds = {kind_of(left), kind_of(right)}
-    if any(np.ndim(own) == 0 and kind_of(own) in "iu" for own in (left, right)):
+    if any(np.ndim(side) == 0 and kind_of(side) in "iu" for side in (left, right)):
         if not kinds <= set("iu") or not is_and:
             raise ValueError("& and | join two conditions, as in x == 1 | x == 2.")
         return left & right  # a mask of bits, as in (flags & 4) > 0
@@ -77,11 +78,11 @@ def is_in(values: Any, among: Any) -> Any:
     values = pd.Series(in_days(values) if kind_of(among) != "m" else values)
     if kind_of(values) == "M":
         return values.isin(pd.to_datetime(among))
-    codes, found = pd.factorize(values)
+    codes, distinct = pd.factorize(values)
     wanted = among.dropna().tolist()
-    if all(isinstance(own, str) for own in (*found, *wanted)):
+    if all(isinstance(item, str) for item in (*distinct, *wanted)):
         return values.isin(among)
-    return np.append(positions(found.tolist(), wanted) >= 0, among.hasnans)[codes]
+    return np.append(positions(distinct.tolist(), wanted) >= 0, among.hasnans)[codes]
 
 
 def compare(function: Callable[..., Any], left: Any, right: Any) -> Any:
@@ -107,12 +108,12 @@ def calculate(function: Callable[..., Any], left: Any, right: Any) -> Any:
         raise ValueError("text cannot be multiplied.")
     if kinds == "bb" and function is operator.mul:
         return left & right
-    left, right = (own * 1 if kind_of(own) == "b" else own for own in (left, right))
+    left, right = (side * 1 if kind_of(side) == "b" else side for side in (left, right))
     if kinds.count("M") == 1 and "m" not in kinds:
         if function not in (operator.add, operator.sub):
             raise ValueError("dates can only be subtracted, or moved by a number of days.")
         left, right = (
-            pd.to_timedelta(own, "D") if kind_of(own) in "iuf" else own for own in (left, right)
+            pd.to_timedelta(side, "D") if kind_of(side) in "iuf" else side for side in (left, right)
         )
     if set(kinds) <= set("biu") and function in (operator.mul, operator.pow):
         result = function(left * 1.0, right)  # integers would wrap around
@@ -131,14 +132,40 @@ def _matched(left: Any, right: Any) -> tuple[Any, Any]:
     if kinds == {"M", "U"}:
         zone = _zone(left) or _zone(right)
         left, right = (
-            pd.Timestamp(own, tz=zone) if isinstance(own, str) else own for own in (left, right)
+            pd.Timestamp(side, tz=zone) if isinstance(side, str) else side for side in (left, right)
         )
-    if kinds == {"M"} and (_zone(left) is None) != (_zone(right) is None):
-        raise ValueError(
-            "one date has a time zone and the other has none. Give both a zone, or neither: "
-            "x.dt.tz_localize(None) takes it off and keeps the local time."
-        )
+    left, right = comparable_dates([left, right])
     return left, right
+
+
+def comparable_dates(values: list[Any]) -> list[Any]:
+    """Values that meet in one operation, with a time zone on all of their dates or on none."""
+    zoned, local = _by_zone(values)
+    # Calendar days need no zone; a time of day could be hours away in the other dates' zone.
+    if local and all(pd.DatetimeIndex(pd.Series(date)).dropna().is_normalized for date in zoned):
+        return [
+            getattr(value, "dt", value).tz_localize(None) if _zone(value) else value
+            for value in values
+        ]
+    refuse_mixed_zones(values)
+    return values
+
+
+def refuse_mixed_zones(values: list[Any]) -> None:
+    zoned, local = _by_zone(values)
+    if zoned and local:
+        first, second = (getattr(dates[0], "name", None) for dates in (zoned, local))
+        raise DataError(
+            f"{repr(first) if first else 'One date'} has a time zone ({_zone(zoned[0])}), but "
+            f"{repr(second) if second else 'the other date'} has none. Give both a zone, or "
+            f"neither: {first or 'x'}.dt.tz_localize(None) keeps the local time."
+        )
+
+
+def _by_zone(values: list[Any]) -> tuple[list[Any], list[Any]]:
+    """The dates among `values` that have a time zone, and those that have none."""
+    dates = [value for value in values if kind_of(value) == "M"]
+    return [date for date in dates if _zone(date)], [date for date in dates if not _zone(date)]
 
 
 def _zone(dates: Any) -> Any:

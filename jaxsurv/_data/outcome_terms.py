@@ -52,6 +52,6 @@ def _signed(expression: Expression) -> set[tuple[str, int]]:
                 return walk(left, sign) | walk(right, -sign)
             case ast.UnaryOp(ast.USub(), operand):
                 return walk(operand, -sign)
-        return {found for child in ast.iter_child_nodes(node) for found in walk(child, sign)}
+        return {item for child in ast.iter_child_nodes(node) for item in walk(child, sign)}
 
     return walk(ast.parse(expression.code, mode="eval"), 1)

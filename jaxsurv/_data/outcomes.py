@@ -13,6 +13,7 @@ from jaxsurv._data.expressions import Expression
 from jaxsurv._data.formula import Formula
 from jaxsurv._data.messages import counted, plain, refuse_rows, rows_named
 from jaxsurv._data.near_ties import merge_near_ties
+from jaxsurv._data.operators import comparable_dates
 from jaxsurv._data.tables import as_numbers
 from jaxsurv._exceptions import DataError
 from jaxsurv.core._full_likelihood import ExactTimes, OutcomeModel, exact_times
@@ -147,13 +148,8 @@ class Survival(Outcome):
 
     @classmethod
     def _follow_up(cls, dates: list[pd.Series], kept: np.ndarray, event: np.ndarray) -> pd.Series:
-        """The time between two dates, unless the rows are pieces of longer follow-up."""
-        first, last = dates
-        if (first.dt.tz is None) != (last.dt.tz is None):
-            raise DataError(
-                f"Only one of {first.name!r} and {last.name!r} has a time zone, so the time "
-                "between them is not known. Give both one, or neither."
-            )
+        """The time between two dates, unless the rows are episodes of longer follow-up."""
+        first, last = comparable_dates(dates)
         ranks, days = pd.factorize(pd.concat([first[kept], last[kept]]), sort=True)
         start_rank, stop_rank = np.split(ranks, 2)
         if cls(days.to_numpy(), start_rank, stop_rank, event, ()).has_split_rows(None):
@@ -180,7 +176,7 @@ class Survival(Outcome):
         )
 
     def has_split_rows(self, cluster: np.ndarray | None) -> bool:
-        """Whether rows seem to be pieces of one subject's follow-up, each taking up the last."""
+        """Whether rows seem to be episodes of one subject's follow-up, each taking up the last."""
         if self.start_rank is None or len(self.event) < 2:
             return False
         # A row that ends without an event can be continued by one that starts at that time.
@@ -270,8 +266,8 @@ def read_events(column: pd.Series, kept: np.ndarray) -> tuple[np.ndarray, str]:
     name = str(column.name)
     if column.dtype == np.bool_ and column.any():
         return column.to_numpy()[kept], f"{name} is true"
-    codes, found = pd.factorize(column, sort=True)
-    values = [plain(value) for value in found]
+    codes, distinct = pd.factorize(column, sort=True)
+    values = [plain(value) for value in distinct]
     refuse_rows(
         column.index,
         kept & (codes < 0),

@@ -42,18 +42,18 @@ def tokenize(text: str, columns: Collection[Any]) -> tuple[Token, ...]:
     """Columns that Python cannot read, such as in.subcohort and lambda, get backticks."""
     levels: list[list[Token]] = [[]]
     for match in _TOKEN.finditer(text):
-        token, own = Token(match[2], (), bool(match[1])), levels[-1]
+        token, siblings = Token(match[2], (), bool(match[1])), levels[-1]
         if token.text in _CLOSING.values():
             if len(levels) == 1 or _CLOSING[levels[-2][-1].text] != token.text:
                 raise SyntaxError(f"nothing opens the {token.text!r}")
             levels.pop()
-            levels[-1][-1] = levels[-1][-1]._replace(inside=tuple(own))
+            levels[-1][-1] = levels[-1][-1]._replace(inside=tuple(siblings))
         elif token.text in "`'\"":
             raise SyntaxError(f"nothing closes the {token.text}")
-        elif own and own[-1].is_operand:
-            own.append(token)
+        elif siblings and siblings[-1].is_operand:
+            siblings.append(token)
         else:
-            own += _quoted(token, text[match.end() : match.end() + 20].lstrip(), columns)
+            siblings += _quoted(token, text[match.end() : match.end() + 20].lstrip(), columns)
         if token.is_bracket:
             levels.append([])
     if len(levels) > 1:
@@ -83,8 +83,8 @@ def walk(tokens: Sequence[Token]) -> Iterator[Token]:
 def written(tokens: Sequence[Token]) -> str:
     """The text again, with single spaces."""
     return "".join(
-        " " * own.is_spaced + own.text + written(own.inside) + _CLOSING.get(own.text, "")
-        for own in tokens
+        " " * token.is_spaced + token.text + written(token.inside) + _CLOSING.get(token.text, "")
+        for token in tokens
     ).strip()
 
 
@@ -100,7 +100,7 @@ def split(tokens: Sequence[Token], separator: str) -> list[list[Token]]:
 
 def is_only_r(tokens: Sequence[Token]) -> bool:
     """Whether Python would misread the tokens, or fail to read them."""
-    return any(own.text in ("^", "!", "&&", "||", *_SPECIAL) for own in walk(tokens))
+    return any(token.text in ("^", "!", "&&", "||", *_SPECIAL) for token in walk(tokens))
 
 
 def as_python(tokens: Sequence[Token], *, has_ranges: bool = True) -> list[Token]:
@@ -111,7 +111,7 @@ def as_python(tokens: Sequence[Token], *, has_ranges: bool = True) -> list[Token
             inside = as_python(token.inside, has_ranges=token.text == "(")
             token = token._replace(inside=tuple(inside))
         if token.text == "(" and result and result[-1].text == "function":
-            names = [own for own in written(token.inside).split(",") if own.strip() != "..."]
+            names = [name for name in written(token.inside).split(",") if name.strip() != "..."]
             result[-1:] = [Token(f"lambda {','.join(names)}: ")]
         elif token.text == "{" and result and result[-1].text.startswith("lambda "):
             result.append(token._replace(text="("))
@@ -122,34 +122,36 @@ def as_python(tokens: Sequence[Token], *, has_ranges: bool = True) -> list[Token
         else:
             text = "**" if token.text == "^" else re.sub(r"^(\d+)L$", r"\1", token.text)
             result.append(token._replace(text=text))
-    if has_ranges and not any(own.text == "lambda" for own in result):
+    if has_ranges and not any(part.text == "lambda" for part in result):
         _bind(result, {":": ","}, Token("_range_"))
     _bind(result, _SPECIAL)
     # Python's `not` cannot follow a sign, as in 2 * !x, so it gets brackets of its own.
-    for at in reversed([at for at, own in enumerate(result) if own.text == "!"]):
-        ends = (end for end in range(at, len(result)) if result[end].text in (" and ", " or ", ","))
+    for index in reversed([index for index, token in enumerate(result) if token.text == "!"]):
+        ends = (
+            end for end in range(index, len(result)) if result[end].text in (" and ", " or ", ",")
+        )
         end = next(ends, len(result))
-        result[at:end] = [Token("(", (Token("not "), *result[at + 1 : end]), True)]
+        result[index:end] = [Token("(", (Token("not "), *result[index + 1 : end]), True)]
     return result
 
 
 def _bind(tokens: list[Token], operators: dict[str, str], *function: Token) -> None:
     """Bracket operators that, in R, bind more tightly than * and less than ^ and a sign."""
 
-    def belongs(at: int) -> bool:
-        is_sign = tokens[at].text in ("+", "-") and not (at and tokens[at - 1].is_operand)
-        return is_sign or tokens[at].is_operand or tokens[at].text in ("**", ".")
+    def belongs(index: int) -> bool:
+        is_sign = tokens[index].text in ("+", "-") and not (index and tokens[index - 1].is_operand)
+        return is_sign or tokens[index].is_operand or tokens[index].text in ("**", ".")
 
-    while found := [at for at, own in enumerate(tokens) if own.text in operators]:
-        at = found[0]
-        start, end = at, at + 1
+    while places := [index for index, token in enumerate(tokens) if token.text in operators]:
+        index = places[0]
+        start, end = index, index + 1
         while start > 0 and belongs(start - 1):
             start -= 1
         while end < len(tokens) and belongs(end):
             end += 1
         inside = (
-            *tokens[start:at],
-            Token(f" {operators[tokens[at].text]} "),
-            *tokens[at + 1 : end],
+            *tokens[start:index],
+            Token(f" {operators[tokens[index].text]} "),
+            *tokens[index + 1 : end],
         )
         tokens[start:end] = [*function, Token("(", inside)]

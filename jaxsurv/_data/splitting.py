@@ -43,12 +43,16 @@ def split_follow_up(
     Args:
         formula: the outcome, such as `"Surv(time, status)"`. All other columns are kept, unless
             a right side names some.
+        data: a table or a path, as for `fit`.
         cut: the times at which a period ends.
         id: the column that identifies subjects. If there is none, it is made by numbering the rows.
         period: the name of the column that numbers the periods from 1.
         start: the name of the column of start times. It, `stop` and `event` (0 or 1) replace the
             formula's own columns by default, or else are "tstart", "tstop" and "event".
         missing: as for `fit`; so is `timefix`.
+
+    Returns:
+        The table of episodes.
 
     Example:
         >>> data = pd.DataFrame({"time": [5, 30], "died": [0, 1]})
@@ -78,7 +82,7 @@ def split_follow_up(
 
     dated = any(study.table[name].dtype.kind == "M" for name in parsed.outcome_columns)
     names = [*_names(parsed, (start, stop, event), dated), period]
-    # Left in every piece, a column of the old outcome would repeat each event.
+    # Left in every episode, a column of the old outcome would repeat each event.
     replaced = {*known_at_exit(parsed), *set(names[:3]) & set(parsed.outcome_columns)}
     dropped = {known.heading_of(name) for name in replaced}
     if right.strip() not in ("", "."):
@@ -122,7 +126,7 @@ def _read_cuts(cut: Any) -> np.ndarray:
 def _cut(
     outcome: Survival, cuts: np.ndarray, timefix: bool, width: int
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each piece's row; and its start, stop, event and period."""
+    """Each episode's row; and its start, stop, event and period."""
     # A cut that misses a time only by rounding would leave a sliver, which a fit would drop.
     times, cuts = outcome.times, cuts[cuts < outcome.times[-1]]
     ranked = merge_near_ties(np.append(times, cuts), timefix)

@@ -54,7 +54,8 @@ def read_stata(content: bytes, remarks: FileRemarks) -> pd.DataFrame:
         # pandas has no public way to a column's format, or to the name of its set of labels.
         formats = dict(zip(table.columns, reader._fmtlist, strict=True))
         labels = {
-            name: sets.get(own) for name, own in zip(table.columns, reader._lbllist, strict=True)
+            name: sets.get(set_name)
+            for name, set_name in zip(table.columns, reader._lbllist, strict=True)
         }
         _keep_labels(table, labels, reader.variable_labels(), remarks)
     for name, written in formats.items():
@@ -120,7 +121,7 @@ def read_sas(
                 f"Cannot read the catalogue {catalogue.name!r} ({problem}), so the codes have no "
                 "labels."
             )
-    sets = {_without_width(name): own for name, own in sets.items()}
+    sets = {_without_width(name): label_set for name, label_set in sets.items()}
     labels = {name: sets.get(form) for name, form in formats.items()}
     _keep_labels(table, labels, about.column_names_to_labels, remarks)
     for name, form in formats.items():
@@ -141,7 +142,9 @@ def _sas_clock(form: str, column: pd.Series) -> _Clock | None:
 
 def _catalogue_beside(path: Path) -> Path | None:
     """The one of the same name, or else the one that SAS itself looks in."""
-    beside = {own.name.lower(): own for own in path.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]")}
+    beside = {
+        file.name.lower(): file for file in path.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]")
+    }
     stem = Path(path.name.lower().removesuffix(".gz")).stem
     return beside.get(f"{stem}.sas7bcat") or beside.get("formats.sas7bcat")
 
@@ -170,9 +173,9 @@ def _keep_labels(
     titles: Mapping[str, str | None],
     remarks: FileRemarks,
 ) -> None:
-    for name, own in labels.items():
-        if own:
-            remarks.labels[name] = ValueLabels.pack(table[name], titles.get(name), own)
+    for name, value_labels in labels.items():
+        if value_labels:
+            remarks.labels[name] = ValueLabels.pack(table[name], titles.get(name), value_labels)
 
 
 def _converted(column: pd.Series, clock: _Clock, form: str, remarks: FileRemarks) -> pd.Series:

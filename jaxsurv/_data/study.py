@@ -35,8 +35,8 @@ class Study:
         strata: (n,) indices into `strata_labels`; `cluster` is (n,) integers from zero.
         notes: lines for the summary. `warnings` are also raised as `FitWarning`.
         kept: which rows of the table as it was given are used.
-        whole: if the rows are pieces that were cut for tt(...), the study that they were cut from.
-        owner: (n,) the row of `whole` that each piece belongs to.
+        whole: if the rows are episodes that were cut for tt(...), the study before the cut.
+        owner: (n,) the row of `whole` that each episode belongs to.
         padded_matrix: the array that `matrix` is the start of, if it has the usual padding. A
             changed copy of the study does not inherit it.
     """
@@ -138,7 +138,7 @@ def build_study(
     if issubclass(outcome_type, Survival):
         # As in R, `dead & cause == 1` needs no cause for those who are alive.
         status = formula.arguments[-1]
-        only_there = [own for own in status.columns if required.count(own) == 1]
+        only_there = [name for name in status.columns if required.count(name) == 1]
         excused = dict.fromkeys(only_there, status.settled(whole, formula.context))
     kept, warnings = complete_rows(whole, required, chosen=subset.chosen, excused=excused)
     n_missing = int(subset.chosen.sum() - kept.sum())
@@ -231,9 +231,9 @@ def complete_rows(
     """
     chosen = np.ones(len(table), bool) if chosen is None else chosen
     gaps = {
-        name: own.isna().to_numpy() & chosen & ~(excused or {}).get(name, np.False_)
-        for name, own in table.items()
-        if name in required and _has_gaps(own)
+        name: column.isna().to_numpy() & chosen & ~(excused or {}).get(name, np.False_)
+        for name, column in table.items()
+        if name in required and _has_gaps(column)
     }
     gaps = {name: gaps[name] for name in required if name in gaps and gaps[name].any()}
     if not gaps:

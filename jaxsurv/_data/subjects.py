@@ -13,11 +13,11 @@ def first_rows(study: Study, readings: np.ndarray) -> np.ndarray:
     """(n,) the row on which each row's measurement first appears.
 
     A row shares it with one of its cluster that stops where it starts, if both have the same code
-    in `readings`. The pieces that were cut from one row always share it.
+    in `readings`. The episodes that were cut from one row always share it.
     """
     if study.whole is not None and study.owner is not None:
-        first_piece = np.unique(study.owner, return_index=True)[1]
-        return first_piece[first_rows(study.whole, readings[first_piece])][study.owner]
+        first_episode = np.unique(study.owner, return_index=True)[1]
+        return first_episode[first_rows(study.whole, readings[first_episode])][study.owner]
     outcome, rows = study.survival, np.arange(len(study.table))
     if outcome.start_rank is None or study.cluster is None:
         return rows

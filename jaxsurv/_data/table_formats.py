@@ -14,7 +14,7 @@ from jaxsurv._exceptions import DataError
 
 _NUMBER = r"-?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_LENGTH, _CELL_DIGITS = 2**20 - 1, 2**14, 2**15 - 1, 15
-_LATEX = {own: f"\\{own}" for own in "&%$#_{}"} | {
+_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",

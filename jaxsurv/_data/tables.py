@@ -47,8 +47,10 @@ class Columns:
         """The heading that `name` refers to, or None."""
         if name in self._headings:
             return name
-        alike = [own for own in self._headings if str(own) == name] or [
-            own for own in self._headings if self._is_from_file and _loosely(own) == _loosely(name)
+        alike = [heading for heading in self._headings if str(heading) == name] or [
+            label
+            for label in self._headings
+            if self._is_from_file and _loosely(label) == _loosely(name)
         ]
         return alike[0] if len(alike) == 1 else None
 

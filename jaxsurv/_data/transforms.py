@@ -34,7 +34,7 @@ def _listed(values: Any) -> list[Any]:
 def concatenate(*parts: Any) -> np.ndarray:
     items = [item for part in parts for item in _listed(part)]
     # Objects keep a missing value from becoming the text "nan".
-    return np.array(items, object if any(isinstance(own, str) for own in items) else None)
+    return np.array(items, object if any(isinstance(item, str) for item in items) else None)
 
 
 def seq(start: Any, to: Any, by: Any = None, length_out: Any = None) -> np.ndarray:
@@ -47,15 +47,15 @@ def seq(start: Any, to: Any, by: Any = None, length_out: Any = None) -> np.ndarr
 
 @stateful_transform
 def factor(x: Any, levels: Any = None, labels: Any = None, _state: Any = None) -> pd.Series:
-    codes, found = pd.factorize(pd.Series(x), sort=True)
+    codes, distinct = pd.factorize(pd.Series(x), sort=True)
     if "levels" not in _state:
-        own = found.tolist() if levels is None else _listed(levels)
-        is_whole = all(isinstance(level, float) and level.is_integer() for level in own)
-        _state["levels"] = [int(level) for level in own] if is_whole else own
+        chosen = distinct.tolist() if levels is None else _listed(levels)
+        is_whole = all(isinstance(level, float) and level.is_integer() for level in chosen)
+        _state["levels"] = [int(level) for level in chosen] if is_whole else chosen
     levels = _state["levels"]
     if len(set(levels)) < len(levels):
         raise ValueError("a level is given twice.")
-    places = np.append(positions(found.tolist(), levels), -1)[codes]
+    places = np.append(positions(distinct.tolist(), levels), -1)[codes]
     return _labelled(places, levels if labels is None else _listed(labels), len(levels))
 
 
@@ -74,12 +74,12 @@ def relevel(x: Any, ref: Any, _state: Any = None) -> pd.Series:
         raise ValueError("relevel needs a factor. Write relevel(factor(x), ref='label').")
     if "levels" not in _state:
         levels = pd.Series(x).astype("category").cat.categories.tolist()
-        at = positions([ref], levels)[0] if isinstance(ref, str | bool) else int(ref) - 1
-        if not 0 <= at < len(levels):
+        position = positions([ref], levels)[0] if isinstance(ref, str | bool) else int(ref) - 1
+        if not 0 <= position < len(levels):
             raise ValueError(
                 f"ref must be one of the levels {listing(levels, 12)} in quotes, or its position."
             )
-        _state["levels"] = [levels.pop(at), *levels]
+        _state["levels"] = [levels.pop(position), *levels]
     return factor(x, _state=_state)
 
 
@@ -121,8 +121,8 @@ def _intervals(edges: np.ndarray, right: bool, include_lowest: bool, least: int)
             break
     names = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in itertools.pairwise(ends)]
     if include_lowest:
-        at = 0 if right else -1
-        names[at] = f"[{names[at][1:-1]}]"
+        end = 0 if right else -1
+        names[end] = f"[{names[end][1:-1]}]"
     return names
 
 
@@ -198,7 +198,8 @@ def ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
     true, false = truth(test)
     rows = pd.RangeIndex(max(map(np.size, (test, yes, no))))
     first, second = (
-        pd.Series(own.astype(object) if hasattr(own, "cat") else own, rows) for own in (yes, no)
+        pd.Series(branch.astype(object) if hasattr(branch, "cat") else branch, rows)
+        for branch in (yes, no)
     )
     if first.dtype != second.dtype and {kind_of(first), kind_of(second)} <= set("biuf"):
         first, second = first * 1, second * 1
@@ -216,7 +217,7 @@ def strata(*parts: Any) -> pd.Series:
     codes, labels = group_codes(pd.DataFrame(dict(enumerate(map(pd.Series, parts)))))
     if len(parts) > 1:
         whole = [
-            [int(own) if isinstance(own, float) and own.is_integer() else own for own in label]
+            [int(part) if isinstance(part, float) and part.is_integer() else part for part in label]
             for label in labels
         ]
         labels = [", ".join(map(str, label)) for label in whole]
@@ -245,8 +246,8 @@ def _summary(name: str) -> Callable[..., Any]:
 
 
 def quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True) -> Any:
-    found = pd.Series(x).quantile(probs)
-    return found.to_numpy() if np.ndim(probs) else found
+    quantiles = pd.Series(x).quantile(probs)
+    return quantiles.to_numpy() if np.ndim(probs) else quantiles
 
 
 _CUBIC = {name: _spanning_constant(TRANSFORMS[name]) for name in ("cr", "cs", "cc")}

@@ -56,8 +56,8 @@ class ValueLabels:
         values, places = _places(column, codes)
         if column.dtype.kind in "bmM" or (places < 0).all() or (is_complete and (places < 0).any()):
             return None
-        found = zip(values[places >= 0].tolist(), places[places >= 0], strict=True)
-        return cls(title, {plain(value): labels[at] for value, at in found}, len(values))
+        pairs = zip(values[places >= 0].tolist(), places[places >= 0], strict=True)
+        return cls(title, {plain(value): labels[place] for value, place in pairs}, len(values))
 
     def shown(self, values: list[Any], most: int = 12) -> str:
         """Such as "1 (Dead), 2 (Alive)"."""

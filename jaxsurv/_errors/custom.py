@@ -134,11 +134,15 @@ def _shape(given: Any) -> tuple[int, ...]:
 def _given_arguments(error: ErrorDescription) -> dict[str, Any]:
     """A built-in description may state plain numbers and no more, or a part would be ignored."""
     given = {
-        name: each.given for name, each in error._arguments().items() if each.given is not None
+        name: argument.given
+        for name, argument in error._arguments().items()
+        if argument.given is not None
     }
     if isinstance(error, Error):
         return given
-    plain = {name for name, each in error._arguments().items() if each.domain in _PLAIN_DOMAINS}
+    plain = {
+        name for name, argument in error._arguments().items() if argument.domain in _PLAIN_DOMAINS
+    }
     for option in dataclasses.fields(error):  # type: ignore[arg-type]
         value = vars(error)[option.name]
         is_number = option.name in plain and not isinstance(value, str | Mapping)

@@ -80,7 +80,9 @@ def _filled_within_subjects(
 ) -> Study:
     """Readings belong to subjects, so one that stands in any of a subject's rows serves for all."""
     table = study.table.copy(deep=False)
-    for name in dict.fromkeys(name for own in errors for part in own._columns() for name in part):
+    for name in dict.fromkeys(
+        name for error in errors for part in error._columns() for name in part
+    ):
         column = table[name]
         given = np.flatnonzero(column.notna())
         source = np.empty(len(visits.ids), int)

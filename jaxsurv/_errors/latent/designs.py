@@ -28,7 +28,7 @@ class Designs:
     """
 
     study: Study
-    each: tuple[TrueDesign, ...]
+    by_level: tuple[TrueDesign, ...]
     uncertain: list[int]
     pattern: np.ndarray | None
 
@@ -38,8 +38,10 @@ class Designs:
         study = design.study
         if classification is None:
             return cls(study, (design,), design.uncertain, None)
-        recorded = np.hstack([own.recorded for own in measurements.readings]) - design.scale.origin
-        each = tuple(
+        recorded = (
+            np.hstack([reading.recorded for reading in measurements.readings]) - design.scale.origin
+        )
+        by_level = tuple(
             TrueDesign.of(
                 _at_level(study, classification, level),
                 design.scale,
@@ -49,22 +51,24 @@ class Designs:
             for level in range(classification.levels.size)
         )
         uncertain = sorted({*design.uncertain, *classification.uncertain})
-        return cls(study, each, uncertain, classification.pattern)
+        return cls(study, by_level, uncertain, classification.pattern)
 
     @property
     def is_polynomial(self) -> bool:
-        return all(design.polynomial is not None for design in self.each)
+        return all(design.polynomial is not None for design in self.by_level)
 
     def as_polynomials(self, settings: Settings) -> Covariates:
         """Rows whose candidates are (L, M, q) coefficients."""
-        polynomials = [design.polynomial for design in self.each if design.polynomial is not None]
-        terms = max(own.shape[1] for own in polynomials)
+        polynomials = [
+            design.polynomial for design in self.by_level if design.polynomial is not None
+        ]
+        terms = max(part.shape[1] for part in polynomials)
         covariates = self._rows(settings)
-        shape = len(self.study.table), len(self.each), terms, len(self.uncertain)
+        shape = len(self.study.table), len(self.by_level), terms, len(self.uncertain)
         candidates = np.zeros(shape)
-        for level, (design, own) in enumerate(zip(self.each, polynomials, strict=True)):
+        for level, (design, polynomial) in enumerate(zip(self.by_level, polynomials, strict=True)):
             candidates[:, level, 0] = design.study.matrix[:, self.uncertain]
-            candidates[:, level, : own.shape[1]][..., self._places(design)] = own
+            candidates[:, level, : polynomial.shape[1]][..., self._places(design)] = polynomial
         candidates[:, :, 0] -= covariates.centre[self.uncertain]
         return _with_candidates(covariates, candidates)
 
@@ -75,14 +79,14 @@ class Designs:
         covariates, rows = self._rows(settings), np.arange(len(self.study.table))
         grids, tables = [], []
         for normals in fitted:
-            laid = [lay_grid(design, normals, rows, coarse=coarse) for design in self.each]
+            laid = [lay_grid(design, normals, rows, coarse=coarse) for design in self.by_level]
             log_weights = np.min([grid.log_weights for grid, _ in laid], axis=0)
             grids.append(laid[0][0]._replace(log_weights=log_weights))
-            for design, (grid, columns) in zip(self.each, laid, strict=True):
+            for design, (grid, columns) in zip(self.by_level, laid, strict=True):
                 whole = np.repeat(design.study.matrix[:, None, self.uncertain], len(grid.nodes), 1)
                 whole[..., self._places(design)] = columns
                 tables.append(whole - covariates.centre[self.uncertain])
-        candidates = np.reshape(tables, (len(fitted), len(self.each), *tables[0].shape))
+        candidates = np.reshape(tables, (len(fitted), len(self.by_level), *tables[0].shape))
         return _with_candidates(covariates, candidates.transpose(2, 1, 0, 3, 4)), grids
 
     def _rows(self, settings: Settings) -> Covariates:

@@ -54,7 +54,7 @@ class TrueLevels:
 
     @property
     def size(self) -> int:
-        return self.prevalences + sum(own.size for own in self.rates if own)
+        return self.prevalences + sum(free.size for free in self.rates if free)
 
     def __call__(
         self, params: Array, error: PyTree, subject: Subjects, shared: PyTree
@@ -69,8 +69,8 @@ class TrueLevels:
 
     def outside(self, params: Array, error: PyTree, shared: PyTree) -> Array | float:
         return sum(
-            free.classes(own, error[index], None, shared[index][1])
-            for index, (free, own) in enumerate(zip(self.rates, self.split(params), strict=True))
+            free.classes(part, error[index], None, shared[index][1])
+            for index, (free, part) in enumerate(zip(self.rates, self.split(params), strict=True))
             if free and free.is_outside
         )
 
@@ -84,8 +84,10 @@ class TrueLevels:
     def _evidence(self, params: Array, error: PyTree, shared: PyTree) -> Array:
         """(P, K) the probability of each pattern's readings, given each true level."""
 
-        def of(free: FreeRates | None, own: Array, given: Array, tables: list[Patterns]) -> Array:
-            read = probability_of_readings(free.matrices(own) if free else given, tables[0])
+        def of(
+            free: FreeRates | None, parameters: Array, given: Array, tables: list[Patterns]
+        ) -> Array:
+            read = probability_of_readings(free.matrices(parameters) if free else given, tables[0])
             # Only free rates learn from how a validated row was read.
             return (
                 read * with_truth(1 + 0 * read, tables[0]) if free else with_truth(read, tables[0])

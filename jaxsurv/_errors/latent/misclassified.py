@@ -108,11 +108,11 @@ def _report(
     places = np.arange(len(solved.params))
     places = places[solved.problem.objective.covariate_places(len(places))]
     fitted = []
-    for report, free, own in zip(reports, model.rates, model.split(places), strict=True):
+    for report, free, positions in zip(reports, model.rates, model.split(places), strict=True):
         if free:
-            slopes, matrices = jax.device_get(_rates_and_slopes(free, solved.params[own]))
+            slopes, matrices = jax.device_get(_rates_and_slopes(free, solved.params[positions]))
             variances = np.sum(
-                slopes @ solved.covariance.matrix[np.ix_(own, own)] * slopes, axis=-1
+                slopes @ solved.covariance.matrix[np.ix_(positions, positions)] * slopes, axis=-1
             )
             report = dataclasses.replace(report, matrices=matrices, errors=np.sqrt(abs(variances)))
         fitted.append(report)

@@ -55,7 +55,7 @@ def latent_values(
         Designs.of(measurements, classification),
         np.asarray(measurements.sampling.weights),
     )
-    known = np.stack([other_covariates(own.study, names) for own in designs.each], axis=1)
+    known = np.stack([other_covariates(part.study, names) for part in designs.by_level], axis=1)
     warnings = [message for reading in measurements.readings for message in reading.warnings]
     levels = None
     if classification is not None:
@@ -69,8 +69,8 @@ def latent_values(
         if classification is not None and classification.is_predictive:
             # P(true | recorded) holds at every true value, so those say no more about the level.
             known = np.broadcast_to(known[np.arange(len(known)), recorded][:, None], known.shape)
-        pieces = whole_rows(study, np.ones(len(known)))
-        calibration, moments, sizes = prepare_calibration(measurements, study, pieces)
+        episodes = whole_rows(study, np.ones(len(known)))
+        calibration, moments, sizes = prepare_calibration(measurements, study, episodes)
         warnings += check_variance(measurements, moments, sizes[0])
         feasibility.append(variance_check(measurements, calibration))
         predictors, start, remarks = _regression(measurements, moments, known, recorded)
@@ -142,11 +142,13 @@ def _on_grids(
     )
     fitted = [posterior, prior][: 1 + model.entry]
     covariates, grids = designs.on_grids(settings, fitted, coarse=coarse)
-    own = latent.features.values._replace(grids=[Grid(None, *grid[1:]) for grid in grids])
+    value_features = latent.features.values._replace(
+        grids=[Grid(None, *grid[1:]) for grid in grids]
+    )
     latent = dataclasses.replace(
         latent,
         model=dataclasses.replace(model, rule=FixedNodes(len(grids[0].nodes))),
-        features=latent.features._replace(values=own),
+        features=latent.features._replace(values=value_features),
         shared=latent.shared._replace(values=grids[0].nodes),
     )
     return dataclasses.replace(covariates, latent=latent)
@@ -164,10 +166,13 @@ def _report(
     estimation = levels.report(estimation) if levels else estimation
     solved: Any = estimation.solved
     objective, subjects = solved.problem.objective, solved.data.subjects
-    model, own = objective.covariate, solved.params[objective.covariate_places(len(solved.params))]
+    model, params = (
+        objective.covariate,
+        solved.params[objective.covariate_places(len(solved.params))],
+    )
     features = subjects.features.values._replace(grids=())
     prior, _, normals = jax.device_get(
-        _of_rows(model, own, solved.error.covariate.values, features)
+        _of_rows(model, params, solved.error.covariate.values, features)
     )
     truth = prior.covariance[:1]
     moments = None if measurements.is_berkson else Moments(None, None, truth, 0 * truth)
@@ -199,11 +204,11 @@ def _of_rows(
 ) -> tuple[Normals, Normals, Normals]:
     """Each row's prior and posterior, averaged over the levels, and its value and error."""
 
-    def of_row(own: ValueFeatures) -> Any:
+    def of_row(row: ValueFeatures) -> Any:
         averaged = [
             normals._replace(mean=normals.mean.reshape(-1, model.columns).mean(axis=0))
-            for normals in model.distributions(params, error, own)[:2]
+            for normals in model.distributions(params, error, row)[:2]
         ]
-        return *averaged, model.measure(params, error, own.readings).normals
+        return *averaged, model.measure(params, error, row.readings).normals
 
     return jax.vmap(of_row)(features)

@@ -66,14 +66,14 @@ def _pooled(
     start = _start(np.tensordot(shares, squares, 1) / (shares @ freedom), error)
     recorded = pad_with_first(reading.recorded, len(weights))
     size = recorded.shape[1]
-    own = np.zeros((len(weights), size, size)), np.zeros(len(weights))
+    sums = np.zeros((len(weights), size, size)), np.zeros(len(weights))
     if not pooled.is_outside:
-        own = used[:, None, None] * squares, used * freedom
+        sums = used[:, None, None] * squares, used * freedom
     scale = recorded if error.relative and error.berkson else np.ones_like(recorded)
     return Prepared(
         PooledInstrument(size, source.is_logged),
         start,
-        PooledRow(source.values - origin, source.scale, recorded - origin, scale, *own),
+        PooledRow(source.values - origin, source.scale, recorded - origin, scale, *sums),
         _outside_totals(reading, (squares, freedom)),
     )
 

@@ -22,7 +22,7 @@ from jaxsurv._errors.latent.instruments import (
     triangle,
 )
 from jaxsurv._errors.latent.levels import TrueLevels
-from jaxsurv._errors.mismeasured.quadrature import REACH, probabilities_of_piece, product_rule
+from jaxsurv._errors.mismeasured.quadrature import REACH, probabilities_of_episode, product_rule
 from jaxsurv.core._full_likelihood import Candidates, Subjects
 from jaxsurv.core._normal_risks import Normals, monomials
 from jaxsurv.core._objective import PyTree
@@ -70,7 +70,7 @@ class MovingNodes:
         """The (K,) weights of the nodes, and the (K, q) columns there, for one level."""
         nodes, weights = product_rule(self.points, self.columns, REACH)
         values = normals.mean + nodes @ lower_root(normals.covariance).T
-        return jnp.asarray(weights), jax.vmap(lambda at: monomials(at, len(design)))(
+        return jnp.asarray(weights), jax.vmap(lambda value: monomials(value, len(design)))(
             values
         ) @ design
 
@@ -85,7 +85,7 @@ class FixedNodes:
         return None
 
     def __call__(self, normals: Normals, design: Array, grid: PyTree) -> tuple[Array, Array]:
-        return probabilities_of_piece(normals, grid), design
+        return probabilities_of_episode(normals, grid), design
 
 
 @dataclass(frozen=True)
@@ -121,8 +121,8 @@ class TrueValues:
         of_levels = self.split(params)[0]
         joint_levels, prior_levels = jnp.ones(1), jnp.ones(1)
         if self.levels:
-            own = subject._replace(features=subject.features.levels)
-            joint, prior = self.levels(of_levels, error.levels, own, shared.levels)
+            with_levels = subject._replace(features=subject.features.levels)
+            joint, prior = self.levels(of_levels, error.levels, with_levels, shared.levels)
             joint_levels, prior_levels = joint.weights, (prior or joint).weights
         features = subject.features.values
         priors, posteriors, log_densities = self.distributions(params, error.values, features)
@@ -135,7 +135,7 @@ class TrueValues:
                 grid = features.grids[index]._replace(nodes=shared.values)
             means = jnp.broadcast_to(normals.mean, (len(design), self.columns))
             weights, columns = jax.vmap(
-                lambda mean, own: self.rule(normals._replace(mean=mean), own, grid)
+                lambda mean, of_level: self.rule(normals._replace(mean=mean), of_level, grid)
             )(means, design)
             row = subject.covariates._replace(candidates=columns.reshape(self.nodes, -1))
             return Candidates(row, (level_weights[:, None] * weights).ravel())
@@ -146,9 +146,9 @@ class TrueValues:
         return joint._replace(log_scale=log_scale), prior
 
     def outside(self, params: Array, error: Both, shared: Both) -> Array | float:
-        of_levels, _, _, *own = self.split(params)
+        of_levels, _, _, *of_instruments = self.split(params)
         total = self.levels.outside(of_levels, error.levels, shared.levels) if self.levels else 0.0
-        parts = zip(self.instruments, own, error.values, strict=True)
+        parts = zip(self.instruments, of_instruments, error.values, strict=True)
         return total + sum(instrument.outside(*rest) for instrument, *rest in parts)
 
     def distributions(
@@ -161,9 +161,9 @@ class TrueValues:
         (value, noise), log_density, assigned = self.measure(params, error, features.readings)
         if not self.predictors:
             return assigned, Normals(value, noise), jnp.reshape(log_density, 1)
-        _, slopes, spread, *_ = self.split(params)
+        _, slopes, root, *_ = self.split(params)
         mean = features.predictors @ slopes.reshape(self.predictors, -1)
-        truth = covariance_of(spread, self.columns)
+        truth = covariance_of(root, self.columns)
         noise_share = eliminate(truth + noise, noise)[0].T
         log_densities = jax.vmap(
             lambda away: normal_log_density(jnp.outer(away, away), 1.0, truth + noise)
@@ -174,8 +174,8 @@ class TrueValues:
     def measure(self, params: Array, error: PyTree, readings: PyTree) -> Measured:
         """All instruments together; their errors are independent."""
         parts = zip(self.instruments, self.split(params)[3:], error, readings, strict=True)
-        each = [instrument(own, given, row) for instrument, own, given, row in parts]
-        normals, log_densities, assigned = zip(*each, strict=True)
+        measured = [instrument(part, given, row) for instrument, part, given, row in parts]
+        normals, log_densities, assigned = zip(*measured, strict=True)
         return Measured(_stacked(normals), sum(log_densities), _stacked(assigned))
 
     def split(self, params: Array) -> list[Array]:
@@ -188,7 +188,7 @@ class TrueValues:
             self.levels.size if self.levels else 0,
             self.predictors * self.columns,
             triangle(self.columns) if self.predictors else 0,
-            *(own.size for own in self.instruments),
+            *(instrument.size for instrument in self.instruments),
         ]
 
 

@@ -106,7 +106,7 @@ def classify(errors: Sequence[Misclassified], study: Study, settings: Settings) 
     first_row = first_rows_of_levels(study, names)
     subjects, place = one_row_each(study, first_row)
     components = tuple(
-        read_component(own, subjects) for error in errors for own in split_independent(error)
+        read_component(part, subjects) for error in errors for part in split_independent(error)
     )
     columns = tuple(name for component in components for name in component.levels.columns)
     if len(set(columns)) < len(columns):
@@ -127,7 +127,9 @@ def classify(errors: Sequence[Misclassified], study: Study, settings: Settings) 
     kinds = {component.error.predictive is not None for component in components}
     if len(kinds) > 1:
         raise DataError("Give predictive for all misclassified columns, or for none.")
-    levels = Levels(columns, tuple(own for part in components for own in part.levels.each))
+    levels = Levels(
+        columns, tuple(labels for part in components for labels in part.levels.by_column)
+    )
     recorded = np.zeros(len(subjects.table), np.int64)
     for component in components:
         recorded = recorded * component.levels.size + component.rows.readings[:, 0]
@@ -145,8 +147,10 @@ def classify(errors: Sequence[Misclassified], study: Study, settings: Settings) 
     if subjects is not study:
         recorded, pattern = recorded[place], pattern[place]
         components = tuple(
-            dataclasses.replace(own, rows=jax.tree.map(lambda leaf: leaf[place], own.rows))
-            for own in components
+            dataclasses.replace(
+                component, rows=jax.tree.map(lambda leaf: leaf[place], component.rows)
+            )
+            for component in components
         )
     mixing = Mixing(pad_with_first(pattern.astype(np.int32), padded_length(len(pattern))), parts)
     uncertain = study.design.columns_reading(columns)

@@ -77,7 +77,7 @@ def split_independent(error: Misclassified) -> list[Misclassified]:
         return [error]
     truths = as_names(error.truth) or (None,) * len(columns)
 
-    def each(argument: str) -> Sequence[Any]:
+    def by_column(argument: str) -> Sequence[Any]:
         given = getattr(error, argument)
         if not isinstance(given, list | tuple | np.ndarray):
             return [given] * len(columns)
@@ -86,8 +86,8 @@ def split_independent(error: Misclassified) -> list[Misclassified]:
         return list(given)
 
     arguments = ("column", "truth", "sensitivity", "specificity", "positive")
-    values = zip(columns, truths, *map(each, arguments[2:]), strict=True)
-    return [dataclasses.replace(error, **dict(zip(arguments, own, strict=True))) for own in values]
+    values = zip(columns, truths, *map(by_column, arguments[2:]), strict=True)
+    return [dataclasses.replace(error, **dict(zip(arguments, row, strict=True))) for row in values]
 
 
 def read_component(error: Misclassified, study: Study) -> Component:
@@ -227,7 +227,7 @@ def _latent_classes(
                 "readings for some people, state the rates, or give a matrix function with fewer "
                 "parameters."
             )
-        own_start = np.full(len(groups) * size * (size - 1), np.sqrt(0.15 / (size - 1)))
+        rates_start = np.full(len(groups) * size * (size - 1), np.sqrt(0.15 / (size - 1)))
     else:
         stated, inputs = function_rates(error, levels, groups)
         if inputs.variances.any():
@@ -235,9 +235,9 @@ def _latent_classes(
                 "With truth or replicates the parameters are estimated. Give plain starting "
                 "values, not Estimates."
             )
-        own_start = stated.parameters
+        rates_start = stated.parameters
     seen = np.ones((len(groups), size))
     for reading in evidence.readings.T:
         np.add.at(seen, (evidence.group[reading >= 0], reading[reading >= 0]), 1)
-    start = np.concatenate([np.sqrt(seen[:, 1:] / seen[:, :1]).ravel(), own_start])
+    start = np.concatenate([np.sqrt(seen[:, 1:] / seen[:, :1]).ravel(), rates_start])
     return FittedRates(outside, start, LatentClasses((len(groups), size, size), error.matrix))

@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
-from jaxsurv._engine.descriptions import ErrorDescription, StatedArgument, as_names
-from jaxsurv._exceptions import DataError
+from jaxsurv._engine.descriptions import StatedArgument, as_names
+from jaxsurv._errors.covariate_description import CovariateDescription
 
 MISCLASSIFIED = "a misclassified covariate"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Misclassified(ErrorDescription):
+class Misclassified(CovariateDescription):
     """A categorical covariate whose recorded level may be wrong.
 
     State the rates (`sensitivity` and `specificity`, `matrix` or `predictive`), or have them
@@ -98,21 +98,7 @@ class Misclassified(ErrorDescription):
                 self._is_given("positive") and not self._is_given("sensitivity")
             ),
         }
-        for complaint, broken in rules.items():
-            if broken:
-                raise DataError(f"Misclassified({self.column!r}) {complaint}.")
-
-    def __repr__(self) -> str:
-        parts = [repr(self.column)]
-        for name, value in vars(self).items():
-            if name != "column" and value is not None:
-                is_table = name == "validation" and hasattr(value, "shape")
-                parts.append(f"{name}=<table>" if is_table else f"{name}={value!r}")
-        return f"Misclassified({', '.join(parts)})"
-
-    @property
-    def _names(self) -> tuple[str, ...]:
-        return as_names(self.column)
+        self._refuse(rules)
 
     def _is_given(self, argument: str) -> bool:
         return getattr(self, argument) is not None

@@ -21,7 +21,7 @@ class Levels:
     """The levels of one or more columns. Joint levels run with the last column fastest."""
 
     columns: tuple[str, ...]
-    each: tuple[tuple[Any, ...], ...]
+    by_column: tuple[tuple[Any, ...], ...]
 
     def __post_init__(self) -> None:
         if self.size > MAX_LEVELS:
@@ -32,16 +32,16 @@ class Levels:
 
     @classmethod
     def of(cls, table: pd.DataFrame, columns: tuple[str, ...]) -> "Levels":
-        each = tuple(
+        by_column = tuple(
             tuple(pd.factorize(table[name].unique(), sort=True)[1].tolist()) for name in columns
         )
-        for name, levels in zip(columns, each, strict=True):
+        for name, levels in zip(columns, by_column, strict=True):
             if len(levels) < 2:
                 raise DataError(
                     f"The misclassified column {name!r} is constant, so its effect cannot be "
                     "estimated. Remove it from the formula."
                 )
-        return cls(columns, each)
+        return cls(columns, by_column)
 
     @property
     def name(self) -> str:
@@ -49,11 +49,11 @@ class Levels:
 
     @property
     def size(self) -> int:
-        return math.prod(map(len, self.each))
+        return math.prod(map(len, self.by_column))
 
     @property
     def combinations(self) -> list[tuple[Any, ...]]:
-        return list(itertools.product(*self.each))
+        return list(itertools.product(*self.by_column))
 
     @property
     def labels(self) -> list[Any]:
@@ -63,19 +63,19 @@ class Levels:
     def codes(self, table: pd.DataFrame, names: Sequence[str], where: str = "") -> np.ndarray:
         """The joint level in each row of the columns `names`; -1 where all are missing."""
         joint, gaps = np.zeros(len(table), np.int64), []
-        for name, own, levels in zip(names, self.columns, self.each, strict=True):
-            found, values = pd.factorize(table[name])
+        for name, column, levels in zip(names, self.columns, self.by_column, strict=True):
+            rows, values = pd.factorize(table[name])
             places = positions(values.tolist(), levels)
-            codes = np.append(places, -1)[found]
+            codes = np.append(places, -1)[rows]
             if (places < 0).any():
                 raise DataError(
                     f"Column {name!r}{where} has {listing(values[places < 0])} in "
-                    f"{rows_named(table.index, (codes < 0) & (found >= 0))}, but the levels of "
-                    f"{own!r} in the cohort are {listing(levels)}. Code both in the same way, "
+                    f"{rows_named(table.index, (codes < 0) & (rows >= 0))}, but the levels of "
+                    f"{column!r} in the cohort are {listing(levels)}. Code both in the same way, "
                     "and leave a cell empty where there is no reading."
                 )
             joint = joint * len(levels) + codes
-            gaps.append(found < 0)
+            gaps.append(rows < 0)
         missing = np.logical_or.reduce(gaps)
         if (partly := missing & ~np.logical_and.reduce(gaps)).any():
             raise DataError(

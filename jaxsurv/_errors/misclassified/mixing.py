@@ -52,12 +52,12 @@ class Part:
         if self.by_observed and isinstance(source, CountedRates) and source.outside is None:
             return source.unbiased_indicators(counts, patterns)
         inverse = jnp.linalg.inv(self.solve(counts, inputs)[0])
-        each = inverse[patterns.group[:, None], patterns.readings]
+        by_reading = inverse[patterns.group[:, None], patterns.readings]
         if self.by_observed:
             # Using further readings only where the first called for them would bias the mean.
-            return each[:, 0]
+            return by_reading[:, 0]
         taken = patterns.readings[..., None] >= 0
-        return with_truth((each * taken).sum(axis=1) / taken.sum(axis=1), patterns)
+        return with_truth((by_reading * taken).sum(axis=1) / taken.sum(axis=1), patterns)
 
 
 @jax.tree_util.register_dataclass

@@ -99,9 +99,9 @@ class CountedRates:
         totals = totals + validated.sum(axis=-1)[..., None] * jnp.eye(size)
         absent = totals.sum(axis=-1, keepdims=True) == 0
         correction = jnp.linalg.inv(_shares(totals, axis=-1) + absent * jnp.eye(size))
-        own = predictive[cohort.group, cohort.stratum, :, cohort.readings[:, 0]]
-        own = with_truth(own, cohort)
-        return jnp.einsum("pk,pkl->pl", own, correction[cohort.group, cohort.stratum])
+        posterior = predictive[cohort.group, cohort.stratum, :, cohort.readings[:, 0]]
+        posterior = with_truth(posterior, cohort)
+        return jnp.einsum("pk,pkl->pl", posterior, correction[cohort.group, cohort.stratum])
 
     def _validated(self, counts: Array, patterns: Patterns) -> Array:
         """(groups, strata, true, recorded)."""
@@ -167,8 +167,8 @@ RateSource = StatedRates | FunctionRates | CountedRates | FittedRates
 
 def probability_of_readings(matrices: Array, patterns: Patterns) -> Array:
     """(P, K) the probability of each pattern's readings, given each true level."""
-    each = matrices[patterns.group[:, None], :, patterns.readings]
-    return jnp.where(patterns.readings[..., None] >= 0, each, 1.0).prod(axis=1)
+    by_reading = matrices[patterns.group[:, None], :, patterns.readings]
+    return jnp.where(patterns.readings[..., None] >= 0, by_reading, 1.0).prod(axis=1)
 
 
 def with_truth(values: Array, patterns: Patterns) -> Array:

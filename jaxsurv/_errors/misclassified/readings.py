@@ -10,8 +10,8 @@ import pandas as pd
 
 from jaxsurv._data.labels import positions
 from jaxsurv._data.messages import counted, listing
-from jaxsurv._data.study import complete_rows
-from jaxsurv._data.tables import Columns, as_table, group_codes, reading_warnings, select
+from jaxsurv._data.tables import Columns, as_table, group_codes
+from jaxsurv._data.validation import IN_VALIDATION, read_validation
 from jaxsurv._engine.descriptions import as_names
 from jaxsurv._errors.misclassified.description import Misclassified
 from jaxsurv._errors.misclassified.levels import Levels
@@ -41,12 +41,12 @@ def distinct_patterns(parts: Sequence[Patterns]) -> tuple[np.ndarray, list[Patte
                 pattern = pattern * (highest - lowest + 1) + (column - lowest)
                 span *= int(highest - lowest + 1)
             if span > 2**31:
-                pattern, found = pd.factorize(pattern)
-                span = len(found)
-    pattern, found = pd.factorize(pattern)
-    example = np.empty(len(found), np.int64)
+                pattern, distinct = pd.factorize(pattern)
+                span = len(distinct)
+    pattern, distinct = pd.factorize(pattern)
+    example = np.empty(len(distinct), np.int64)
     example[pattern] = np.arange(len(pattern))
-    example = pad_with_first(example, padded_length(len(found), smallest=32))
+    example = pad_with_first(example, padded_length(len(distinct), smallest=32))
     return pattern, [jax.tree.map(lambda leaf: leaf[example], part) for part in parts]
 
 
@@ -61,7 +61,7 @@ def read_patterns(
     names: list[tuple[str, ...]] = [(name,) for name in as_names(error.replicates)]
     if all(name in table for name in levels.columns):
         names.insert(0, levels.columns)
-    readings = np.column_stack([levels.codes(table, own, where) for own in names])
+    readings = np.column_stack([levels.codes(table, columns, where) for columns in names])
     # Replicates are exchangeable, so sorting them merges equal patterns.
     readings[:, 1:] = -np.sort(-readings[:, 1:], axis=1)
     truth = np.full(len(table), -1)
@@ -82,14 +82,10 @@ def read_outside(
     # Outside the cohort, replicates need no column of the same name as the covariate.
     first = [name for name in levels.columns if truth or name in Columns(given.table)]
     names = [*first, *truth, *as_names(error.replicates), *by]
-    table = select(given.table, names, "the validation table")
-    where = " of the validation table"
-    if len(table) == 0:
-        raise DataError("The validation table has no rows.")
-    kept, warnings = complete_rows(table, names if truth else by, where)
-    warnings += reading_warnings(given.table, names)
-    own_group, labels = group_codes(table[list(by)])
-    group = positions(labels, groups)[own_group]
+    table, kept, warnings = read_validation(given.table, names, names if truth else by, names)
+    where = IN_VALIDATION
+    outside_group, labels = group_codes(table[list(by)])
+    group = positions(labels, groups)[outside_group]
     if stray := int((kept & (group < 0)).sum()):
         warnings += (
             f"Left out {counted(stray, 'row')}{where} whose {listing(by)} is not in the cohort.",

@@ -42,13 +42,13 @@ class RateReport:
     def _allows(self, inputs: np.ndarray) -> np.ndarray:
         source: Any = self.component.source
         with standard_settings():
-            matrices = np.asarray(jax.vmap(lambda own: source(None, own, None)[0])(inputs))
+            matrices = np.asarray(jax.vmap(lambda draw: source(None, draw, None)[0])(inputs))
         allowed: Any = are_usable(matrices).all(axis=1)
         if self.component.error.predictive is None:
             impossible = _implied_totals(self.component, matrices[allowed], self.recorded)[2]
             allowed[allowed] = ~impossible.any(axis=(1, 2))
-            for at in np.flatnonzero(allowed & (matrices < _ROUNDING).any(axis=(1, 2, 3))):
-                allowed[at] = _are_possible(matrices[at], self.patterns).all()
+            for index in np.flatnonzero(allowed & (matrices < _ROUNDING).any(axis=(1, 2, 3))):
+                allowed[index] = _are_possible(matrices[index], self.patterns).all()
         return allowed
 
     @property
@@ -66,11 +66,11 @@ class RateReport:
             {
                 "column": ", ".join(component.levels.columns),
                 "group": [
-                    None if component.error.by is None else plain(component.groups[at])
-                    for at in group
+                    None if component.error.by is None else plain(component.groups[code])
+                    for code in group
                 ],
-                "true": [labels[at] for at in true],
-                "recorded": [labels[at] for at in recorded],
+                "true": [labels[level] for level in true],
+                "recorded": [labels[level] for level in recorded],
                 "given": "recorded" if is_predictive else "true",
                 "probability": self.matrices.ravel(),
                 "se": self.errors.ravel(),
@@ -187,21 +187,23 @@ def _check_prevalence(component: Component, matrices: np.ndarray, recorded: np.n
 
 def _are_possible(matrices: np.ndarray, patterns: Patterns) -> np.ndarray:
     """(P,) whether some true level could give each pattern."""
-    each = matrices[patterns.group[:, None], :, patterns.readings]
-    possible = ((each > _ROUNDING) | (patterns.readings[..., None] < 0)).all(axis=1)
+    by_reading = matrices[patterns.group[:, None], :, patterns.readings]
+    possible = ((by_reading > _ROUNDING) | (patterns.readings[..., None] < 0)).all(axis=1)
     possible &= (patterns.truth[:, None] < 0) | (
-        patterns.truth[:, None] == np.arange(each.shape[-1])
+        patterns.truth[:, None] == np.arange(by_reading.shape[-1])
     )
     return possible.any(axis=1)
 
 
 def _check_possible(component: Component, matrices: np.ndarray, patterns: Patterns) -> None:
     if not (possible := _are_possible(matrices, patterns)).all():
-        at = possible.argmin()
+        first = possible.argmin()
         labels = component.levels.labels
-        readings = [labels[level] for level in patterns.readings[at] if level >= 0]
+        readings = [labels[level] for level in patterns.readings[first] if level >= 0]
         truth = (
-            "" if patterns.truth[at] < 0 else f" with the true level {labels[patterns.truth[at]]!r}"
+            ""
+            if patterns.truth[first] < 0
+            else f" with the true level {labels[patterns.truth[first]]!r}"
         )
         raise DataError(
             f"Some rows of {component.levels.name} are read as {readings}{truth}, which the rates "

@@ -75,7 +75,7 @@ def adjusted_p_values(study: Study, rows: Patterns, levels: Levels) -> tuple[flo
     extra = extra_readings(rows)
     # Thinning each kind of row separately keeps the rare kind, and every test stays valid.
     kinds = (np.flatnonzero(extra == 0), np.flatnonzero(extra > 0))
-    used = np.concatenate([own[:: len(own) // _MOST_ROWS + 1] for own in kinds])
+    used = np.concatenate([rows[:: len(rows) // _MOST_ROWS + 1] for rows in kinds])
 
     def dummies(codes: np.ndarray) -> np.ndarray:
         return codes[used, None] == np.unique(codes[used])

@@ -233,20 +233,22 @@ def _labelled_like(values: Any, model: Any) -> Any:
 def _in_level_order(table: pd.DataFrame, argument: str, levels: Levels) -> np.ndarray:
     places = []
     for side, labels in (("row", table.index.tolist()), ("column", table.columns.tolist())):
-        found = positions(levels.labels, labels)
-        if (found < 0).any():
-            lacking = [level for level, at in zip(levels.labels, found, strict=True) if at < 0]
+        order = positions(levels.labels, labels)
+        if (order < 0).any():
+            lacking = [
+                level for level, place in zip(levels.labels, order, strict=True) if place < 0
+            ]
             raise DataError(
                 f"The {argument} of {levels.name} has no {side} for the level {listing(lacking)}; "
                 f"its {side}s are {listing(labels, 12)}. Label them with the levels in the data."
             )
         if len(labels) > levels.size:
-            spare = [label for at, label in enumerate(labels) if at not in found]
+            spare = [label for place, label in enumerate(labels) if place not in order]
             raise DataError(
                 f"The {argument} of {levels.name} has a {side} for {listing(spare)}, a level that "
                 "is never recorded or is listed twice. Remove it, or merge it with another."
             )
-        places.append(found)
+        places.append(order)
     return table.to_numpy(dtype=object)[np.ix_(*places)]
 
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxsurv._data.study import Study
 from jaxsurv._errors.mismeasured.measurements import Measurements
-from jaxsurv._errors.mismeasured.periods import MOST_PERIODS, Pieces
+from jaxsurv._errors.mismeasured.periods import MOST_PERIODS, Episodes
 from jaxsurv._errors.mismeasured.sources import regress, static
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
@@ -50,7 +50,7 @@ class Moments(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Calibration:
-    """Padded pieces, and how they are pooled.
+    """Padded episodes, and how they are pooled.
 
     Attributes:
         group: (N,) a number for each stratum in each period; each has its own mean.
@@ -68,7 +68,7 @@ class Calibration:
     groups: int = static()
 
     def moments(self, normals: Normals, weights: Array) -> tuple[Moments, Array]:
-        """Also each piece's values and other covariates, less the means of its group."""
+        """Also each episode's values and other covariates, less the means of its group."""
         weights = weights[self.owner] * self.share
         joint = jnp.hstack([normals.mean[self.owner], self.others[self.owner]])
         sizes = totals_by_label(weights, self.group, self.groups)
@@ -79,56 +79,58 @@ class Calibration:
 
         @jax.checkpoint
         def of_period(period: Array) -> Moments:
-            own = jnp.where(self.period == period, weights, 0.0)
-            own = own / jnp.where(own.sum() > 0, own.sum(), 1.0)
-            squares = deviations.T @ (own[:, None] * deviations) / self.freedom[period]
+            shares = jnp.where(self.period == period, weights, 0.0)
+            shares = shares / jnp.where(shares.sum() > 0, shares.sum(), 1.0)
+            squares = deviations.T @ (shares[:, None] * deviations) / self.freedom[period]
             slopes, residual = regress(squares, size)
-            return Moments(slopes, squares[:size, :size], residual, jnp.tensordot(own, errors, 1))
+            return Moments(
+                slopes, squares[:size, :size], residual, jnp.tensordot(shares, errors, 1)
+            )
 
         return lax.map(of_period, jnp.arange(len(self.donor))), deviations
 
 
 def true_given_recorded(normals: Normals, weights: Array, calibration: Calibration) -> Normals:
-    """Each piece's distribution; NaN if the error leaves the true values no variance."""
+    """Each episode's distribution; NaN if the error leaves the true values no variance."""
     moments, deviations = calibration.moments(normals, weights)
     truth = moments.residual - moments.error
     pivots = jax.vmap(lambda matrix: eliminate(matrix, matrix[:, :0])[1])(truth)
     penalty = jnp.where((pivots[calibration.donor] > 0).all(), 0.0, jnp.nan)
     size = truth.shape[-1]
 
-    def of_piece(value: Array, error: Array, deviation: Array, donor: Array) -> Normals:
+    def of_episode(value: Array, error: Array, deviation: Array, donor: Array) -> Normals:
         residual = deviation[:size] - deviation[size:] @ moments.slopes[donor]
         noise_share = eliminate(truth[donor] + error, error)[0].T
         return Normals(value - noise_share @ residual + penalty, noise_share @ truth[donor])
 
     owner, donor = calibration.owner, calibration.donor[calibration.period]
-    return jax.vmap(of_piece)(normals.mean[owner], normals.covariance[owner], deviations, donor)
+    return jax.vmap(of_episode)(normals.mean[owner], normals.covariance[owner], deviations, donor)
 
 
 def prepare_calibration(
-    measurements: Measurements, study: Study, pieces: Pieces
+    measurements: Measurements, study: Study, episodes: Episodes
 ) -> tuple[Calibration, Moments, np.ndarray]:
     """Every period stands on its own. Also its moments, and (J,) its effective size."""
-    periods = 1 if len(pieces.first_times) == 1 else MOST_PERIODS
-    strata = pieces.study.strata
-    if strata is not None and pieces.study is study:
+    periods = 1 if len(episodes.first_times) == 1 else MOST_PERIODS
+    strata = episodes.study.strata
+    if strata is not None and episodes.study is study:
         strata = strata[measurements.first_row]  # later strata may hold no first row
-    group, labels = pd.factorize(0 * pieces.owner if strata is None else strata)
-    weights = study.case_weights[pieces.owner] * pieces.share
+    group, labels = pd.factorize(0 * episodes.owner if strata is None else strata)
+    weights = study.case_weights[episodes.owner] * episodes.share
     # A count stands for that many subjects; a sampling weight, for one.
-    squares = weights * (pieces.share if measurements.sampling.counts else weights)
+    squares = weights * (episodes.share if measurements.sampling.counts else weights)
     sizes = np.bincount(group, weights)[group]
-    lost = np.bincount(pieces.period, squares / np.where(sizes > 0, sizes, 1.0), periods)
-    totals = np.bincount(pieces.period, weights, periods)
+    lost = np.bincount(episodes.period, squares / np.where(sizes > 0, sizes, 1.0), periods)
+    totals = np.bincount(episodes.period, weights, periods)
     freedom = 1 - lost / np.where(totals > 0, totals, 1.0)
-    subjects = weights if measurements.sampling.counts else pieces.share
-    effective = np.bincount(pieces.period, subjects, periods) * freedom
+    subjects = weights if measurements.sampling.counts else episodes.share
+    effective = np.bincount(episodes.period, subjects, periods) * freedom
 
     length = padded_length(len(group))
     calibration = Calibration(
-        pad_with_first(pieces.owner, length),
-        pad_with_zeros(pieces.share, length),
-        pad_with_first(pieces.period, length),
+        pad_with_first(episodes.owner, length),
+        pad_with_zeros(episodes.share, length),
+        pad_with_first(episodes.period, length),
         pad_with_first(group, length),
         pad_with_first(measurements.others, len(measurements.sampling.weights)),
         np.where(freedom > 1e-9, freedom, 1.0),

@@ -15,7 +15,7 @@ from jaxsurv._errors.mismeasured.calibration import (
     true_given_recorded,
 )
 from jaxsurv._errors.mismeasured.measurements import Measurements
-from jaxsurv._errors.mismeasured.periods import Pieces, whole_rows
+from jaxsurv._errors.mismeasured.periods import Episodes, whole_rows
 from jaxsurv._errors.mismeasured.quadrature import Grid, lay_grid, probabilities
 from jaxsurv._errors.mismeasured.report import check_variance
 from jaxsurv.core._normal_risks import Normals, monomials
@@ -26,14 +26,14 @@ _VALIDATED_PER_STRATUM = 10
 
 @dataclass(frozen=True)
 class Conditional:
-    """The pieces, and their calibration; Berkson error needs none, as it is stated this way."""
+    """The episodes, and their calibration; Berkson error needs none, as it is stated this way."""
 
     measurements: Measurements
-    pieces: Pieces
+    episodes: Episodes
     calibration: Calibration | None
 
     def error_model(self, form: PyTree = None) -> ErrorModel:
-        """Each piece's `Normals`, or `form(normals)`."""
+        """Each episode's `Normals`, or `form(normals)`."""
         estimated = self.calibration is not None and self.measurements.has_error
         return self.measurements.error_model(
             _conditional, self.calibration, form, reads_cohort=estimated
@@ -48,12 +48,16 @@ def condition(
 ) -> tuple[Conditional, Moments | None, list[str]]:
     """The calibration for all of follow-up, its moments, and every warning about the error."""
     warnings = [
-        message for own in measurements.readings for message in own.warnings + own.chosen_by_outcome
+        message
+        for reading in measurements.readings
+        for message in reading.warnings + reading.chosen_by_outcome
     ]
     sample = measurements.subjects > 0
     if measurements.is_berkson:
         return Conditional(measurements, whole_rows(study, sample), None), None, warnings
-    validated = [own.validated for own in measurements.readings if own.validated is not None]
+    validated = [
+        reading.validated for reading in measurements.readings if reading.validated is not None
+    ]
     is_regression = False
     if prefer_validated and validated:
         # Fitted to these rows alone, the calibration is the regression of the truth on what was
@@ -63,12 +67,14 @@ def condition(
         counts = np.bincount(strata, chosen * measurements.subjects)
         if counts[strata[sample]].min() >= _VALIDATED_PER_STRATUM:
             sample, is_regression = chosen, True
-    for own in measurements.readings:
-        warnings += () if is_regression and own.validated is not None else own.chosen_by_value
-    pieces = whole_rows(study, sample)
-    calibration, moments, sizes = prepare_calibration(measurements, study, pieces)
+    for reading in measurements.readings:
+        warnings += (
+            () if is_regression and reading.validated is not None else reading.chosen_by_value
+        )
+    episodes = whole_rows(study, sample)
+    calibration, moments, sizes = prepare_calibration(measurements, study, episodes)
     warnings += check_variance(measurements, moments, sizes[0])
-    return Conditional(measurements, pieces, calibration), moments, warnings
+    return Conditional(measurements, episodes, calibration), moments, warnings
 
 
 def expected_design(conditional: Conditional) -> np.ndarray:
@@ -76,7 +82,7 @@ def expected_design(conditional: Conditional) -> np.ndarray:
     design, normals = conditional.measurements.design, conditional.normals()
     matrix = design.study.matrix.copy()
     if design.polynomial is None:
-        grid, candidates = lay_grid(design, normals, conditional.pieces.owner)
+        grid, candidates = lay_grid(design, normals, conditional.episodes.owner)
         form = jax.tree_util.Partial(weights_of_nodes, grid)
     else:
         candidates = design.polynomial
@@ -99,4 +105,4 @@ def weights_of_nodes(grid: Grid, normals: Normals) -> Array:
 
 
 def mean_monomials(like: Array, normals: Normals) -> Array:
-    return jax.vmap(lambda own: monomials(own.mean, len(like), own.covariance))(normals)
+    return jax.vmap(lambda row: monomials(row.mean, len(like), row.covariance))(normals)

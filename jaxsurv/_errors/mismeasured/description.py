@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv._engine.descriptions import ErrorDescription, StatedArgument, as_names
+from jaxsurv._engine.descriptions import StatedArgument, as_names
+from jaxsurv._errors.covariate_description import CovariateDescription
 from jaxsurv._errors.mismeasured.stated import StatedError, read_stated
-from jaxsurv._exceptions import DataError
 
 CLASSICAL = "classical error in a continuous covariate"
 BERKSON = "Berkson error in a continuous covariate"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Mismeasured(ErrorDescription):
+class Mismeasured(CovariateDescription):
     """A continuous covariate whose recorded value has normal error.
 
     State the error (`sd` or `cov`), or have it estimated (`replicates` or `truth`).
@@ -74,22 +74,10 @@ class Mismeasured(ErrorDescription):
                 ),
             }
         )
-        names = [*columns, *truth, *(name for own in self._occasions for name in own)]
+        names = [*columns, *truth, *(name for occasion in self._occasions for name in occasion)]
         twice = len(set(names)) < len(names)
         self._refuse({"names a column twice among column, truth and replicates": twice})
         self._stated()
-
-    def __repr__(self) -> str:
-        parts = [repr(self.column)]
-        for name, value in vars(self).items():
-            if name != "column" and value is not None and value is not False:
-                is_table = name == "validation" and hasattr(value, "shape")
-                parts.append(f"{name}=<table>" if is_table else f"{name}={value!r}")
-        return f"Mismeasured({', '.join(parts)})"
-
-    @property
-    def _names(self) -> tuple[str, ...]:
-        return as_names(self.column)
 
     @property
     def _occasions(self) -> list[tuple[str, ...]]:
@@ -98,29 +86,29 @@ class Mismeasured(ErrorDescription):
         if given is None:
             return []
         if isinstance(given, Mapping):
-            each = [as_names(given.get(name)) for name in columns]
-            each *= set(given) == set(columns)
+            by_column = [as_names(given.get(name)) for name in columns]
+            by_column *= set(given) == set(columns)
         elif not np.iterable(given) or isinstance(given, str) or _is_flat(given, columns):
-            each = [as_names(given)]
+            by_column = [as_names(given)]
         else:
-            each = [as_names(own) for own in given]
-        uneven = len(each) != len(columns) or len(set(map(len, each))) > 1 or not each[0]
+            by_column = [as_names(names) for names in given]
+        uneven = (
+            len(by_column) != len(columns) or len(set(map(len, by_column))) > 1 or not by_column[0]
+        )
         self._refuse({"needs the same number of replicates, one or more, for each column": uneven})
-        return list(zip(*each, strict=True))
+        return list(zip(*by_column, strict=True))
 
     def _stated(self) -> StatedError | None:
         if self.sd is None and self.cov is None:
             return None
         return read_stated(self._names, self.sd, self.cov)
 
-    def _refuse(self, rules: Mapping[str, bool]) -> None:
-        for complaint, broken in rules.items():
-            if broken:
-                raise DataError(f"Mismeasured({self.column!r}) {complaint}.")
-
     def _columns(self) -> tuple[Sequence[str], Sequence[str]]:
         stated = self._stated()
-        further = (*as_names(self.truth), *(name for own in self._occasions for name in own))
+        further = (
+            *as_names(self.truth),
+            *(name for occasion in self._occasions for name in occasion),
+        )
         return (
             (*self._names, *(() if stated is None else stated.columns.values())),
             further if self.validation is None else (),

@@ -90,7 +90,10 @@ def other_covariates(study: Study, names: Sequence[str]) -> np.ndarray:
     blocks = [np.delete(study.matrix, study.design.columns_reading(names), axis=1)]
     if study.offset is not None:
         blocks.append(study.offset[:, None])
-    if any(set(own) & set(names) and set(own) - set(names) for own in study.formula.term_columns):
+    if any(
+        set(columns) & set(names) and set(columns) - set(names)
+        for columns in study.formula.term_columns
+    ):
         # A covariate that appears only in an interaction shows when the others are held fixed.
         for choose in (np.min, np.max):
             fixed = {name: choose(study.table[name].to_numpy()) for name in names}
@@ -101,11 +104,11 @@ def other_covariates(study: Study, names: Sequence[str]) -> np.ndarray:
 def _plain_polynomial(design: TrueDesign) -> np.ndarray | None:
     """The coefficients if each error-prone column stands alone, as it most often does."""
     study, scale = design.study, design.scale
-    found = [study.design.names[position] for position in design.uncertain]
-    if scale.logged.any() or sorted(found) != sorted(scale.names):
+    uncertain = [study.design.names[position] for position in design.uncertain]
+    if scale.logged.any() or sorted(uncertain) != sorted(scale.names):
         return None
-    slopes = np.array([[name == column for column in found] for name in scale.names], float)
-    shape = (len(study.table), 1 + len(found), len(found))
+    slopes = np.array([[name == column for column in uncertain] for name in scale.names], float)
+    shape = (len(study.table), 1 + len(uncertain), len(uncertain))
     return np.broadcast_to(np.vstack([scale.origin @ slopes, slopes]), shape)
 
 
@@ -113,10 +116,10 @@ def _refuse_dependent_rows(design: TrueDesign, recorded: np.ndarray) -> None:
     study = design.study
     table = study.table[study.formula.covariate_columns]
     for rows in np.array_split(np.argsort(recorded[:, 0]), 2):
-        own = table.iloc[rows]
-        values = {name: own[name].to_numpy() for name in design.scale.names}
-        found = study.design.evaluate_with(own, values, check=False)
-        if not _agree(found, study.matrix[rows][:, design.uncertain], found):
+        repeated = table.iloc[rows]
+        values = {name: repeated[name].to_numpy() for name in design.scale.names}
+        evaluated = study.design.evaluate_with(repeated, values, check=False)
+        if not _agree(evaluated, study.matrix[rows][:, design.uncertain], evaluated):
             raise DataError(
                 f"A term that uses {listing(values)} depends on other rows, as x - x.mean() does, "
                 "so it cannot be evaluated at other true values. Use center(...) or scale(...), "
@@ -153,8 +156,8 @@ def _find_polynomial(
         inverse = np.linalg.pinv(_monomials(anchors / steps, quadratic), 1e-10) / units[:, None]
         polynomial = inverse @ at_anchors
         if all(
-            _agree(_monomials(points, quadratic) @ polynomial, found, at_anchors)
-            for points, found in ((anchors, at_anchors), (probes, at_probes))
+            _agree(_monomials(points, quadratic) @ polynomial, exact, at_anchors)
+            for points, exact in ((anchors, at_anchors), (probes, at_probes))
         ):
             return polynomial
     return None

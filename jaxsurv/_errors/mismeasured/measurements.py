@@ -99,7 +99,9 @@ def read_measurements(
     )
     others, as_measured = _other_features(study, names, first_row)
     event = np.bincount(first_row, study.survival.event, len(first_row)) > 0
-    readings = tuple(read_description(own, study, as_measured, subjects, event) for own in errors)
+    readings = tuple(
+        read_description(error, study, as_measured, subjects, event) for error in errors
+    )
     if settings.method != "risk-set-calibration":
         others = as_measured
     recorded = np.hstack([reading.recorded for reading in readings])
@@ -137,11 +139,7 @@ def _other_features(
 
 def _refuse_categories(study: Study, name: str) -> None:
     column = study.table[name]
-    as_factor = any(
-        factor.expr.replace("`", "").startswith((f"C({name})", f"C({name},"))
-        for term in study.formula.terms
-        for factor in term.factors
-    )
+    as_factor = name in study.formula.factor_columns
     if as_factor or column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
         raise DataError(
             f"The column {name!r} is categorical, but Mismeasured describes a continuous one. "
@@ -153,7 +151,9 @@ def _find_first_rows(errors: Sequence[Mismeasured], study: Study) -> np.ndarray:
     outcome = study.survival
     if outcome.start_rank is None:
         return np.arange(len(study.table))
-    names = list(dict.fromkeys(name for own in errors for part in own._columns() for name in part))
+    names = list(
+        dict.fromkeys(name for error in errors for part in error._columns() for name in part)
+    )
     readings = group_codes(study.table[names])[0]
     # With a stated Berkson error nothing is estimated from the rows, so repeats do no harm.
     harmless = all(error.berkson and error.truth is None for error in errors)

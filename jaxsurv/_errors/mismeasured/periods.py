@@ -10,17 +10,17 @@ from jaxsurv._data.study import Study
 
 MOST_PERIODS = 20
 _FEWEST_PERIODS = 5
-_MOST_PIECES = 4_000_000
+_MOST_EPISODES = 4_000_000
 
 
 @dataclass(frozen=True)
-class Pieces:
-    """N pieces, each of one row in one period.
+class Episodes:
+    """N episodes, each of one row in one period.
 
     Attributes:
         owner: (N,) the row.
-        share: (N,) how much the piece counts in its period's calibration.
-        study: its outcome and strata, and nothing else, have an entry for each piece. Each period
+        share: (N,) how much the episode counts in its period's calibration.
+        study: its outcome and strata, and nothing else, have an entry for each episode. Each period
             of a stratum is a stratum, which holds only the events of that period.
         first_times: each period's first event time.
     """
@@ -32,23 +32,23 @@ class Pieces:
     first_times: np.ndarray
 
 
-def whole_rows(study: Study, share: np.ndarray) -> Pieces:
+def whole_rows(study: Study, share: np.ndarray) -> Episodes:
     """One period."""
     rows = np.arange(len(share))
-    return Pieces(rows, 0 * rows, share * 1.0, study, np.zeros(1))
+    return Episodes(rows, 0 * rows, share * 1.0, study, np.zeros(1))
 
 
-def cut_at_events(study: Study) -> Pieces:
+def cut_at_events(study: Study) -> Episodes:
     """Periods with about equal numbers of events; one for each event time, if those are few.
 
-    A piece's share is that of the period's events at which its row is at risk, so a period's
-    pieces make up the average of its risk sets.
+    An episode's share is that of the period's events at which its row is at risk, so a period's
+    episodes make up the average of its risk sets.
     """
     outcome = study.survival
     events = np.bincount(outcome.stop_rank, study.case_weights * outcome.event, len(outcome.times))
     passed = np.cumsum(events)
     ranks = np.flatnonzero(events)
-    wanted = int(np.clip(_MOST_PIECES // len(outcome.event), _FEWEST_PERIODS, MOST_PERIODS))
+    wanted = int(np.clip(_MOST_EPISODES // len(outcome.event), _FEWEST_PERIODS, MOST_PERIODS))
     if len(ranks) > wanted:
         before = (passed - events)[ranks] / passed[-1]
         ranks = ranks[np.unique(np.floor(before * wanted + 1e-9), return_index=True)[1]]
@@ -71,5 +71,5 @@ def cut_at_events(study: Study) -> Pieces:
         event=outcome.event[owner] & (np.searchsorted(ranks, stop_rank, "right") - 1 == period),
     )
     strata = period if study.strata is None else study.strata[owner] * len(ranks) + period
-    pieces = dataclasses.replace(study, outcome=cut, strata=strata)
-    return Pieces(owner, period, np.concatenate(shares), pieces, outcome.times[ranks])
+    split = dataclasses.replace(study, outcome=cut, strata=strata)
+    return Episodes(owner, period, np.concatenate(shares), split, outcome.times[ranks])

@@ -36,7 +36,7 @@ _NEGLIGIBLE = 1e-3  # a row's probability of values at which the formula is unde
 
 
 class Grid(NamedTuple):
-    """K standard normal `nodes` (K, k), placed for each of N pieces by the `fitted` normals.
+    """K standard normal `nodes` (K, k), placed for each of N episodes by the `fitted` normals.
 
     Attributes:
         log_weights: (N, K); minus infinity for a node that is not used.
@@ -51,15 +51,17 @@ class Grid(NamedTuple):
 
 def probabilities(normals: Normals, grid: Grid) -> Array:
     """(N, K) the rule's weights, times the ratio of the density to the fitted one."""
-    return jax.vmap(probabilities_of_piece, (0, Grid(None, 0, 0, 0)))(normals, grid)  # type: ignore[arg-type]
+    return jax.vmap(probabilities_of_episode, (0, Grid(None, 0, 0, 0)))(normals, grid)  # type: ignore[arg-type]
 
 
-def probabilities_of_piece(own: Normals, grid: Grid) -> Array:
+def probabilities_of_episode(episode: Normals, grid: Grid) -> Array:
     """(K,) one row of `probabilities`."""
     nodes, log_weights, fitted, inverse = grid
-    distances = (nodes - inverse @ (own.mean - fitted.mean)).T
-    spread = jnp.eye(len(inverse)) + inverse @ (own.covariance - fitted.covariance) @ inverse.T
-    squares = jnp.sum(distances * eliminate(spread, distances)[0], axis=0)
+    distances = (nodes - inverse @ (episode.mean - fitted.mean)).T
+    covariance = (
+        jnp.eye(len(inverse)) + inverse @ (episode.covariance - fitted.covariance) @ inverse.T
+    )
+    squares = jnp.sum(distances * eliminate(covariance, distances)[0], axis=0)
     return jax.nn.softmax(log_weights + (jnp.sum(nodes**2, axis=1) - squares) / 2)
 
 
@@ -94,7 +96,7 @@ def lay_grid(
     with np.errstate(divide="ignore"):
         log_weights = np.log(np.where(undefined, 0.0, weights))
 
-    # A spread that is mere rounding would turn rounding in the mean into a large shift.
+    # A variance that is mere rounding would turn rounding in the mean into a large shift.
     scale = fitted.mean.std(axis=0) + np.abs(root).max(axis=(0, 2))
     scale = np.where(scale > 0, scale, 1.0)
     scaled = root / scale[:, None]
@@ -118,7 +120,7 @@ def check_quadrature(coarse: Problem, solved: Solved, width: int | None = None) 
     ]
 
 
-def _choose_points(names: Sequence[str], pieces: int, width: int) -> int:
+def _choose_points(names: Sequence[str], episodes: int, width: int) -> int:
     size = len(names)
     if size not in _POINTS:
         raise DataError(
@@ -126,7 +128,7 @@ def _choose_points(names: Sequence[str], pieces: int, width: int) -> int:
             "linear and quadratic terms, or use method='simex'."
         )
     for points in _POINTS[size]:
-        cells = pieces * width * len(product_rule(points, size, REACH)[1])
+        cells = episodes * width * len(product_rule(points, size, REACH)[1])
         if cells <= _COMFORTABLE_CELLS:
             break
     if cells > _MOST_CELLS:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._data.messages import counted, listing, refuse_rows
-from jaxsurv._data.study import Study, complete_rows
-from jaxsurv._data.tables import as_numbers, as_table, select
+from jaxsurv._data.study import Study
+from jaxsurv._data.tables import as_numbers
+from jaxsurv._data.validation import IN_VALIDATION, read_validation
 from jaxsurv._engine.descriptions import as_names
 from jaxsurv._engine.error_model import Inputs, in_natural_units
 from jaxsurv._errors.mismeasured.description import Mismeasured
@@ -72,7 +73,7 @@ class _Evidence:
 
     def sample(self, *values: np.ndarray) -> Sample:
         length = padded_length(len(self.index))
-        padded = tuple(pad_with_first(np.nan_to_num(own), length) for own in values)
+        padded = tuple(pad_with_first(np.nan_to_num(part), length) for part in values)
         return Sample(pad_with_zeros(self.used * 1.0, length), float(self.subjects.sum()), padded)
 
 
@@ -142,26 +143,26 @@ def _read_evidence(
 ) -> tuple[_Evidence, tuple[str, ...]]:
     table, where, warnings = study.table, "", tuple[str, ...]()
     if error.validation is not None:
-        where = " of the validation data"
-        names = [name for own in _occasions(error) for name in own]
-        table = select(as_table(error.validation), names, "the validation data")
-        if len(table) == 0:
-            raise DataError("The validation data have no rows.")
-        kept, warnings = complete_rows(table, names if error.truth else error._names, where)
+        where = IN_VALIDATION
+        names = [name for occasion in _occasions(error) for name in occasion]
+        required = names if error.truth else error._names
+        table, kept, warnings = read_validation(error.validation, names, required)
         table, subjects = table[kept], np.ones(int(kept.sum()))
-    readings = np.stack([_numbers(error, table, own, where) for own in _occasions(error)], axis=1)
+    readings = np.stack(
+        [_numbers(error, table, occasion, where) for occasion in _occasions(error)], axis=1
+    )
     informs = ~np.isnan(readings[:, 1:, 0]).all(axis=1)
     evidence = _Evidence(table.index, where, readings, informs, subjects * informs)
 
     size, count = len(error._names), evidence.subjects.sum()
     fitted = 1 + size + others if error.truth and not error.berkson else 0
-    found = f"{counted(count, 'row')}{where} {'has' if count == 1 else 'have'} {_further(error)}"
+    how_many = f"{counted(count, 'row')}{where} {'has' if count == 1 else 'have'} {_further(error)}"
     if evidence.used.sum() <= fitted + size:
         raise DataError(
-            f"Only {found}: too few to estimate the error. Add such rows, or state sd or cov."
+            f"Only {how_many}: too few to estimate the error. Add such rows, or state sd or cov."
         )
     if count < fitted + _FEW_FREEDOM:
-        warnings += (f"Only {found}, so the intervals may be too short.",)
+        warnings += (f"Only {how_many}, so the intervals may be too short.",)
     return evidence, warnings
 
 
@@ -304,15 +305,15 @@ def _check_drift(differences: np.ndarray, occasions: list[tuple[str, ...]]) -> t
     """Warnings for columns that differ from the first on average; that is not random error."""
     warnings = []
     for occasion, position in np.ndindex(differences.shape[1:]):
-        own = differences[:, occasion, position]
-        own = own[~np.isnan(own)]
-        if len(own) < 3:
+        observed = differences[:, occasion, position]
+        observed = observed[~np.isnan(observed)]
+        if len(observed) < 3:
             continue
-        share = max(_MATERIAL_DRIFT, _CHANCE**2 / (len(own) + _CHANCE**2))
-        if own.mean() ** 2 > share * np.mean(own**2):
+        share = max(_MATERIAL_DRIFT, _CHANCE**2 / (len(observed) + _CHANCE**2))
+        if observed.mean() ** 2 > share * np.mean(observed**2):
             warnings.append(
                 f"{occasions[occasion + 1][position]!r} differs from {occasions[0][position]!r} "
-                f"by {own.mean():.3g} on average, which is counted as random error and makes the "
-                "error too large. Remove the shift first."
+                f"by {observed.mean():.3g} on average, which is counted as random error and "
+                "makes the error too large. Remove the shift first."
             )
     return tuple(warnings)

@@ -1,4 +1,4 @@
-"""Check the error against the spread of the values, and put it in a table."""
+"""Check the error against the variance of the values, and put it in a table."""
 
 import jax
 import numpy as np
@@ -50,7 +50,9 @@ def check_variance(measurements: Measurements, moments: Moments, size: float) ->
     if shares[-1] >= 1 - 1e-10:
         axis = axes[:, -1] @ whiten
         axis = axis / axis[np.abs(axis).argmax()]
-        terms = " ".join(f"{own:+.3g} {name}" for own, name in zip(axis, scale.names, strict=True))
+        terms = " ".join(
+            f"{loading:+.3g} {name}" for loading, name in zip(axis, scale.names, strict=True)
+        )
         raise DataError(
             f"The error variance of the combination {terms}, {axis @ error @ axis:.4g}, is at or "
             f"above its observed variance{given}, {axis @ residual @ axis:.4g}. {_REMEDY}"
@@ -68,15 +70,15 @@ def variance_check(measurements: Measurements, calibration: Calibration) -> Feas
     model, weights = measurements.model, measurements.sampling.weights
 
     def allows(inputs: np.ndarray) -> np.ndarray:
-        def at(own: np.ndarray) -> bool:
-            normals = model.with_inputs(values=own).evaluate(weights)
+        def is_possible(draw: np.ndarray) -> bool:
+            normals = model.with_inputs(values=draw).evaluate(weights)
             moments = jax.device_get(moments_of(calibration, normals, weights))
             return smallest_share(moments.residual - moments.error, moments)[0] > 1e-10
 
         # In a joint fit, many points differ only in the other errors.
         distinct, place = np.unique(inputs, axis=0, return_inverse=True)
         with standard_settings():
-            return np.array([at(own) for own in distinct], bool)[place]
+            return np.array([is_possible(row) for row in distinct], bool)[place]
 
     return Feasibility(model.inputs, allows)
 
@@ -86,7 +88,7 @@ def error_table(measurements: Measurements, moments: Moments | None) -> pd.DataF
     rows = len(measurements.subjects)
     weights = measurements.design.study.case_weights * (measurements.subjects > 0)
     variances = np.diagonal(measurements.normals.covariance, axis1=1, axis2=2)[:rows]
-    own_columns = iter(variances.T)
+    variance_columns = iter(variances.T)
     lines = []
     for error, reading in zip(measurements.errors, measurements.readings, strict=True):
         source = reading.source
@@ -94,7 +96,7 @@ def error_table(measurements: Measurements, moments: Moments | None) -> pd.DataF
             scale = source.scale[:, position] if isinstance(source, Unbiased) else ~source.is_exact
             squares = scale[:rows] ** 2.0
             counts = weights * (squares > 0)
-            variance = counts @ (next(own_columns) / np.where(squares > 0, squares, 1.0))
+            variance = counts @ (next(variance_columns) / np.where(squares > 0, squares, 1.0))
             variance = variance / counts.sum() if counts.any() else 0.0
             variance = np.expm1(variance) if error.relative and not error.berkson else variance
             kind = "Berkson" if error.berkson else "classical"

@@ -18,7 +18,7 @@ def prepare_rows(
     owner: np.ndarray | None = None,
     at_nodes: np.ndarray | None = None,
 ) -> Covariates:
-    """Rows, or pieces of the rows `owner`, that look up their errors by position.
+    """Rows, or episodes of the rows `owner`, that look up their errors by position.
 
     Their candidates are the columns `at_nodes`, or else the design's polynomial if it has one.
     """

@@ -145,11 +145,13 @@ class Sources:
     ends: tuple[int, ...] = static()
 
     def __call__(self, weights: Array, inputs: Array) -> Normals:
-        own = jnp.split(inputs, self.ends[:-1])
-        each = [part(weights, values) for part, values in zip(self.parts, own, strict=True)]
+        by_source = jnp.split(inputs, self.ends[:-1])
+        normals = [
+            part(weights, values) for part, values in zip(self.parts, by_source, strict=True)
+        ]
         return Normals(
-            jnp.hstack([part.mean for part in each]) - self.origin,
-            jax.vmap(jax.scipy.linalg.block_diag)(*(part.covariance for part in each)),
+            jnp.hstack([part.mean for part in normals]) - self.origin,
+            jax.vmap(jax.scipy.linalg.block_diag)(*(part.covariance for part in normals)),
         )
 
 

@@ -1,1 +1,1 @@
-"""Errors in the survival time, and interval censoring."""
+"""Errors in the survival time: windows and noise."""

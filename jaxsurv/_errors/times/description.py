@@ -156,7 +156,8 @@ class TimeNoise(TimeDescription):
         censoring: as for `TimeWindow`.
 
     Example:
-        >>> error = TimeNoise(sd=Estimate(2.0, se=0.1))
+        >>> TimeNoise(sd=Estimate(2.0, se=0.1)).sd
+        Estimate(2.0, se=0.1)
     """
 
     sd: float | str | Estimate | None = None

@@ -9,8 +9,9 @@ import pandas as pd
 
 from jaxsurv._data.messages import counted, listing, plain, refuse_rows
 from jaxsurv._data.outcomes import read_times
-from jaxsurv._data.study import Study, complete_rows
-from jaxsurv._data.tables import as_table, group_codes, select
+from jaxsurv._data.study import Study
+from jaxsurv._data.tables import group_codes
+from jaxsurv._data.validation import read_validation
 from jaxsurv._engine.error_model import Feasibility, Inputs
 from jaxsurv._engine.estimates import names_of, value_and_se
 from jaxsurv._engine.full_likelihood.baselines import at_quantiles
@@ -75,7 +76,7 @@ class ErrorSizes:
         """Of other stated sizes."""
 
         def allows(inputs: np.ndarray) -> np.ndarray:
-            return np.array([not self.without_room(event, own).any() for own in inputs], bool)
+            return np.array([not self.without_room(event, draw).any() for draw in inputs], bool)
 
         return Feasibility(self.inputs, allows)
 
@@ -167,8 +168,7 @@ def from_delays(
             and (weights == np.rint(weights)).all()
         )
     else:
-        table = select(as_table(validation), [delay, *by], "the validation data")
-        known, warnings = complete_rows(table, [delay, *by], " of the validation data")
+        table, known, warnings = read_validation(validation, [delay, *by], [delay, *by], by)
         weights, as_counts = np.ones(known.sum()), True
     delays = read_times(table[delay][known], negative=True)
     cohort_group, labels = group_codes(study.table[list(by)])
@@ -182,25 +182,25 @@ def from_delays(
             "those rows or merge groups; if their times are exact, give them delays of zero."
         )
 
-    found = []
+    estimates = []
     for label in labels:
-        own = validated_group == validated_code[label]
-        size = weights[own].sum()
-        size = size if as_counts else size**2 / (weights[own] ** 2).sum()
-        value, se = _percentile_and_se(delays[own], weights[own], size, percentile / 100)
+        in_group = validated_group == validated_code[label]
+        size = weights[in_group].sum()
+        size = size if as_counts else size**2 / (weights[in_group] ** 2).sum()
+        value, se = _percentile_and_se(delays[in_group], weights[in_group], size, percentile / 100)
         name = str(plain(label)) if by else "all"
         if value < 0:
             raise DataError(
                 f"The percentile of {delay!r} is negative ({value:g}) in the group {name}. A "
                 "delay is the recorded time minus the true time: check its sign."
             )
-        if size < _FEW_VALIDATED and delays[own].any():
+        if size < _FEW_VALIDATED and delays[in_group].any():
             warnings += (
                 f"The window of the group {name} rests on {counted(round(size), 'delay')}, too "
                 "few to estimate it or its uncertainty well.",
             )
-        found.append((name, int(own.sum()), value, se if value > 0 else 0.0))
-    windows = pd.DataFrame(found, columns=[", ".join(by) or "group", "delays", "earlier", "se"])
+        estimates.append((name, int(in_group.sum()), value, se if value > 0 else 0.0))
+    windows = pd.DataFrame(estimates, columns=[", ".join(by) or "group", "delays", "earlier", "se"])
     return Quantity(
         np.zeros(len(cohort_group)),
         cohort_group + 1,
@@ -217,17 +217,17 @@ def _percentile_and_se(
 ) -> tuple[float, float]:
     """The usual interpolated percentile of `size` values, and the se implied by its interval."""
 
-    def at(levels: np.ndarray) -> np.ndarray:
+    def quantiles(levels: np.ndarray) -> np.ndarray:
         position = np.clip(levels, 0, 1) * (size - 1)
         steps = np.clip((np.floor(position) + np.array([[0.5], [1.5]])) / size, 0, 1)
         below, above = values[at_quantiles((values,), weights, steps)]
         return below + (position - np.floor(position)) * (above - below)
 
     # The level that the sample percentile really has is known to this standard error.
-    spread = np.sqrt(max(level * (1 - level), 1 / size) / size)
-    levels = np.clip(level + np.array([-1.96, 0, 1.96]) * spread, 0, 1)
-    low, value, high = at(levels)
-    return float(value), float((high - low) / (levels[2] - levels[0]) * spread)
+    level_se = np.sqrt(max(level * (1 - level), 1 / size) / size)
+    levels = np.clip(level + np.array([-1.96, 0, 1.96]) * level_se, 0, 1)
+    low, value, high = quantiles(levels)
+    return float(value), float((high - low) / (levels[2] - levels[0]) * level_se)
 
 
 def from_truth(

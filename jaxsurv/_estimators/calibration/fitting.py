@@ -37,7 +37,7 @@ def fit_conditional(conditional: Conditional, study: Study, settings: Settings) 
     normals = conditional.normals()
     uses_nodes = measurements.design.polynomial is None or callable(settings.relative_risk)
     problem, covariates = _problem(method, conditional, normals, settings, uses_nodes)
-    sampling, episodes = measurements.sampling, conditional.pieces.study
+    sampling, episodes = measurements.sampling, conditional.episodes.study
     estimation = fit_partial(method, problem, covariates, study, sampling, settings, episodes)
     assert estimation.solved is not None
     assert estimation.partial_fit is not None
@@ -97,7 +97,7 @@ def _problem(
     *,
     coarse: bool = False,
 ) -> tuple[Problem, Covariates]:
-    design, owner = conditional.measurements.design, conditional.pieces.owner
+    design, owner = conditional.measurements.design, conditional.episodes.owner
     is_averaged = method != "induced" or settings.relative_risk == "linear"
     form = at_nodes = None
     if uses_nodes:
@@ -112,7 +112,7 @@ def _problem(
         kind = AveragedRisk if is_averaged else core.InducedRisk
         risk = kind(settings.relative_risk, covariates.order)
 
-    episodes, is_split = conditional.pieces.study, method == "risk-set-calibration"
+    episodes, is_split = conditional.episodes.study, method == "risk-set-calibration"
     problem = partial_problem(risk, covariates, episodes, settings, owner if is_split else None)
     # Refitted on the survivors, the calibration itself depends on the outcomes.
     model = conditional.error_model(form)

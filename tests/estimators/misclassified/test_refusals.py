@@ -53,7 +53,7 @@ def data():
         ({"truth": "recoded"}, "'recoded' has 2 in rows .* levels of 'x' in the cohort are 0, 1"),
         (
             {"truth": "true", "validation": pd.DataFrame({"x": [0]})},
-            "'true' in the validation table",
+            "'true' in the validation data",
         ),
         ({"truth": "true", "sensitivity": 1, "specificity": 0.9}, "rates make impossible"),
         ({"replicates": "x2"}, "not identifiable from 2 readings"),

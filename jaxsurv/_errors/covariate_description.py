@@ -1,0 +1,29 @@
+"""What the descriptions of an error in a covariate have in common."""
+
+from collections.abc import Mapping, Sequence
+
+from jaxsurv._engine.descriptions import ErrorDescription, as_names
+from jaxsurv._exceptions import DataError
+
+
+class CovariateDescription(ErrorDescription):
+    """An error in the covariates that `column` names."""
+
+    column: str | Sequence[str]
+
+    def __repr__(self) -> str:
+        parts, defaults = [repr(self.column)], vars(type(self))
+        for name, value in vars(self).items():
+            if name != "column" and value is not defaults.get(name):
+                is_table = name == "validation" and hasattr(value, "shape")
+                parts.append(f"{name}=<table>" if is_table else f"{name}={value!r}")
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return as_names(self.column)
+
+    def _refuse(self, rules: Mapping[str, bool]) -> None:
+        for complaint, broken in rules.items():
+            if broken:
+                raise DataError(f"{type(self).__name__}({self.column!r}) {complaint}.")
