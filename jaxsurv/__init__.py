@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from jaxsurv import core as core
     from jaxsurv import extend as extend
     from jaxsurv import scenarios as scenarios
-    from jaxsurv._data.files import read as read
+    from jaxsurv._data.files.reading import read as read
     from jaxsurv._data.splitting import split_follow_up as split_follow_up
     from jaxsurv._engine.estimates import Estimate as Estimate
     from jaxsurv._engine.settings import Bootstrap as Bootstrap
@@ -66,7 +66,7 @@ _HOMES = {
     "load": "_load",
     "log_rank_test": "_nonparametric.log_rank",
     "nelson_aalen": "_nonparametric.curves",
-    "read": "_data.files",
+    "read": "_data.files.reading",
     "sample_size": "_simulation.sweeps.sample_size",
     "score_test": "_score_test",
     "simulate": "_simulation.sweeps.running",

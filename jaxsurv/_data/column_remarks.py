@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.cells import REMARKS
-from jaxsurv._data.expressions import columns_of
+from jaxsurv._data.expressions.expression import columns_of
+from jaxsurv._data.files.cells import REMARKS
+from jaxsurv._data.files.value_labels import ValueLabels
 from jaxsurv._data.formula import Formula
 from jaxsurv._data.messages import listing, plain, rows_named
 from jaxsurv._data.missing_codes import likely_codes
 from jaxsurv._data.outcomes import read_events
 from jaxsurv._data.tables import Columns
-from jaxsurv._data.value_labels import ValueLabels
 
 _MAKES_LEVELS = re.compile(r"\b(C|factor|relevel|strata|isin)\(|[=!]=|%in%")
 _DELIBERATE = re.compile(r"^I\(|\bq?cut\(|[<>]")  # I(x) asks for a trend over the codes

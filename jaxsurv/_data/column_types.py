@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.cells import Unreadable, holds_scalars
+from jaxsurv._data.files.cells import Unreadable, holds_scalars
 from jaxsurv._exceptions import DataError
 
 _NUMBERS = ("floating", "mixed-integer-float", "decimal", "empty")

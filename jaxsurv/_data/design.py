@@ -15,12 +15,12 @@ from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
+from jaxsurv._data.expressions.operators import in_days, kind_of, without_na
+from jaxsurv._data.expressions.transforms import MAX_COLUMNS
 from jaxsurv._data.formula import Formula, is_stratum
 from jaxsurv._data.labels import positions
 from jaxsurv._data.messages import listing, refuse_rows
-from jaxsurv._data.operators import in_days, kind_of, without_na
 from jaxsurv._data.tables import as_numbers, refuse_numbers_as_text
-from jaxsurv._data.transforms import MAX_COLUMNS
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.padding import from_columns
 

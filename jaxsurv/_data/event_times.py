@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsurv._data.expressions import TIME_COLUMN, columns_of
+from jaxsurv._data.expressions.expression import TIME_COLUMN, columns_of
 from jaxsurv._data.formula import Formula
 from jaxsurv._data.outcomes import Outcome, Survival
 from jaxsurv._exceptions import DataError

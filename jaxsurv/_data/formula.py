@@ -14,11 +14,8 @@ from formulaic import Formula as Terms
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from jaxsurv._data.expressions import TIME_COLUMN as TIME_COLUMN
-from jaxsurv._data.expressions import Expression as Expression
-from jaxsurv._data.expressions import Parser, tidy
-from jaxsurv._data.expressions import columns_of as columns_of
-from jaxsurv._data.spelling import TESTS, Token, tokenize, walk, written
+from jaxsurv._data.expressions.expression import TIME_COLUMN, Expression, Parser, columns_of, tidy
+from jaxsurv._data.expressions.spelling import TESTS, Token, tokenize, walk, written
 from jaxsurv._exceptions import DataError
 
 _EXAMPLE = "such as 'Surv(time, event) ~ age + sex'"

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.cells import REMARKS, FileRemarks, convert_cells, holds_scalars, is_number
 from jaxsurv._data.column_types import plain_values
+from jaxsurv._data.files.cells import REMARKS, FileRemarks, convert_cells, holds_scalars, is_number
 from jaxsurv._data.messages import unknown_column
 from jaxsurv._data.tables import Columns
 from jaxsurv._exceptions import DataError

@@ -2,7 +2,7 @@
 
 import ast
 
-from jaxsurv._data.expressions import Expression, columns_of
+from jaxsurv._data.expressions.expression import Expression, columns_of
 from jaxsurv._data.formula import Formula
 from jaxsurv._data.messages import listing
 

@@ -9,11 +9,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.expressions import Expression
+from jaxsurv._data.expressions.expression import Expression
+from jaxsurv._data.expressions.operators import comparable_dates
 from jaxsurv._data.formula import Formula
 from jaxsurv._data.messages import counted, plain, refuse_rows, rows_named
 from jaxsurv._data.near_ties import merge_near_ties
-from jaxsurv._data.operators import comparable_dates
 from jaxsurv._data.tables import as_numbers
 from jaxsurv._exceptions import DataError
 from jaxsurv.core._full_likelihood import ExactTimes, OutcomeModel, exact_times

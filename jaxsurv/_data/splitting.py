@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.cells import REMARKS
-from jaxsurv._data.expressions import Expression
+from jaxsurv._data.expressions.expression import Expression
+from jaxsurv._data.files.cells import REMARKS
 from jaxsurv._data.formula import Formula, parse_formula
 from jaxsurv._data.messages import refuse_rows
 from jaxsurv._data.missing_codes import blank_missing

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.cells import REMARKS
 from jaxsurv._data.column_remarks import column_remarks
 from jaxsurv._data.design import Design, build_design, check_rank
 from jaxsurv._data.event_times import last_event_times
-from jaxsurv._data.expressions import TIME_COLUMN, columns_of
+from jaxsurv._data.expressions.expression import TIME_COLUMN, columns_of
+from jaxsurv._data.files.cells import REMARKS
 from jaxsurv._data.formula import Formula
 from jaxsurv._data.messages import counted, refuse_rows, rows_named
 from jaxsurv._data.outcome_terms import outcome_in_terms

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.cells import REMARKS, is_number
 from jaxsurv._data.column_types import align_dates, plain_values
-from jaxsurv._data.files import read
-from jaxsurv._data.frames import from_arrow, from_polars
+from jaxsurv._data.files.cells import REMARKS, is_number
+from jaxsurv._data.files.frames import from_arrow, from_polars
+from jaxsurv._data.files.reading import read
 from jaxsurv._data.messages import listing, rows_named, unknown_column
 from jaxsurv._exceptions import DataError
 

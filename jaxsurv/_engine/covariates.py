@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsurv._data.design import spaced_rows
-from jaxsurv._data.expressions import columns_of
+from jaxsurv._data.expressions.expression import columns_of
 from jaxsurv._data.study import Study
 from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.estimation import Estimation

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.expressions import Expression
+from jaxsurv._data.expressions.expression import Expression
 from jaxsurv._data.formula import Formula
 from jaxsurv._data.messages import refuse_rows
 from jaxsurv._data.near_ties import merge_near_ties

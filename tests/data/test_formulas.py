@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsurv as js
 from jaxsurv._data.design import build_design
-from jaxsurv._data.expressions import TIME_COLUMN
+from jaxsurv._data.expressions.expression import TIME_COLUMN
 from jaxsurv._data.formula import parse_expression, parse_formula
 from jaxsurv._data.tables import select
 from tests import REFERENCE

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv._data.output import write_table
+from jaxsurv._data.files.output import write_table
 from tests.results.stored import NEW
 from tests.results.test_output import run
 from tests.results.test_saved_fits import STORED

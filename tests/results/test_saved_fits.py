@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jaxsurv as js
-from jaxsurv._data.table_formats import as_csv
+from jaxsurv._data.files.table_formats import as_csv
 from jaxsurv._results.saving.fits import _checksum
 from tests import REFERENCE
 from tests.results import stored

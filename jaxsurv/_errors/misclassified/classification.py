@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsurv._data.expressions import columns_of
+from jaxsurv._data.expressions.expression import columns_of
 from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
 from jaxsurv._data.subjects import first_rows_of_levels, one_row_each

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxsurv._data.design import first_dependent
-from jaxsurv._data.expressions import columns_of
+from jaxsurv._data.expressions.expression import columns_of
 from jaxsurv._data.messages import counted, listing, refuse_rows
 from jaxsurv._data.outcomes import Survival
 from jaxsurv._data.study import Study, read_offset

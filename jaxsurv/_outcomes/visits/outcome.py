@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.expressions import Expression, columns_of
+from jaxsurv._data.expressions.expression import Expression, columns_of
 from jaxsurv._data.formula import Formula
 from jaxsurv._data.messages import counted, refuse_rows
 from jaxsurv._data.near_ties import Ranked, merge_near_ties

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from jaxsurv._data.output import write_atomically
+from jaxsurv._data.files.output import write_atomically
 from jaxsurv._exceptions import DataError
 
 # Okabe and Ito's colours, which people with colour blindness can tell apart.

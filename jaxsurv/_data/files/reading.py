@@ -11,11 +11,11 @@ from typing import Literal
 
 import pandas as pd
 
-from jaxsurv._data.cells import REMARKS, FileRemarks, convert_cells
-from jaxsurv._data.delimited import decode, find_header, read_delimited, under_header
-from jaxsurv._data.frames import from_arrow
+from jaxsurv._data.files.cells import REMARKS, FileRemarks, convert_cells
+from jaxsurv._data.files.delimited import decode, find_header, read_delimited, under_header
+from jaxsurv._data.files.frames import from_arrow
+from jaxsurv._data.files.statistical_files import read_sas, read_spss, read_stata
 from jaxsurv._data.messages import listing, numbered_rows
-from jaxsurv._data.statistical_files import read_sas, read_spss, read_stata
 from jaxsurv._exceptions import DataError
 
 

@@ -13,9 +13,9 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
+from jaxsurv._data.expressions.operators import in_days, kind_of, truth
 from jaxsurv._data.labels import positions
 from jaxsurv._data.messages import listing
-from jaxsurv._data.operators import in_days, kind_of, truth
 from jaxsurv._data.tables import group_codes
 
 MAX_COLUMNS = 2000

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.cells import FileRemarks
+from jaxsurv._data.files.cells import FileRemarks
+from jaxsurv._data.files.value_labels import ValueLabels
 from jaxsurv._data.messages import listing, numbered_rows, rows_named
-from jaxsurv._data.value_labels import ValueLabels
 
 _DAY = 86_400
 _FIRST_DATE, _LAST_DATE = np.datetime64("0001-01-01", "us"), np.datetime64("10000-01-01", "us")

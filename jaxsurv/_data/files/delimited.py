@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.cells import MISSING, FileRemarks, has_decimal_comma
+from jaxsurv._data.files.cells import MISSING, FileRemarks, has_decimal_comma
 from jaxsurv._data.messages import FILE_ROW, counted, listing, refuse_rows
 from jaxsurv._exceptions import DataError
 

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from jaxsurv._data import operators, transforms
-from jaxsurv._data.operators import comparable_dates, in_days, kind_of, without_na
-from jaxsurv._data.transforms import CONSTANTS, FIXED, R_FUNCTIONS, STAND_INS
+from jaxsurv._data.expressions import operators, transforms
+from jaxsurv._data.expressions.operators import comparable_dates, in_days, kind_of, without_na
+from jaxsurv._data.expressions.transforms import CONSTANTS, FIXED, R_FUNCTIONS, STAND_INS
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,

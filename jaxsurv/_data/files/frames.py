@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.cells import Unreadable
+from jaxsurv._data.files.cells import Unreadable
 
 _POLARS_NESTED = ("Struct", "List", "Array", "Map", "Extension", "Unknown")
 

@@ -15,11 +15,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.evaluation import Evaluation, NotLearntError
+from jaxsurv._data.expressions.evaluation import Evaluation, NotLearntError
+from jaxsurv._data.expressions.operators import truth
+from jaxsurv._data.expressions.spelling import Token, as_python, is_only_r, split, written
+from jaxsurv._data.expressions.transforms import CONSTANTS, FIXED, R_FUNCTIONS
 from jaxsurv._data.messages import unknown_column
-from jaxsurv._data.operators import truth
-from jaxsurv._data.spelling import Token, as_python, is_only_r, split, written
-from jaxsurv._data.transforms import CONSTANTS, FIXED, R_FUNCTIONS
 from jaxsurv._exceptions import DataError
 
 TIME_COLUMN = "_event_time_"  # the column that tt(x, f) reads

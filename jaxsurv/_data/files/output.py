@@ -12,8 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsurv._data.table_formats import FORMATS, Format, with_numbers
-from jaxsurv._data.table_formats import as_csv as as_csv
+from jaxsurv._data.files.table_formats import FORMATS, Format, with_numbers
 from jaxsurv._exceptions import DataError
 
 UNFINISHED = ".partial"  # the suffix of a file that is still being written

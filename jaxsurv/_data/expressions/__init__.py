@@ -1,0 +1,1 @@
+"""Expressions over columns, in the spelling of R or of Python: parsed and evaluated."""

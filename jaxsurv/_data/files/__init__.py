@@ -1,0 +1,1 @@
+"""Tables read from files and from other libraries, and tables written to files."""
