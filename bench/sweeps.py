@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jaxsurv as js
 from bench.timing import Timing, measure, peak_gigabytes, report
-from jaxsurv._simulation.published import comparison
+from jaxsurv._simulation.published import comparison, tables
 
 REPLICATES = 4096
 
@@ -35,7 +35,7 @@ def rate() -> None:
 
 
 def table() -> None:
-    timing = measure(lambda: comparison.reproduce(comparison.find_table("zucker-2004-table1")), 0)
+    timing = measure(lambda: comparison.reproduce(tables.find_table("zucker-2004-table1")), 0)
     found, result = timing.result
     print(f"{result}: {timing.first:.0f} s with compiling")
     print(f"{found['agrees'].sum()} of {len(found)} figures agree; these do not:")

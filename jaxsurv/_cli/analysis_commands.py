@@ -1,7 +1,6 @@
 """`jaxsurv predict` and `jaxsurv curves`."""
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -60,7 +59,9 @@ def predict(
         fit = fit.naive if naive else fit
         # An id such as 00123 must come back as it was written.
         covariates = {name.casefold() for name in fit._predictor.design.formula.right_columns}
-        new = _read(given, [name for name in keep or [] if name.casefold() not in covariates])
+        new = shared.read_file(
+            given, [name for name in keep or [] if name.casefold() not in covariates]
+        )
         kept = select(new, keep or [], "the new data")
         if times:
             table = fit.predict(new, values.numbers(times), level=level)
@@ -120,7 +121,7 @@ def curves(
             raise DataError("--ties goes with --nelson-aalen.")
         arguments = {
             "formula": formula,
-            "data": _read(given),
+            "data": shared.read_file(given),
             "weights": weights,
             "cluster": cluster,
             "missing": read_missing_option(missing or []),
@@ -128,21 +129,24 @@ def curves(
             "timefix": not no_timefix,
             "variance": variance,
         }
-        own = {"ties": ties} if ties else {}
-        found = shared.call(
-            js.nelson_aalen if nelson_aalen else js.kaplan_meier, **arguments, **own, level=level
+        for_ties = {"ties": ties} if ties else {}
+        result = shared.call(
+            js.nelson_aalen if nelson_aalen else js.kaplan_meier,
+            **arguments,
+            **for_ties,
+            level=level,
         )
         verdict = test and shared.call(js.log_rank_test, **arguments, weighting=test)
         if plot:
-            save_picture(found.plot(plot_kind or "survival"), plot)
+            save_picture(result.plot(plot_kind or "survival"), plot)
         if times:
-            show_table(found.at(values.numbers(times)), out, json)
+            show_table(result.at(values.numbers(times)), out, json)
         elif quantiles:
-            show_table(found.quantiles(values.numbers(quantiles)), out, json)
+            show_table(result.quantiles(values.numbers(quantiles)), out, json)
         else:
-            show_table(found.table, out, json, found.summary())
+            show_table(result.table, out, json, result.summary())
         if weights or cluster or variance:
-            show(f"Standard errors: {found.variance}.", to_error=json)
+            show(f"Standard errors: {result.variance}.", to_error=json)
         if verdict:
             show(f"\n{verdict!r}", to_error=json)
 
@@ -150,7 +154,7 @@ def curves(
 def _in_plain_notation(column: Any, decimal: str | None) -> Any:
     """Text such as -0,5 and +0.5 as -0.5 and 0.5, if the whole column is such numbers."""
     cells = column.dropna().unique()
-    if not all(isinstance(own, str) and re.fullmatch(_SIGNED, own.strip()) for own in cells):
+    if not all(isinstance(cell, str) and re.fullmatch(_SIGNED, cell.strip()) for cell in cells):
         return column
     text = " ".join(cells)
     # 1,234 may be a thousand and more, and +4420 a telephone number.
@@ -168,10 +172,3 @@ def _check_options(given: dict[str, Any], inputs: list[Any]) -> None:
         raise DataError("Give --times or --quantiles, not both.")
     if given["plot_kind"] and not given["plot"]:
         raise DataError("--plot-kind chooses what --plot FILE shows.")
-
-
-def _read(given: dict[str, Any], text: Sequence[str] = ()) -> Any:
-    names = (*shared.READING, "sheet")
-    return js.read(
-        given["file"], text=text, **{name: given[name] for name in names if given[name] is not None}
-    )

@@ -60,8 +60,8 @@ class BiasRequest:
         if self.gradient:
             tables["error_gradient"] = fit.error_gradient.rename_axis("term").reset_index()
         if self.tipping_term:
-            found = fit.tipping_point(self.tipping_term, level=level, **self.tipping)
-            tables["tipping_points"] = found
+            tipping = fit.tipping_point(self.tipping_term, level=level, **self.tipping)
+            tables["tipping_points"] = tipping
         if self.has_points:
             points = (
                 fit.bias_grid(self.grid, level=level)

@@ -34,6 +34,10 @@ _OUTPUTS = (
     *("level", "test", "test_proportional", "concordance", "residuals"),
     *("out", "save", "plot", "plot_kind", "new", "json"),
 )
+_NEED_CONVERGENCE = (
+    *("out", "plot", "test", "test_proportional", "concordance"),
+    *("error_gradient", "tipping_point", "grid", "draw"),
+)
 _TITLES = {
     "tests": "Tests of no effect ({})",
     "proportional_hazards": "Tests of proportional hazards",
@@ -147,16 +151,16 @@ def fit(
     given = dict(locals())
     from jaxsurv._cli import translate, values
     from jaxsurv._cli.bias import BiasRequest
+    from jaxsurv._data.files.output import write_table
     from jaxsurv._data.missing_codes import read_missing_option
-    from jaxsurv._data.output import write_table
     from jaxsurv._results.inference import normal_quantile
     from jaxsurv._results.plots.canvas import check_picture, save_picture
     from jaxsurv._results.summary import as_text
 
     with plain_messages():
         normal_quantile(level)
-        studies = [translate.without_kind(own) for own in validation or ()]
-        check_writable(out, save, plot, inputs=[own for own in (file, *studies, new) if own])
+        studies = [translate.without_kind(path) for path in validation or ()]
+        check_writable(out, save, plot, inputs=[path for path in (file, *studies, new) if path])
         check_picture(plot)
         if (residuals and not out) or ((plot_kind or new) and not plot):
             raise DataError("--residuals needs --out FILE; --plot-kind and --new need --plot FILE.")
@@ -189,11 +193,11 @@ def fit(
             options.take(name)
         options.finish()
         result = shared.call(jaxsurv.fit, data=read_table(file, sheet=sheet), **arguments)
-        tables = _tests(result, test, test_proportional)
-        if concordance and result.converged:
-            tables["concordance"] = result.concordance().to_frame().T
-        found, points = bias.run(result, level, seed or 0) if result.converged else ({}, None)
-        tables |= found
+        tables, points = {}, None
+        if result.converged:
+            tables = _tests(result, test, test_proportional, concordance)
+            bias_tables, points = bias.run(result, level, seed or 0)
+            tables |= bias_tables
         if json:
             show(as_json(result, level, tables))
         else:
@@ -202,19 +206,20 @@ def fit(
                 show(f"\n{_TITLES[name].format(test)}\n{as_text(table, None)}")
         if save:
             result.save(save)
+        if not result.converged:
+            _say_what_is_skipped(given)
+            raise typer.Exit(NOT_CONVERGED)
         if points and out:
             write_table(out, points.table)
-        elif out and result.converged:
+        elif out:
             write_table(
                 out, _residuals(result, residuals) if residuals else coefficients(result, level)
             )
         if points and plot:
             save_picture(points.plot(bias.plot_term), plot)
-        elif plot and result.converged:
+        elif plot:
             kind = plot_kind or ("survival" if new or result.coef.empty else "forest")
             save_picture(result.plot(kind, new and read_table(new), level=level), plot)
-    if not result.converged:
-        raise typer.Exit(NOT_CONVERGED)
 
 
 def _residuals(result: Any, kind: str) -> Any:
@@ -222,11 +227,21 @@ def _residuals(result: Any, kind: str) -> Any:
     return (values.to_frame() if values.ndim == 1 else values).reset_index(allow_duplicates=True)
 
 
-def _tests(result: Any, kind: str | None, drift: bool | None) -> dict[str, Any]:
+def _tests(result: Any, kind: Text, proportional: Flag, concordance: Flag) -> dict[str, Any]:
     """The tables that were asked for, by their names in the JSON."""
     tables = {}
-    if kind and result.converged:
-        tables["tests"] = result.test(kind=kind)
-    if drift and result.converged:
-        tables["proportional_hazards"] = result.test_proportional_hazards()
-    return {name: table.reset_index() for name, table in tables.items()}
+    if kind:
+        tables["tests"] = result.test(kind=kind).reset_index()
+    if proportional:
+        tables["proportional_hazards"] = result.test_proportional_hazards().reset_index()
+    if concordance:
+        tables["concordance"] = result.concordance().to_frame().T
+    return tables
+
+
+def _say_what_is_skipped(given: dict[str, Any]) -> None:
+    for name in _NEED_CONVERGENCE:
+        if value := given[name]:
+            effect = f": {str(value)!r} was not written" if isinstance(value, Path) else ""
+            flag = f"--{name.replace('_', '-')}"
+            show(f"Warning: The fit did not converge, so {flag} is skipped{effect}.", to_error=True)

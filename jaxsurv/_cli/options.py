@@ -1,10 +1,12 @@
 """Declare command-line options briefly, and those that several commands share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+import jaxsurv
 
 
 def option(panel: str, text: str, metavar: str | None = None, name: str | None = None) -> Any:
@@ -18,6 +20,12 @@ def option(panel: str, text: str, metavar: str | None = None, name: str | None =
 def call(function: Callable[..., Any], **arguments: Any) -> Any:
     """A formula can see its caller's variables, so call from where there are few to mistake."""
     return function(**arguments)
+
+
+def read_file(given: dict[str, Any], text: Sequence[str] = ()) -> Any:
+    """A command's data file, read as its options say."""
+    reading = {name: given[name] for name in (*READING, "sheet") if given[name] is not None}
+    return jaxsurv.read(given["file"], text=text, **reading)
 
 
 DataFile = Annotated[

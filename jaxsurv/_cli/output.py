@@ -52,7 +52,7 @@ def check_writable(
     inputs: Sequence[str | Path] = (),
 ) -> None:
     """Refuse, before any long work, files that cannot be written or that would replace another."""
-    from jaxsurv._data.output import check_saved_fit, check_table
+    from jaxsurv._data.files.output import check_saved_fit, check_table
 
     taken = {os.path.realpath(path) for path in inputs}
     for path in filter(None, (out, second_table, save, plot)):
@@ -74,14 +74,14 @@ def show_table(
     as_written: Sequence[str] = (),
 ) -> None:
     """Write `table` to `out`, and print it: as JSON rows, or else as `readable` if there is one."""
-    from jaxsurv._data import table_formats as _table_formats
-    from jaxsurv._data.output import write_table
+    from jaxsurv._data.files import table_formats
+    from jaxsurv._data.files.output import write_table
     from jaxsurv._results.summary import as_text
 
     if out is not None:
         write_table(out, table, as_written)
     if as_rows:
-        show(_table_formats.as_json(_table_formats.with_numbers(table, as_written)))
+        show(table_formats.as_json(table_formats.with_numbers(table, as_written)))
     else:
         show(as_text(table if readable is None else readable, None if out is None else 40))
 
@@ -96,9 +96,11 @@ def coefficients(fit: Fit, level: float) -> Any:
 
 def as_json(fit: Fit, level: float, tables: dict[str, Any]) -> str:
     """Strict JSON: a number that is not finite becomes null."""
-    from jaxsurv._data.table_formats import strict_json
+    from jaxsurv._data.files.table_formats import strict_json
 
-    result = _describe(fit, level) | {name: own.to_dict("records") for name, own in tables.items()}
+    result = _describe(fit, level) | {
+        name: table.to_dict("records") for name, table in tables.items()
+    }
     if fit.naive is not fit:
         result["naive"] = _describe(fit.naive, level)
     if "error_rates" in fit.details:

@@ -40,13 +40,10 @@ def split(
 
     with plain_messages():
         check_writable(out, inputs=[file])
-        reading = {name: given[name] for name in (*shared.READING, "sheet")}
         table = shared.call(
             jaxsurv.split_follow_up,
             formula=formula,
-            data=jaxsurv.read(
-                file, **{name: own for name, own in reading.items() if own is not None}
-            ),
+            data=shared.read_file(given),
             cut=values.numbers(cut),
             missing=read_missing_option(missing or []),
             timefix=not no_timefix,

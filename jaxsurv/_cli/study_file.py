@@ -41,7 +41,7 @@ def read_study_file(path: Path) -> dict[str, Any]:
     def definitions(file: str) -> dict[str, Any]:
         return runpy.run_path(str(path.parent / file)) if (path.parent / file).is_file() else {}
 
-    def own_code(text: Any) -> Any:
+    def from_file(text: Any) -> Any:
         if not isinstance(text, str) or ".py:" not in text:
             return text
         file, _, defined = text.rpartition(":")
@@ -51,7 +51,7 @@ def read_study_file(path: Path) -> dict[str, Any]:
 
     if name in _BUILT_IN:
         scenario = getattr(scenarios, name)
-    elif isinstance(scenario := own_code(name), str):
+    elif isinstance(scenario := from_file(name), str):
         raise DataError(
             f"There is no scenario {name!r}.{nearest(name, _BUILT_IN)} Use {listing(_BUILT_IN)} "
             "or FILE.py:NAME."
@@ -64,9 +64,9 @@ def read_study_file(path: Path) -> dict[str, Any]:
     )
     estimators = study.get("estimators")
     if isinstance(estimators, dict):
-        study["estimators"] = {label: own_code(own) for label, own in estimators.items()}
+        study["estimators"] = {label: from_file(given) for label, given in estimators.items()}
     elif isinstance(estimators, list):
-        study["estimators"] = [own_code(own) for own in estimators]
+        study["estimators"] = [from_file(given) for given in estimators]
     else:
-        study["estimators"] = own_code(estimators)
+        study["estimators"] = from_file(estimators)
     return study | {"folder": path.parent / folder}

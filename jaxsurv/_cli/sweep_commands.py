@@ -10,8 +10,12 @@ from jaxsurv._cli import options as shared
 from jaxsurv._cli.options import option
 from jaxsurv._cli.output import check_writable, plain_messages, show, show_table
 from jaxsurv._exceptions import DataError
-from jaxsurv._simulation.published import TABLES
 
+# Written out, since importing the tables loads JAX. A test checks it against them.
+_TABLES = (
+    "zucker-2004-table1, zucker-2004-table2, meier-2003-table1, meier-2003-figure1, "
+    "hirst-1998-table5.5, hirst-1998-table5.6, hirst-1998-table5.8"
+)
 _RUN = "Running"
 Replicates = Annotated[int | None, option(_RUN, "How many in each cell.", "N")]
 Seed = Annotated[int | None, option(_RUN, "For the random numbers.", "N")]
@@ -42,16 +46,17 @@ def sweep(
 ) -> None:
     """Run a simulation study. After an interruption, the same command resumes it."""
     from jaxsurv._cli.study_file import read_study_file
-    from jaxsurv._data.output import write_table
+    from jaxsurv._data.files.output import write_table
+    from jaxsurv._engine.settings import require_choice
     from jaxsurv._results.inference import normal_quantile
     from jaxsurv._results.plots.canvas import check_picture, save_picture
-    from jaxsurv._simulation.sweeps.plots import check_measure
+    from jaxsurv._simulation.sweeps.results import MEASURES
 
     with plain_messages():
         normal_quantile(level)
         check_writable(out, plot=plot, second_table=replicates_out, inputs=[study])
         check_picture(plot)
-        check_measure(measure or "bias")
+        require_choice("measure", measure or "bias", MEASURES)
         if measure and not plot:
             raise DataError("--measure chooses what --plot FILE shows.")
         given = {"replicates": replicates, "seed": seed, "folder": folder, "chunk_size": chunk_size}
@@ -78,17 +83,19 @@ def _sample_sizes(scenario: Any, estimators: Any, grid: Any = None, **options: A
     import pandas as pd
 
     from jaxsurv._simulation.sweeps.plan import make_plan
+    from jaxsurv._simulation.sweeps.through_fit import ThroughFit
 
     plan, rows = make_plan(scenario, grid, estimators, 0), []
-    options = {name: own for name, own in options.items() if name not in ("folder", "chunk_size")}
+    options = {
+        name: value for name, value in options.items() if name not in ("folder", "chunk_size")
+    }
     for cell in plan.cells:
         if "n" in cell.labels or cell.assumed._values != cell.scenario._values:
             raise DataError("With --power, the grid cannot have n or assumed values.")
         for label, estimator in plan.estimators.items():
-            found = js.sample_size(
-                cell.scenario, getattr(estimator, "options", estimator), **options
-            )
-            rows.append({**cell.labels, "estimator": label, "n": found.n, "mc_se": found.mc_se})
+            given = estimator.options if isinstance(estimator, ThroughFit) else estimator
+            size = js.sample_size(cell.scenario, given, **options)
+            rows.append({**cell.labels, "estimator": label, "n": size.n, "mc_se": size.mc_se})
     return pd.DataFrame(rows)
 
 
@@ -104,7 +111,7 @@ def _with_errors_in_brackets(summary: Any) -> Any:
 
 
 def reproduce(
-    name: Annotated[str, typer.Argument(help=", ".join(TABLES))],
+    name: Annotated[str, typer.Argument(help=_TABLES)],
     replicates: Replicates = None,
     seed: Seed = None,
     folder: Folder = None,
@@ -113,17 +120,17 @@ def reproduce(
     json: shared.JsonRows = False,
 ) -> None:
     """Run a paper's simulation study, by default at its full size, beside its published figures."""
-    from jaxsurv._simulation.published import comparison
+    from jaxsurv._simulation.published import comparison, tables
     from jaxsurv._simulation.sweeps.running import failures_of
 
     with plain_messages():
         check_writable(out)
-        table = comparison.find_table(name)
-        found, result = comparison.reproduce(
+        table = tables.find_table(name)
+        figures, result = comparison.reproduce(
             table, replicates, seed or 0, path=folder, scheduler=scheduler, progress=True
         )
-        show_table(found, out, json)
-        agrees = found["agrees"].dropna()
+        show_table(figures, out, json)
+        agrees = figures["agrees"].dropna()
         lines = [
             f"{agrees.sum()} of {len(agrees)} figures agree within {comparison.AGREEMENT:g} Monte "
             f"Carlo errors. {table.note}".strip()

@@ -132,10 +132,10 @@ def read_method(options: Options) -> Any:
     """The method's name, or its object if it has options of its own."""
     method = options.take("method")
     if method == "simex":
-        own = options.arguments(
+        settings = options.arguments(
             draws=_same, levels=lambda text: tuple(values.numbers(text)), extrapolation=_same
         )
-        return js.Simex(**own)
+        return js.Simex(**settings)
     main = options.take("hybrid_main") if method == "hybrid" else method
     if main in ("weighted-km", "weighted-km-linear") and "km_weight" in options:
         main = js.WeightedKM(options.take("km_weight", values.function), main.endswith("linear"))
@@ -155,7 +155,7 @@ def _misclassified(options: Options, read_table: Callable[[str], Any]) -> list[A
     shared = options.arguments(
         parameters=values.numbers, validation=_once(read_table), by=_names, sampling=_same
     )
-    own = options.arguments(
+    by_column = options.arguments(
         sensitivity=_each(values.by_group),
         specificity=_each(values.by_group),
         positive=_each(),
@@ -165,24 +165,30 @@ def _misclassified(options: Options, read_table: Callable[[str], Any]) -> list[A
     for name in ("matrix", "predictive"):
         if texts := options.take(name):
             if all("=" in text for text in texts):
-                own[name] = values.groups([text.split("=", 1) for text in texts], values.matrix)
+                by_column[name] = values.groups(
+                    [text.split("=", 1) for text in texts], values.matrix
+                )
             else:
-                own[name] = _each(values.matrix)(texts)
+                by_column[name] = _each(values.matrix)(texts)
                 independent = independent or len(texts) > 1
     if replicates := options.take("replicates"):
         one_column = len(columns) == 1
-        own["replicates"] = (
+        by_column["replicates"] = (
             _names(replicates) if one_column else [_names([text]) for text in replicates]
         )
         independent = independent or not one_column
     if not independent:
-        return [js.Misclassified(columns[0] if len(columns) == 1 else columns, **own, **shared)]
-    for name, given in own.items():
+        return [
+            js.Misclassified(columns[0] if len(columns) == 1 else columns, **by_column, **shared)
+        ]
+    for name, given in by_column.items():
         if not isinstance(given, list) or len(given) != len(columns):
             raise DataError(f"For independent errors, give --{name} once for each of {columns}.")
     return [
-        js.Misclassified(column, **{name: given[at] for name, given in own.items()}, **shared)
-        for at, column in enumerate(columns)
+        js.Misclassified(
+            column, **{name: given[place] for name, given in by_column.items()}, **shared
+        )
+        for place, column in enumerate(columns)
     ]
 
 

@@ -70,7 +70,7 @@ def function(text: str) -> Any:
     if ".py:" not in text:
         return text
     path, _, name = text.rpartition(":")
-    found = runpy.run_path(path).get(name) if Path(path).is_file() else None
-    if not callable(found):
+    defined = runpy.run_path(path).get(name) if Path(path).is_file() else None
+    if not callable(defined):
         raise DataError(f"There is no file {path!r} that defines a function {name!r}.")
-    return found
+    return defined

@@ -239,3 +239,14 @@ def test_json_for_the_other_errors(data, formula, flags, error):
     found = json.loads(run("fit", "data.csv", formula, "--json", *flags.split()).stdout)
     assert found["coef"] == pytest.approx(js.fit(formula, data, error=error).coef.to_dict())
     assert found["naive"]["converged"]
+
+
+def test_a_fit_that_does_not_converge_says_what_it_skips(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"time": range(1, 9), "event": 1, "x": [1] * 4 + [0] * 4}).to_csv("data.csv")
+    result = run("fit", "data.csv", "Surv(time, event) ~ x", "--out", "coef.csv", "--concordance")
+    assert result.exit_code == 3
+    assert not (tmp_path / "coef.csv").exists()
+    assert "did not converge, so --out is skipped: 'coef.csv' was not written" in result.stderr
+    assert "--concordance is skipped" in result.stderr
+    assert "--plot" not in result.stderr

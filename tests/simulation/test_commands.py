@@ -14,7 +14,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxsurv as js
-from jaxsurv._simulation.published import TABLES, comparison
+from jaxsurv._cli import sweep_commands
+from jaxsurv._simulation.published import comparison
+from jaxsurv._simulation.published.tables import TABLES, find_table
 from jaxsurv._simulation.sweeps.plan import make_plan
 from tests import ROOT
 from tests.results.test_output import run
@@ -151,8 +153,9 @@ def test_the_error_of_a_difference_by_hand():
 
 
 def test_every_table_has_its_cells():
-    tables = [comparison.find_table(name) for name in TABLES]
-    plans = [make_plan(own.scenario, own.cells, own.estimators, 0) for own in tables]
+    assert sweep_commands._TABLES.split(", ") == list(TABLES)
+    tables = [find_table(name) for name in TABLES]
+    plans = [make_plan(table.scenario, table.cells, table.estimators, 0) for table in tables]
     assert [len(plan.cells) for plan in plans] == [24, 24, 30, 17, 192, 90, 90]
     assert "Did you mean" in run("reproduce", "zucker-2004-table3", code=2).stderr
 

@@ -1,6 +1,5 @@
 """Set simulated figures beside published ones, with the Monte Carlo error of the difference."""
 
-import importlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,29 +7,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.messages import listing, nearest
-from jaxsurv._exceptions import DataError
-from jaxsurv._simulation.published import TABLES
+from jaxsurv._results.inference import normal_quantile
 from jaxsurv._simulation.scenarios.base import Scenario
 from jaxsurv._simulation.sweeps.plan import make_plan, whole_number
 from jaxsurv._simulation.sweeps.results import Sweep
 from jaxsurv._simulation.sweeps.running import run_plan
 
 AGREEMENT = 3.0  # in Monte Carlo errors
-REACH = 1.959963984540054  # of a 95% interval
 COLUMNS = ["cell", "quantity", "published", "ours", "mc_se", "agrees"]
 
 
 class Figure(NamedTuple):
-    """A statistic from `size` replicates, whose variance is `spread ** 2 / size`."""
+    """A statistic from `size` replicates, whose variance is `sd ** 2 / size`."""
 
     value: float
-    spread: float
+    sd: float
     size: float
     is_percentage: bool = False  # of replicates
 
     def scaled(self, factor: float) -> "Figure":
-        return self._replace(value=factor * self.value, spread=abs(factor) * self.spread)
+        return self._replace(value=factor * self.value, sd=abs(factor) * self.sd)
 
 
 def mean(values: np.ndarray) -> Figure:
@@ -47,27 +43,27 @@ def variance(values: np.ndarray) -> Figure:
 
 
 def root(figure: Figure) -> Figure:
-    return Figure(np.sqrt(figure.value), figure.spread / (2 * np.sqrt(figure.value)), figure.size)
+    return Figure(np.sqrt(figure.value), figure.sd / (2 * np.sqrt(figure.value)), figure.size)
 
 
-def ratio_of_means(above: np.ndarray, below: np.ndarray) -> Figure:
+def ratio_of_means(numerator: np.ndarray, denominator: np.ndarray) -> Figure:
     """Over the replicates that have both."""
-    above, below = above + 0 * below, below + 0 * above
-    unit = mean(below).value
-    value = mean(above).value / unit
-    return mean(above - value * below).scaled(1 / unit)._replace(value=value)
+    numerator, denominator = numerator + 0 * denominator, denominator + 0 * numerator
+    unit = mean(denominator).value
+    value = mean(numerator).value / unit
+    return mean(numerator - value * denominator).scaled(1 / unit)._replace(value=value)
 
 
 def percent_within(error: np.ndarray, se: np.ndarray) -> Figure:
     """The coverage of 95% intervals."""
-    covered = np.where(np.isfinite(error), np.abs(error) <= REACH * se, np.nan)
+    covered = np.where(np.isfinite(error), np.abs(error) <= normal_quantile(0.95) * se, np.nan)
     return mean(100 * covered)._replace(is_percentage=True)
 
 
 def average(figures: Sequence[Figure]) -> Figure:
     """Over independent cells. The size is that of one cell."""
-    values, spreads, counts, _ = map(np.array, zip(*figures, strict=True))
-    return Figure(values.mean(), np.linalg.norm(spreads) / len(figures), counts.mean())
+    values, sds, counts, _ = map(np.array, zip(*figures, strict=True))
+    return Figure(values.mean(), np.linalg.norm(sds) / len(figures), counts.mean())
 
 
 #: A cell, a quantity, the published figure as it was printed (or None), and ours.
@@ -84,8 +80,8 @@ class Fits(NamedTuple):
 
 def fits(result: Sweep, cell: int, estimator: str, term: int = 0) -> Fits:
     _, truth, estimate, se, _ = result._of_cell(cell)
-    own = slice(None), result._estimators.index(estimator), term
-    return Fits(estimate[own], estimate[own] - truth[:, term], se[own])
+    place = slice(None), result._estimators.index(estimator), term
+    return Fits(estimate[place], estimate[place] - truth[:, term], se[place])
 
 
 @dataclass(frozen=True)
@@ -98,16 +94,6 @@ class Table:
     replicates: int
     rows: Callable[[Sweep], Iterable[Row]]
     note: str = ""
-
-
-def find_table(name: str) -> Table:
-    if name not in TABLES:
-        raise DataError(
-            f"There is no table {name!r}.{nearest(name, TABLES)} The tables are "
-            f"{listing(TABLES, 10)}."
-        )
-    module, function = TABLES[name]
-    return getattr(importlib.import_module(f"jaxsurv._simulation.published.{module}"), function)()
 
 
 def reproduce(
@@ -127,15 +113,15 @@ def compare(
 ) -> tuple[Any, ...]:
     """The paper's replicates are taken to vary as ours do, and its rounding to be uniform."""
     if printed is None:
-        return cell, quantity, np.nan, ours.value, ours.spread / np.sqrt(ours.size), None
-    published, spread = float(printed), ours.spread
+        return cell, quantity, np.nan, ours.value, ours.sd / np.sqrt(ours.size), None
+    published, sd = float(printed), ours.sd
     if ours.is_percentage:
-        # Pooled, since a percentage of 0 or 100 has no spread of its own.
+        # Pooled, since a percentage of 0 or 100 has an sd of zero.
         pooled = np.average([ours.value, published], weights=[ours.size, paper_count])
-        spread = np.sqrt(pooled * (100 - pooled))
+        sd = np.sqrt(pooled * (100 - pooled))
     # A printed sign is exact.
     unit = 0.0 if printed in ("+1", "-1") else 10.0 ** -len(printed.partition(".")[2])
-    mc_se = np.sqrt(spread**2 * (1 / ours.size + 1 / paper_count) + unit**2 / 12)
+    mc_se = np.sqrt(sd**2 * (1 / ours.size + 1 / paper_count) + unit**2 / 12)
     agrees = bool(abs(ours.value - published) <= AGREEMENT * mc_se)
     return cell, quantity, published, ours.value, mc_se, agrees
 

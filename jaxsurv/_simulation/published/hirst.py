@@ -148,7 +148,7 @@ def _naive(data: Columns, scenario: Any) -> core.Solution:
 
 def _corrected(data: Columns, scenario: Any) -> core.Solution:
     """Its simulations use windows of 2 sd for normal error, though its text says 1.96."""
-    return weighted(data, scenario, reach=2.0)
+    return weighted(data, scenario, half_width=2.0)
 
 
 def table_5_5() -> Table:
@@ -196,6 +196,6 @@ def _attenuations(experiments: list[_Experiment], result: Sweep) -> Iterator[Row
 
 def _variances(experiments: list[_Experiment], result: Sweep) -> Iterator[Row]:
     for cell, experiment in enumerate(experiments):
-        own, (empirical, fitted) = fits(result, cell, "corrected"), experiment.published
-        yield str(experiment), "empirical variance", empirical, variance(own.estimate)
-        yield str(experiment), "mean fitted variance", fitted, mean(own.se**2)
+        corrected, (empirical, fitted) = fits(result, cell, "corrected"), experiment.published
+        yield str(experiment), "empirical variance", empirical, variance(corrected.estimate)
+        yield str(experiment), "mean fitted variance", fitted, mean(corrected.se**2)

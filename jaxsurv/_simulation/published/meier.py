@@ -24,7 +24,7 @@ from jaxsurv._simulation.published.comparison import (
     variance,
 )
 from jaxsurv._simulation.scenarios.base import Columns, Draw
-from jaxsurv._simulation.scenarios.follow_up import Result
+from jaxsurv._simulation.scenarios.estimation import Result
 from jaxsurv._simulation.scenarios.visits import ImperfectTests, solve
 from jaxsurv._simulation.sweeps.results import Sweep
 
@@ -112,28 +112,35 @@ def _rows(result: Sweep) -> Iterator[Row]:
     for cell, (sensitivity, specificity, *published) in enumerate(printed):
         label = f"sensitivity {sensitivity}, specificity {specificity}"
         for place, model in enumerate(_MODELS):
-            own = fits(result, cell, model)
+            fitted = fits(result, cell, model)
             figures = {
-                "bias %": mean(own.error).scaled(100 / _EFFECT),
-                "sd": root(variance(own.error)),
-                "root MSE": root(mean(own.error**2)),
-                "coverage %": percent_within(own.error, own.se),
+                "bias %": mean(fitted.error).scaled(100 / _EFFECT),
+                "sd": root(variance(fitted.error)),
+                "root MSE": root(mean(fitted.error**2)),
+                "coverage %": percent_within(fitted.error, fitted.se),
             }
             for (quantity, ours), theirs in zip(figures.items(), published[place::2], strict=True):
                 yield label, f"{model} {quantity}", theirs, ours
     for place, model in enumerate(_MODELS):
-        by_cell = [_without_effect(result, len(printed) + at, model) for at in range(len(printed))]
-        for (quantity, theirs), *each in zip(_NO_EFFECT.items(), *by_cell, strict=True):
-            yield "no effect, all conditions", f"{model} {quantity}", theirs[place], average(each)
+        by_cell = [
+            _without_effect(result, len(printed) + index, model) for index in range(len(printed))
+        ]
+        for (quantity, theirs), *of_cells in zip(_NO_EFFECT.items(), *by_cell, strict=True):
+            yield (
+                "no effect, all conditions",
+                f"{model} {quantity}",
+                theirs[place],
+                average(of_cells),
+            )
 
 
 def _without_effect(result: Sweep, cell: int, model: str) -> Iterator[Figure]:
     for term in (0, 1):
-        own = fits(result, cell, model, term)
-        yield mean(100 * own.error / (own.estimate - own.error) if term else own.error)
-        covered = percent_within(own.error, own.se)
+        fitted = fits(result, cell, model, term)
+        yield mean(100 * fitted.error / (fitted.estimate - fitted.error) if term else fitted.error)
+        covered = percent_within(fitted.error, fitted.se)
         yield covered._replace(value=100 - covered.value)
-        yield root(mean(own.error**2))
+        yield root(mean(fitted.error**2))
 
 
 def figure_1() -> Table:
@@ -161,12 +168,12 @@ def _curves(result: Sweep) -> Iterator[Row]:
     bias = {}
     for cell, (rate, assumed) in enumerate(points):
         label, excess = f"{rate} {true[rate]}, assumed {assumed}", round(assumed - true[rate], 2)
-        own = bias[rate, excess] = mean(fits(result, cell, "likelihood").error).scaled(
+        figure = bias[rate, excess] = mean(fits(result, cell, "likelihood").error).scaled(
             100 / _EFFECT
         )
-        yield label, "bias %", None, own
+        yield label, "bias %", None, figure
         if rate == "specificity" and excess:
-            yield label, "sign of the bias", "-1" if excess > 0 else "+1", _sign(own.value)
+            yield label, "sign of the bias", "-1" if excess > 0 else "+1", _sign(figure.value)
     for rate, excess in bias:
         if rate == "specificity" and excess and ("sensitivity", excess) in bias:
             gap = abs(bias[rate, excess].value) - abs(bias["sensitivity", excess].value)

@@ -97,11 +97,14 @@ def _table(scenario: Misclassification, printed: list[list[str]]) -> Table:
 
 def _rows(printed: list[list[str]], result: Sweep) -> Iterator[Row]:
     for cell, (exposed, misread, risk, *published) in enumerate(printed):
-        each = {name: fits(result, cell, name) for name in _ESTIMATORS}
-        _, curves, full = each.values()
+        by_estimator = {name: fits(result, cell, name) for name in _ESTIMATORS}
+        _, curves, full = by_estimator.values()
         percent = 100 / np.log(float(risk))
         figures = {
-            **{f"{name} bias %": mean(own.error).scaled(percent) for name, own in each.items()},
+            **{
+                f"{name} bias %": mean(fitted.error).scaled(percent)
+                for name, fitted in by_estimator.items()
+            },
             "weighted-km variance x 100": variance(curves.error).scaled(100),
             "likelihood variance x 100": variance(full.error).scaled(100),
             "MSE ratio": ratio_of_means(full.error**2, curves.error**2),

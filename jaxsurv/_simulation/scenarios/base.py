@@ -10,7 +10,7 @@ import json
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -23,23 +23,59 @@ Columns: TypeAlias = Mapping[str, Array]
 #: The columns of one data set, and the true value of each term that the estimators are after.
 Draw: TypeAlias = tuple[Columns, Mapping[str, Any]]
 #: `estimator(columns, scenario)` returns `(estimate, se, status)` or a `core.Solution`.
-Estimator: TypeAlias = Callable[..., Any]
+BatchedEstimator: TypeAlias = Callable[..., Any]
 
 MOST_SUBJECTS = 20_000_000
 
 
 class Scenario(abc.ABC):
-    """A way to generate data. Its values that are floats are traced; the others set its shape."""
+    """A way to generate data. Its values that are floats are traced; the others set its shape.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> @dataclass(frozen=True)
+        ... class Normal(js.scenarios.Scenario):
+        ...     mean: float = 0.0
+        ...     def draw(self, key):
+        ...         return {"x": self.mean + jax.random.normal(key, (30,))}, {"mean": self.mean}
+        >>> js.simulate(Normal(mean=2)).shape
+        (30, 1)
+    """
 
     #: The estimators that a sweep can name.
-    estimators: ClassVar[Mapping[str, Estimator]] = {}
+    estimators: ClassVar[Mapping[str, BatchedEstimator]] = {}
+    #: A sweep sets this to the `_hints` of the cells that compile together.
+    _shared_hints: ClassVar[Mapping[str, int]] = {}
 
     @abc.abstractmethod
     def draw(self, key: Array) -> Draw:
-        """One data set from a JAX random key, as `(columns, truth)`. It is a pure function."""
+        """Generate one data set. It is a pure function.
+
+        Args:
+            key: a JAX random key.
+
+        Returns:
+            The columns by name, and the true value of each term.
+
+        Example:
+            >>> columns, truth = js.scenarios.MeasurementError(n=100).draw(jax.random.key(0))
+            >>> columns["time"].shape, list(truth)
+            ((100,), ['x'])
+        """
 
     def replace(self, **values: Any) -> Self:
-        """A copy with other values."""
+        """Change some values.
+
+        Args:
+            **values: the new ones, by name.
+
+        Returns:
+            A checked copy.
+
+        Example:
+            >>> js.scenarios.Misclassification().replace(n=100).n
+            100
+        """
         self._refuse_unknown(values)
         return dataclasses.replace(self, **values)  # type: ignore[type-var]
 
@@ -120,7 +156,9 @@ class Scenario(abc.ABC):
         """
         defaults = self._defaults
         given = {
-            name: own for name, own in self._values.items() if own != defaults.get(name, math.nan)
+            name: value
+            for name, value in self._values.items()
+            if value != defaults.get(name, math.nan)
         }
         digest = hashlib.sha256(json.dumps(given, sort_keys=True).encode()).digest()
         return np.frombuffer(digest[:8], "<u4")
@@ -139,20 +177,36 @@ class Custom(Scenario):
     """Your own scenario: `function(key, **values)` returns `(columns, truth)`, two dictionaries.
 
     `simulate` and `sweep` take the bare function too, with its defaults as the values.
+
+    Args:
+        function: pure JAX, from a random key to the columns and the true value of each term.
+        **values: in place of its defaults.
+
+    Example:
+        >>> def normal(key, n=10, mean=0.0):
+        ...     return {"x": mean + jax.random.normal(key, (n,))}, {"mean": mean}
+        >>> js.scenarios.Custom(normal, n=30)
+        Custom(normal, n=30, mean=0.0)
     """
 
     def __init__(self, function: Callable[..., Draw], /, **values: Any) -> None:
         parameters = list(inspect.signature(function).parameters.values())[1:]
-        named = [own for own in parameters if own.kind not in (own.VAR_KEYWORD, own.VAR_POSITIONAL)]
-        self._function, self._names = function, [own.name for own in named]
-        for own in named:
-            if own.name.startswith("_") or hasattr(Custom, own.name):
-                raise DataError(f"A scenario's value cannot be called {own.name!r}. Rename it.")
-            if own.default is own.empty and own.name not in values:
-                raise DataError(f"The scenario {self._name} needs a value for {own.name!r}.")
-            like = 0.0 if own.annotation in (float, "float") else own.default
-            value = values.get(own.name, own.default)
-            setattr(self, own.name, read_value(own.name, value, like, strict=False))
+        named = [
+            parameter
+            for parameter in parameters
+            if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+        ]
+        self._function, self._names = function, [parameter.name for parameter in named]
+        for parameter in named:
+            if parameter.name.startswith("_") or hasattr(Custom, parameter.name):
+                raise DataError(
+                    f"A scenario's value cannot be called {parameter.name!r}. Rename it."
+                )
+            if parameter.default is parameter.empty and parameter.name not in values:
+                raise DataError(f"The scenario {self._name} needs a value for {parameter.name!r}.")
+            like = 0.0 if parameter.annotation in (float, "float") else parameter.default
+            value = values.get(parameter.name, parameter.default)
+            setattr(self, parameter.name, read_value(parameter.name, value, like, strict=False))
         self._refuse_unknown(values)
 
     def draw(self, key: Array) -> Draw:
@@ -180,6 +234,25 @@ class Custom(Scenario):
     @property
     def _defaults(self) -> dict[str, Any]:
         return {}
+
+
+@runtime_checkable
+class HasFormula(Protocol):
+    """A scenario that says which model `fit` should fit to its tables."""
+
+    formula: str
+
+
+@runtime_checkable
+class HasError(Protocol):
+    """A scenario that describes its error to `fit`."""
+
+    error: Any
+
+
+def hint(scenario: Any, name: str, default: int) -> int:
+    """What a sweep tells an estimator as it compiles, or `default` outside a sweep."""
+    return scenario._shared_hints.get(name, default) if isinstance(scenario, Scenario) else default
 
 
 def as_scenario(given: Any) -> Scenario:

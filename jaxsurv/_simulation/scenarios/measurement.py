@@ -12,19 +12,15 @@ from jaxsurv import core
 from jaxsurv._errors.mismeasured.calibration import Calibration, true_given_recorded
 from jaxsurv._errors.mismeasured.description import Mismeasured
 from jaxsurv._estimators.nakamura import follow_root
-from jaxsurv._simulation.scenarios.base import Columns, Draw, Estimator, Scenario
-from jaxsurv._simulation.scenarios.follow_up import Result, cox, weibull_follow_up, with_robust_se
+from jaxsurv._simulation.scenarios.base import BatchedEstimator, Columns, Draw, Scenario
+from jaxsurv._simulation.scenarios.estimation import Result, naive, with_robust_se
+from jaxsurv._simulation.scenarios.follow_up import weibull_follow_up
 from jaxsurv.core._normal_risks import NakamuraRisk, Normals
-
-
-def naive(data: Columns, scenario: Any) -> core.Solution:
-    """Cox regression on the recorded value."""
-    return cox(data["time"], data["event"], data["x"])
 
 
 def oracle(data: Columns, scenario: Any) -> core.Solution:
     """Cox regression on the true value."""
-    return cox(data["time"], data["event"], data["x_true"])
+    return naive({**data, "x": data["x_true"]}, scenario)
 
 
 def calibration(data: Columns, scenario: Any) -> Result:
@@ -65,12 +61,18 @@ def corrected_score(data: Columns, scenario: Any) -> Result:
 class MeasurementError(Scenario):
     """A standard normal `x_true`, recorded as `x` with classical error.
 
-    Attributes:
+    Args:
+        n: the number of subjects.
         hazard_ratio: for a rise of one in `x_true`.
         sd: of the error.
-        incidence: the risk at `x_true = 0` by the time `duration`, when the study ends.
+        incidence: the risk at `x_true = 0` by the end of the study.
+        duration: the time at which it ends.
         shape: of the Weibull baseline.
         censoring_rate: the hazard of being lost before that.
+
+    Example:
+        >>> js.scenarios.MeasurementError(sd=0.8).error.sd
+        0.8
     """
 
     n: int = 1000
@@ -82,7 +84,7 @@ class MeasurementError(Scenario):
     censoring_rate: float = 0.01
 
     formula: ClassVar[str] = "Surv(time, event) ~ x"
-    estimators: ClassVar[Mapping[str, Estimator]] = {
+    estimators: ClassVar[Mapping[str, BatchedEstimator]] = {
         "naive": naive,
         "oracle": oracle,
         "calibration": calibration,

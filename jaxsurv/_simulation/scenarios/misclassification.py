@@ -13,13 +13,9 @@ from jaxsurv import core
 from jaxsurv._errors.latent.levels import TrueLevels
 from jaxsurv._errors.misclassified.description import Misclassified
 from jaxsurv._estimators.weighted_km.configurations import TOO_FEW_EVENTS
-from jaxsurv._simulation.scenarios.base import Columns, Draw, Estimator, Scenario
-from jaxsurv._simulation.scenarios.follow_up import (
-    Result,
-    weibull_follow_up,
-    with_model_se,
-    with_robust_se,
-)
+from jaxsurv._simulation.scenarios.base import BatchedEstimator, Columns, Draw, Scenario, hint
+from jaxsurv._simulation.scenarios.estimation import Result, with_model_se, with_robust_se
+from jaxsurv._simulation.scenarios.follow_up import weibull_follow_up
 from jaxsurv.core import _weighted_km as km
 from jaxsurv.core._baselines import Weibull
 from jaxsurv.core._full_likelihood import (
@@ -106,11 +102,19 @@ def likelihood(data: Columns, scenario: Any) -> Result:
 class Misclassification(Scenario):
     """A binary exposure `x_true`, recorded as `x`: section 6 of Zucker and Spiegelman (2004).
 
-    Attributes:
+    Args:
+        n: the number of subjects.
+        hazard_ratio: of the truly exposed to the others.
         prevalence: the chance of being truly exposed.
-        incidence: the risk of the unexposed by the time `duration`, when the study ends.
+        sensitivity, specificity: of the recorded exposure.
+        incidence: the risk of the unexposed by the end of the study.
+        duration: the time at which it ends.
         shape: of the Weibull baseline.
         censoring_rate: the hazard of being lost before that.
+
+    Example:
+        >>> js.simulate(js.scenarios.Misclassification(n=100, sensitivity=0.7)).shape
+        (100, 4)
     """
 
     n: int = 2000
@@ -124,7 +128,7 @@ class Misclassification(Scenario):
     censoring_rate: float = 0.01
 
     formula: ClassVar[str] = "Surv(time, event) ~ x"
-    estimators: ClassVar[Mapping[str, Estimator]] = {
+    estimators: ClassVar[Mapping[str, BatchedEstimator]] = {
         "naive": naive,
         "oracle": oracle,
         "corrected-score": corrected_score,
@@ -160,18 +164,18 @@ class Misclassification(Scenario):
     def _hints(self) -> dict[str, int]:
         """Room for all who leave before the end. The chance of more is below exp(-32)."""
         if type(self).draw is not Misclassification.draw:
-            return {"_room": self.n}
+            return {"capacity": self.n}
         well, exposed = 1 - self.incidence, self.prevalence
         stays = (1 - exposed) * well + exposed * well**self.hazard_ratio
         stays *= math.exp(-self.censoring_rate * self.duration)
         bernstein = 32 / 3 + math.sqrt(32**2 / 9 + 64 * self.n * stays * (1 - stays))
-        return {"_room": min(self.n, math.ceil(self.n * (1 - stays) + bernstein))}
+        return {"capacity": min(self.n, math.ceil(self.n * (1 - stays) + bernstein))}
 
 
 def _ordered(data: Columns, scenario: Any) -> OrderedSubjects:
-    room = getattr(scenario, "_room", len(data["time"]))
+    capacity = hint(scenario, "capacity", len(data["time"]))
     time, event, level = (jnp.asarray(data[name]) for name in ("time", "event", "x"))
-    return order_subjects(time.astype(float), event.astype(bool), level.astype(int), 2, room)
+    return order_subjects(time.astype(float), event.astype(bool), level.astype(int), 2, capacity)
 
 
 def _cohort(subjects: OrderedSubjects, rows: core.Rows) -> core.Cohort:

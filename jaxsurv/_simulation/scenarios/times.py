@@ -12,8 +12,9 @@ from jax import Array, lax
 from jaxsurv import core
 from jaxsurv._errors.times.description import TimeNoise, TimeWindow
 from jaxsurv._estimators.weighted_risk_sets.fitting import NORMAL_WINDOW
-from jaxsurv._simulation.scenarios.base import Columns, Draw, Estimator, Scenario
-from jaxsurv._simulation.scenarios.follow_up import Result, cox, weibull_follow_up, with_model_se
+from jaxsurv._simulation.scenarios.base import BatchedEstimator, Columns, Draw, Scenario, hint
+from jaxsurv._simulation.scenarios.estimation import Result, naive, with_model_se
+from jaxsurv._simulation.scenarios.follow_up import weibull_follow_up
 from jaxsurv.core._baselines import Weibull
 from jaxsurv.core._full_likelihood import FullLikelihood, Sample, Subjects
 from jaxsurv.core._uncertain_times import ClassicalError, RecordedTimes, WithCensoring
@@ -22,19 +23,14 @@ from jaxsurv_kernels import UniformTimes, weighted_risk_sets
 _WIDTH = math.sqrt(12)  # of a uniform error, in standard deviations
 
 
-def naive(data: Columns, scenario: Any) -> core.Solution:
-    """Cox regression on the recorded times, negative ones included."""
-    return cox(data["time"], data["event"], data["x"])
-
-
 def oracle(data: Columns, scenario: Any) -> core.Solution:
     """Cox regression on the true times."""
-    return cox(data["time_true"], data["event"], data["x"])
+    return naive({**data, "time": data["time_true"]}, scenario)
 
 
-def weighted(data: Columns, scenario: Any, *, reach: float = NORMAL_WINDOW) -> core.Solution:
+def weighted(data: Columns, scenario: Any, *, half_width: float = NORMAL_WINDOW) -> core.Solution:
     """Hirst's weighted risk sets. The standard error is the information's, which is too small."""
-    ends = (-_WIDTH, 0.0) if scenario.distribution == "uniform" else (-reach, reach)
+    ends = (-_WIDTH, 0.0) if scenario.distribution == "uniform" else (-half_width, half_width)
     times = UniformTimes(*(jnp.maximum(data["time"] + end * scenario.sd, 0.0) for end in ends))
     return core.fit_cox(data["x"][:, None], weighted_risk_sets(times, data["event"]))  # type: ignore[arg-type]
 
@@ -47,7 +43,7 @@ def likelihood(data: Columns, scenario: Any) -> Result:
     start = jnp.log(jnp.array([scenario.hazard_ratio, _at_median(scenario), scenario.shape]))
     form: Any = Weibull()
     knots, nodes = scenario.median, 0 if is_uniform else 32
-    if getattr(scenario, "_is_censored", True):
+    if hint(scenario, "is_censored", True):
         form, knots = WithCensoring(form, Weibull(exponential=True)), (knots, knots, False)
         start = jnp.append(start, jnp.log(scenario.censoring_rate * scenario.median))
         nodes = nodes or 16
@@ -60,12 +56,18 @@ def likelihood(data: Columns, scenario: Any) -> Result:
 class TimeError(Scenario):
     """Two equal groups `x`, with `time_true` recorded as `time`: section 5.3 of Hirst (1998).
 
-    Attributes:
+    Args:
+        n: the number of subjects.
+        hazard_ratio: of `x = 1` to `x = 0`.
         median: of the two groups' failure times together.
         shape: of the Weibull baseline.
         distribution: the error is "uniform" from zero upward, or "normal" around zero.
         sd: of the error.
         censoring_rate: the hazard of being lost, in true time.
+
+    Example:
+        >>> list(js.scenarios.TimeError(distribution="normal", sd=0.5).estimators)
+        ['naive', 'oracle', 'weighted-risk-sets', 'likelihood']
     """
 
     n: int = 200
@@ -77,7 +79,7 @@ class TimeError(Scenario):
     censoring_rate: float = 0.0
 
     formula: ClassVar[str] = "Surv(time, event) ~ x"
-    estimators: ClassVar[Mapping[str, Estimator]] = {
+    estimators: ClassVar[Mapping[str, BatchedEstimator]] = {
         "naive": naive,
         "oracle": oracle,
         "weighted-risk-sets": weighted,
@@ -112,7 +114,7 @@ class TimeError(Scenario):
         self._require("distribution", lambda kind: kind in kinds, "'uniform' or 'normal'")
 
     def _hints(self) -> dict[str, int]:
-        return {"_is_censored": self.censoring_rate > 0}
+        return {"is_censored": self.censoring_rate > 0}
 
 
 def _at_median(scenario: Any) -> Array:
@@ -120,7 +122,7 @@ def _at_median(scenario: Any) -> Array:
     ratios = jnp.array([1.0, scenario.hazard_ratio])
 
     def newton_step(_: int, cumulative: Array) -> Array:
-        left = jnp.exp(-ratios * cumulative)
-        return cumulative + (left.sum() - 1) / (ratios @ left)
+        survival = jnp.exp(-ratios * cumulative)
+        return cumulative + (survival.sum() - 1) / (ratios @ survival)
 
     return lax.fori_loop(0, 30, newton_step, jnp.zeros(()))

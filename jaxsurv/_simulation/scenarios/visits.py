@@ -12,8 +12,14 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._errors.imperfect_test.description import ImperfectTest
-from jaxsurv._simulation.scenarios.base import MOST_SUBJECTS, Columns, Draw, Estimator, Scenario
-from jaxsurv._simulation.scenarios.follow_up import Result, with_model_se
+from jaxsurv._simulation.scenarios.base import (
+    MOST_SUBJECTS,
+    BatchedEstimator,
+    Columns,
+    Draw,
+    Scenario,
+)
+from jaxsurv._simulation.scenarios.estimation import Result, with_model_se
 from jaxsurv.core._full_likelihood import Sample, Subjects
 from jaxsurv.core._visits import Discrete, Evidence, Held, VisitLikelihood, repeated_tests
 from jaxsurv.core._visits_search import maximize_hazards
@@ -63,10 +69,18 @@ class ImperfectTests(Scenario):
 
     `x` is 0 or 1 with equal chance. A table has a row for each test, with the true status `ill`.
 
-    Attributes:
+    Args:
+        n: the number of subjects.
+        hazard_ratio: of `x = 1` to `x = 0`.
+        sensitivity, specificity: of the test.
+        visits: how many are scheduled.
         hazard: at `x = 0`, the chance of failing by the first visit.
         shape: of the Weibull baseline. With 1, every visit has that hazard.
         dropout: the share whose last visit is one before the final one, each equally likely.
+
+    Example:
+        >>> js.scenarios.ImperfectTests(visits=8).formula
+        'Visits(id, visit, result) ~ x'
     """
 
     n: int = 800
@@ -79,7 +93,7 @@ class ImperfectTests(Scenario):
     dropout: float = 0.05
 
     formula: ClassVar[str] = "Visits(id, visit, result) ~ x"
-    estimators: ClassVar[Mapping[str, Estimator]] = {
+    estimators: ClassVar[Mapping[str, BatchedEstimator]] = {
         "naive": naive,
         "oracle": oracle,
         "likelihood": likelihood,
@@ -121,10 +135,10 @@ class ImperfectTests(Scenario):
 
     def _table(self, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
         subject, earlier = np.nonzero(np.arange(self.visits) < columns["last"][:, None])
-        own, visit = {name: column[subject] for name, column in columns.items()}, earlier + 1
-        result = own["positive"] & (visit == own["last"])
-        table = {"id": subject, "visit": visit, "result": result, "x": own["x"]}
-        return pd.DataFrame(table | {"ill": visit >= own["onset"]})
+        by_test, visit = {name: column[subject] for name, column in columns.items()}, earlier + 1
+        result = by_test["positive"] & (visit == by_test["last"])
+        table = {"id": subject, "visit": visit, "result": result, "x": by_test["x"]}
+        return pd.DataFrame(table | {"ill": visit >= by_test["onset"]})
 
 
 def _cumulative(scenario: Any) -> Array:

@@ -46,8 +46,13 @@ class BatchedMethod:
         errors = options.errors(scenarios[0])
         custom.named_parameters(method, errors)
         models = {
-            repr((options.formula(each), [error._columns() for error in options.errors(each)]))
-            for each in scenarios
+            repr(
+                (
+                    options.formula(scenario),
+                    [error._columns() for error in options.errors(scenario)],
+                )
+            )
+            for scenario in scenarios
         }
         try:
             study = options.read(table, scenarios[0])

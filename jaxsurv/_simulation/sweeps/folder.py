@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv._data.output import UNFINISHED, write_atomically
+from jaxsurv._data.files.output import UNFINISHED, write_atomically
 from jaxsurv._exceptions import DataError
 from jaxsurv._simulation.sweeps.results import STATUSES, Block
 
@@ -37,7 +37,7 @@ class Folder:
                 )
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            if stored is None and any(own.suffix != UNFINISHED for own in self.path.iterdir()):
+            if stored is None and any(file.suffix != UNFINISHED for file in self.path.iterdir()):
                 raise DataError(
                     f"The folder {str(self.path)!r} holds files, but no sweep. Name a new one."
                 )
@@ -83,8 +83,8 @@ class Folder:
     def blocks(self) -> list[Block]:
         """Every finished chunk, in order."""
         manifest = self.manifest()
-        found = [self._read(path, manifest) for path in self._chunks.glob("[0-9]*.npz")]
-        return sorted(found, key=lambda block: block[:2])
+        blocks = [self._read(path, manifest) for path in self._chunks.glob("[0-9]*.npz")]
+        return sorted(blocks, key=lambda block: block[:2])
 
     def _write_manifest(self, manifest: dict[str, Any], replicates: int) -> None:
         text = json.dumps(manifest | {"replicates": replicates}, indent=1)
@@ -96,7 +96,7 @@ class Folder:
             with np.load(path, allow_pickle=False) as stored:
                 arrays = [stored[name] for name in _ARRAYS]
             shape = (stop - start, len(manifest["estimators"]), len(manifest["terms"]))
-            is_whole = [own.shape for own in arrays] == [shape[::2], shape, shape, shape[:2]]
+            is_whole = [array.shape for array in arrays] == [shape[::2], shape, shape, shape[:2]]
             is_whole &= bool(np.isin(arrays[-1], range(len(STATUSES))).all())
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
             is_whole = False

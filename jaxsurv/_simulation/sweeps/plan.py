@@ -42,19 +42,18 @@ class Plan:
         """Whether none of the user's code is involved, which might change unseen."""
         code = [self.cells[0].scenario._code, *self.estimators.values()]
         return all(
-            is_built_in(own) and not (isinstance(own, ThroughFit) and not own.is_plain)
-            for own in code
+            part.is_plain if isinstance(part, ThroughFit) else is_built_in(part) for part in code
         )
 
     def describe(self) -> dict[str, Any]:
         """As plain JSON values, by which a folder knows its study."""
         scenario = self.cells[0].scenario
-        names = {function: name for name, function in scenario.estimators.items()}
 
         def source(estimator: Any) -> Any:
             if isinstance(estimator, ThroughFit):
                 return estimator.describe()
-            return next((names[own] for own in names if own is estimator), name_of(estimator))
+            names = {id(function): name for name, function in scenario.estimators.items()}
+            return names.get(id(estimator), name_of(estimator))
 
         description = {
             "scenario": scenario._name,
@@ -65,7 +64,9 @@ class Plan:
                 and value != scenario._defaults.get(name, math.nan)
             },
             "cells": [dict(cell.labels) for cell in self.cells],
-            "estimators": [[label, source(own)] for label, own in self.estimators.items()],
+            "estimators": [
+                [label, source(estimator)] for label, estimator in self.estimators.items()
+            ],
             "seed": self.seed,
         }
         return json.loads(json.dumps(description))
@@ -118,16 +119,16 @@ def _points(grid: Any) -> list[dict[str, Any]]:
 
 def _axis(key: Any, values: Any) -> list[dict[str, Any]]:
     """The points along one axis. Several names move together, through one value or one each."""
-    names = list(key) if isinstance(key, tuple) else [own.strip() for own in str(key).split(",")]
+    names = list(key) if isinstance(key, tuple) else [name.strip() for name in str(key).split(",")]
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         values = [values]
     points = []
     for value in values:
         is_several = len(names) > 1 and isinstance(value, Iterable) and not isinstance(value, str)
-        each = list(value) if is_several else [value] * len(names)
-        if len(each) != len(names):
+        parts = list(value) if is_several else [value] * len(names)
+        if len(parts) != len(names):
             raise DataError(f"The grid's {value!r} needs one value for each of {listing(names)}.")
-        points.append(dict(zip(names, each, strict=True)))
+        points.append(dict(zip(names, parts, strict=True)))
     if not points:
         raise DataError(f"The grid has no values for {listing(names)}.")
     return points
@@ -142,10 +143,10 @@ def _cell(base: Scenario, point: Mapping[str, Any]) -> Cell:
         if str(name).startswith(_ASSUMED) and name not in base._values
     }
     scenario = base.replace(**{name: point[name] for name in point if name not in assumed})
-    seen = scenario.replace(**{own: point[name] for name, own in assumed.items()})
-    for own in assumed.values():
-        if not isinstance(scenario._values[own], float):
-            raise DataError(f"{own!r} sets the shape of the data, so it cannot be assumed.")
+    seen = scenario.replace(**{target: point[name] for name, target in assumed.items()})
+    for target in assumed.values():
+        if not isinstance(scenario._values[target], float):
+            raise DataError(f"{target!r} sets the shape of the data, so it cannot be assumed.")
     labels = {
         name: seen._values[assumed[name]] if name in assumed else scenario._values[name]
         for name in point
@@ -166,30 +167,32 @@ def _read_estimators(scenario: Scenario, given: Any) -> dict[str, Any]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         given = [given]
     if isinstance(given, Mapping):
-        pairs = [(str(label), own) for label, own in given.items()]
+        pairs = [(str(label), estimator) for label, estimator in given.items()]
     else:
-        pairs = [(_label(own), own) for own in given]
+        pairs = [(_label(estimator), estimator) for estimator in given]
     if not pairs:
         raise DataError("Give the estimators to run: functions of (data, scenario).")
     result = {}
-    for label, own in pairs:
+    for label, estimator in pairs:
         if label in result:
             raise DataError(f"Two estimators are called {label!r}. Label them in a dictionary.")
-        if isinstance(own, str):
-            if own not in known:
+        if isinstance(estimator, str):
+            if estimator not in known:
                 raise DataError(
-                    f"The scenario {scenario._name} has no estimator {own!r}.{nearest(own, known)}"
-                    f" It has {listing(known, 10) or 'none'}. For any other method of fit, give "
-                    f"its options under a label, as in {{{own!r}: {{'method': {own!r}}}}}."
+                    f"The scenario {scenario._name} has no estimator {estimator!r}."
+                    f"{nearest(estimator, known)} It has {listing(known, 10) or 'none'}. For any "
+                    "other method of fit, give its options under a label, as in "
+                    f"{{{estimator!r}: {{'method': {estimator!r}}}}}."
                 )
-            own = known[own]
-        elif isinstance(own, Mapping):
-            own = ThroughFit.of(own, scenario)
-        elif isinstance(own, Method):
-            own = ThroughFit.of({"method": own}, scenario)
-        elif not callable(own):
+            estimator = known[estimator]
+        elif isinstance(estimator, Mapping):
+            estimator = ThroughFit.of(estimator, scenario)
+        elif isinstance(estimator, Method):
+            estimator = ThroughFit.of({"method": estimator}, scenario)
+        elif not callable(estimator):
             raise DataError(
-                f"An estimator is a name, a function, a method or options of fit, not {own!r}."
+                "An estimator is a name, a function, a method or options of fit, "
+                f"not {estimator!r}."
             )
-        result[label] = own
+        result[label] = estimator
     return result

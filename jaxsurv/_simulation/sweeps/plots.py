@@ -9,21 +9,14 @@ import pandas as pd
 from jaxsurv._engine.settings import require_choice
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.plots.canvas import colour, literal, new_figure, tidy
-from jaxsurv._simulation.sweeps.results import MEASURES, Sweep
 
 _MOST_PANELS = 48
 
 
-def check_measure(measure: str) -> None:
-    require_choice("measure", measure, MEASURES)
-
-
-def plot_sweep(result: Sweep, measure: str, x: str | None, term: str | None, level: float) -> Any:
+def plot_sweep(
+    summary: pd.DataFrame, cells: pd.DataFrame, measure: str, x: str | None, term: str, level: float
+) -> Any:
     """Bars reach two Monte Carlo errors; a hollow point has failed replicates."""
-    check_measure(measure)
-    summary, cells = result.summary(level), result.cells
-    term = result._terms[0] if term is None else term
-    require_choice("term", term, list(result._terms))
     summary = summary[summary["term"] == term]
     if x is not None:
         require_choice("x", x, list(cells))
@@ -74,11 +67,13 @@ def _panel(axes: Any, part: pd.DataFrame, measure: str, x: str | None) -> None:
         .sort_values("place", kind="stable")
         .groupby("estimator", sort=False)
     )
-    for index, (label, own) in enumerate(groups):
+    for index, (label, rows) in enumerate(groups):
         # Side by side, so that equal results do not hide each other.
-        at = own["place"] + gap * 0.015 * (index - (len(groups) - 1) / 2)
+        shifted = rows["place"] + gap * 0.015 * (index - (len(groups) - 1) / 2)
         style = {"color": colour(index), "marker": "o", "markersize": 4}
-        bars = 2 * own[f"{measure}_mc_se"]
-        axes.errorbar(at, own[measure], bars, label=literal(label), linewidth=1.2, **style)
-        failed = own["failed"] > 0
-        axes.plot(at[failed], own[measure][failed], linestyle="", mfc="white", zorder=3, **style)
+        bars = 2 * rows[f"{measure}_mc_se"]
+        axes.errorbar(shifted, rows[measure], bars, label=literal(label), linewidth=1.2, **style)
+        failed = rows["failed"] > 0
+        axes.plot(
+            shifted[failed], rows[measure][failed], linestyle="", mfc="white", zorder=3, **style
+        )

@@ -58,10 +58,10 @@ class Program:
 
     def batch_size(self, device: Any) -> int:
         """A power of two, so that a replicate keeps its place in a batch under any chunking."""
-        room = _CPU_BATCH_BYTES
+        budget = _CPU_BATCH_BYTES
         if device.platform != "cpu":
-            room = (device.memory_stats() or {}).get("bytes_limit", 2**32) // _WORKING_MEMORY
-        fits = min(max(room // max(self._bytes, 1), 1), _LARGEST_BATCH.get(device.platform, 512))
+            budget = (device.memory_stats() or {}).get("bytes_limit", 2**32) // _WORKING_MEMORY
+        fits = min(max(budget // max(self._bytes, 1), 1), _LARGEST_BATCH.get(device.platform, 512))
         return 1 << (fits.bit_length() - 1)
 
     def __call__(self, device: Any, *arguments: PyTree) -> PyTree:
@@ -92,7 +92,7 @@ class Program:
             for label, estimator in estimators.items()
         ]
         for_fit = None
-        if any(isinstance(own, ThroughFit) for own in self._estimators.values()):
+        if any(isinstance(estimator, ThroughFit) for estimator in self._estimators.values()):
             for_fit = columns, jax.random.bits(for_estimators, dtype=jnp.uint32)
         stacked = map(jnp.stack, zip(*results, strict=True))
         return (jnp.stack(list(truth.values())), *stacked), for_fit
@@ -103,7 +103,9 @@ class Runner:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.estimators = {label: _batched(each, plan) for label, each in plan.estimators.items()}
+        self.estimators = {
+            label: _batched(estimator, plan) for label, estimator in plan.estimators.items()
+        }
         shapes = [_shape(cell.scenario, plan) for cell in plan.cells]
         hints: dict[Shape, dict[str, int]] = {}
         for shape, cell in zip(shapes, plan.cells, strict=True):
@@ -117,7 +119,7 @@ class Runner:
                     # The user's code is traced anew, since what it reads may have changed.
                     kept = _kept(shape, tuple(hints[shape].items())) if plan.is_built_in else []
                     if not kept:
-                        template = cell.scenario._unchecked(hints[shape])
+                        template = cell.scenario._unchecked({"_shared_hints": hints[shape]})
                         kept.append(Program(template, self.estimators))
                     programs[shape] = kept[0]
         self._programs = [programs[shape] for shape in shapes]
@@ -132,20 +134,24 @@ class Runner:
 
     def run(self, cell: int, start: int, stop: int, device: Any) -> Block:
         """The replicates from `start` until before `stop`."""
-        program, own = self._programs[cell], self.plan.cells[cell]
+        program, point = self._programs[cell], self.plan.cells[cell]
         size, parts, reasons = program.batch_size(device), [], dict[str, str]()
-        shared = self.plan.seed, own.scenario._stream(), *map(_floats, (own.scenario, own.assumed))
+        shared = (
+            self.plan.seed,
+            point.scenario._stream(),
+            *map(_floats, (point.scenario, point.assumed)),
+        )
         named = {
-            label: estimator.parameters(own.assumed)
+            label: estimator.parameters(point.assumed)
             for label, estimator in self.estimators.items()
             if isinstance(estimator, BatchedMethod)
         }
         for first in range(start - start % size, stop, size):
             index = np.arange(first, first + size)
             with standard_settings():  # they belong to the thread
-                found = program(device, *shared, named, index)
+                batch = program(device, *shared, named, index)
             wanted = (index >= start) & (index < stop)
-            results, for_fit = jax.tree.map(lambda leaf, wanted=wanted: leaf[wanted], found)
+            results, for_fit = jax.tree.map(lambda leaf, wanted=wanted: leaf[wanted], batch)
             if for_fit is not None:
                 reasons |= self._through_fit(cell, results, *for_fit)
             parts.append(results)
@@ -155,13 +161,13 @@ class Runner:
         self, cell: int, results: PyTree, columns: Mapping[str, np.ndarray], seeds: np.ndarray
     ) -> dict[str, str]:
         """Fill in the results of the estimators that call `fit`."""
-        own, reasons = self.plan.cells[cell], dict[str, str]()
+        point, reasons = self.plan.cells[cell], dict[str, str]()
         for row, seed in enumerate(seeds):
-            table = own.scenario._table({name: column[row] for name, column in columns.items()})
+            table = point.scenario._table({name: column[row] for name, column in columns.items()})
             for place, (label, estimator) in enumerate(self.estimators.items()):
                 if isinstance(estimator, ThroughFit):
-                    *found, reason = estimator.run(table, own.assumed, self.terms, int(seed))
-                    for array, value in zip(results[1:], found, strict=True):
+                    *fitted, reason = estimator.run(table, point.assumed, self.terms, int(seed))
+                    for array, value in zip(results[1:], fitted, strict=True):
                         array[row, place] = value
                     reasons |= {label: reason} if reason else {}
         return reasons
@@ -205,7 +211,9 @@ def _floats(scenario: Scenario) -> dict[str, float]:
 
 
 def _shape(scenario: Scenario, plan: Plan) -> Shape:
-    static = {name: own for name, own in scenario._values.items() if not isinstance(own, float)}
+    static = {
+        name: value for name, value in scenario._values.items() if not isinstance(value, float)
+    }
     static |= {name: hint for name, hint in scenario._hints().items() if isinstance(hint, bool)}
     estimators = tuple(plan.estimators.items()) if plan.is_built_in else ()
     return Shape(scenario._code if plan.is_built_in else None, tuple(static.items()), estimators)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsurv._engine.settings import require_choice
 from jaxsurv._results.inference import normal_quantile
 
 #: The first five are the solver's. Stored folders hold the positions, so only append.
@@ -56,7 +57,13 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sweep:
-    """The result of `sweep`, or of `load` on its folder. Its tables are handed out as copies."""
+    """The result of `sweep`, or of `load` on its folder. Its tables are handed out as copies.
+
+    Example:
+        >>> result = js.sweep(js.scenarios.Misclassification(n=100), None, "naive", replicates=8)
+        >>> len(result.replicates)
+        8
+    """
 
     _study: Mapping[str, Any]
     _terms: Sequence[str]
@@ -66,7 +73,10 @@ class Sweep:
     def cells(self) -> pd.DataFrame:
         """The grid: a row for each cell, and a column for each value that it names."""
         points = [
-            {name: tuple(own) if isinstance(own, list) else own for name, own in point.items()}
+            {
+                name: tuple(value) if isinstance(value, list) else value
+                for name, value in point.items()
+            }
             for point in self._study["cells"]
         ]
         return pd.DataFrame(points, pd.RangeIndex(len(points), name="cell"))
@@ -96,28 +106,39 @@ class Sweep:
         return self._with_grid(pd.concat(parts, ignore_index=True))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each cell, estimator and term.
+        """How each estimator performed.
 
         `bias`, `empirical_variance`, `model_variance` (the mean squared standard error), `mse` and
         `coverage` of the Wald interval are over the replicates that gave an estimate; `failed`
         counts the others. `power` is the share of all replicates whose interval excludes zero.
         Each has its Monte Carlo standard error beside it, as in `bias_mc_se`.
+
+        Args:
+            level: of the intervals.
+
+        Returns:
+            A row for each cell, estimator and term.
+
+        Example:
+            >>> scenario = js.scenarios.Misclassification(n=100)
+            >>> js.sweep(scenario, None, "naive", replicates=8).summary()["replicates"].tolist()
+            [8]
         """
-        reach, rows = normal_quantile(level), []
+        critical, rows = normal_quantile(level), []
         for cell in range(len(self._study["cells"])):
             _, truth, estimate, se, status = self._of_cell(cell)
             for estimator, term in np.ndindex(estimate.shape[1:]):
-                found = status[:, estimator] == 0
-                own = estimate[found, estimator, term], se[found, estimator, term]
+                converged = status[:, estimator] == 0
+                fits = estimate[converged, estimator, term], se[converged, estimator, term]
                 rows.append(
                     {
                         "cell": cell,
                         "estimator": self._estimators[estimator],
                         "term": self._terms[term],
-                        "replicates": len(found),
-                        "failed": int((~found).sum()),
+                        "replicates": len(converged),
+                        "failed": int((~converged).sum()),
                         "truth": _mean_and_se(truth[:, term])[0],
-                        **_measures(truth[found, term], *own, len(found), reach),
+                        **_measures(truth[converged, term], *fits, len(converged), critical),
                     }
                 )
         return self._with_grid(pd.DataFrame(rows))
@@ -130,13 +151,29 @@ class Sweep:
         *,
         level: float = 0.95,
     ) -> Any:
-        """A matplotlib figure of one measure of `summary` against the grid's value `x`.
+        """Draw one measure of `summary` against one value of the grid.
 
-        It has a line for each estimator, and a panel for each combination of the other values.
+        Args:
+            measure: its column, such as "coverage".
+            x: the grid's value; by default the one that varies most.
+            term: by default the first.
+            level: of the intervals.
+
+        Returns:
+            A matplotlib figure, with a line for each estimator and a panel for each combination of
+            the other values.
+
+        Example:
+            >>> scenario, grid = js.scenarios.Misclassification(n=100), {"sensitivity": [0.7, 0.9]}
+            >>> len(js.sweep(scenario, grid, "naive", replicates=8).plot("bias").axes)
+            1
         """
         from jaxsurv._simulation.sweeps.plots import plot_sweep
 
-        return plot_sweep(self, measure, x, term, level)
+        require_choice("measure", measure, MEASURES)
+        term = self._terms[0] if term is None else term
+        require_choice("term", term, list(self._terms))
+        return plot_sweep(self.summary(level), self.cells, measure, x, term, level)
 
     def __repr__(self) -> str:
         statuses = [block.status for block in self._blocks]
@@ -178,24 +215,24 @@ class Sweep:
 
 
 def _measures(
-    truth: np.ndarray, estimate: np.ndarray, se: np.ndarray, total: int, reach: float
+    truth: np.ndarray, estimate: np.ndarray, se: np.ndarray, total: int, critical: float
 ) -> dict[str, float]:
     error = estimate - truth
     bias = _mean_and_se(error)
     lacks_se = np.isnan(se).any()
     with np.errstate(all="ignore"):
         unbiased = np.float64(len(error)) / (len(error) - 1)
-        found = {
+        measures = {
             "bias": bias,
             "empirical_variance": _mean_and_se((error - bias[0]) ** 2 * unbiased),
             "model_variance": _mean_and_se(se**2),
             "mse": _mean_and_se(error**2),
-            "coverage": _share(np.abs(error) <= reach * se, 0 if lacks_se else len(error)),
-            "power": _share(np.abs(estimate) > reach * se, 0 if lacks_se else total),
+            "coverage": _share(np.abs(error) <= critical * se, 0 if lacks_se else len(error)),
+            "power": _share(np.abs(estimate) > critical * se, 0 if lacks_se else total),
         }
     return {
         column: value
-        for name, pair in found.items()
+        for name, pair in measures.items()
         for column, value in zip((name, f"{name}_mc_se"), pair, strict=True)
     }
 

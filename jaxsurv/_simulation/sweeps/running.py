@@ -1,4 +1,4 @@
-"""The ways into a simulation."""
+"""Run a sweep, resume it from its folder, or draw one of its tables."""
 
 import contextlib
 import os
@@ -28,9 +28,16 @@ _PROBE = 2  # replicates of each cell that are run again before a folder is resu
 def simulate(scenario: Any, *, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
     """One table from a scenario: the very one that a sweep with this seed fits as `replicate`.
 
+    Args:
+        scenario: as for `sweep`.
+        seed: with the scenario's values and `replicate`, it fixes the data.
+        replicate: its index, from 0.
+
+    Returns:
+        The scenario's columns, the true values among them.
+
     Example:
-        >>> from jaxsurv.scenarios import Misclassification
-        >>> list(simulate(Misclassification(n=500), seed=1))
+        >>> list(js.simulate(js.scenarios.Misclassification(n=100), seed=1))
         ['time', 'event', 'x', 'x_true']
     """
     numbers = whole_number("seed", seed, 0), whole_number("replicate", replicate, 0)
@@ -62,6 +69,7 @@ def sweep(
         estimators: a list of the scenario's own by name (by default all), of functions
             `(data, scenario)` and of `extend.Estimator`s; or a dictionary of them by label, in
             which a dictionary gives options of `fit`.
+        replicates: how many in each cell.
         seed: with a cell's values and a replicate's index, it fixes that replicate's data.
         folder: where finished chunks are kept. The same call resumes from them, and a call with
             more replicates adds to them.
@@ -69,8 +77,16 @@ def sweep(
         scheduler: a Dask client, cluster or scheduler address. By default this machine's devices.
         progress: whether to show it; by default only on a terminal or in a notebook.
 
+    Returns:
+        Every replicate's estimates, with their summary and plots.
+
     Warns:
         FitWarning: if any replicate gave no estimate.
+
+    Example:
+        >>> scenario = js.scenarios.Misclassification(n=100)
+        >>> js.sweep(scenario, {"sensitivity": [0.7, 0.9]}, ["naive"], replicates=8)
+        <Sweep of Misclassification: cells=2, fits=16, failed=0>
     """
     plan = make_plan(as_scenario(scenario), grid, estimators, seed)
     result = run_plan(plan, replicates, folder, chunk_size, scheduler, progress)
@@ -136,13 +152,15 @@ def failures_of(result: Sweep) -> list[str]:
     statuses = np.concatenate([result._of_cell(cell)[-1] for cell in result.cells.index])
     reasons = {label: text for block in result._blocks for label, text in block.reasons.items()}
     messages = []
-    for label, own in zip(result._estimators, statuses.T, strict=True):
-        counts = np.bincount(own, minlength=len(STATUSES))
-        if counts[0] < len(own):
-            kinds = [f"{STATUSES[code]}: {counts[code]:,}" for code in np.unique(own[own > 0])]
+    for label, status in zip(result._estimators, statuses.T, strict=True):
+        counts = np.bincount(status, minlength=len(STATUSES))
+        if counts[0] < len(status):
+            kinds = [
+                f"{STATUSES[code]}: {counts[code]:,}" for code in np.unique(status[status > 0])
+            ]
             example = f" One refusal: {reasons[label]}" if label in reasons else ""
             messages.append(
-                f"{label!r} failed in {len(own) - counts[0]:,} of {len(own):,} replicates "
+                f"{label!r} failed in {len(status) - counts[0]:,} of {len(status):,} replicates "
                 f"({', '.join(kinds)}). The summary counts them by cell, and its bias, variance "
                 f"and coverage leave them out.{example * bool(counts[REFUSED])}"
             )
@@ -150,7 +168,7 @@ def failures_of(result: Sweep) -> list[str]:
 
 
 def _default_chunk_size(runner: Runner, total: int) -> int:
-    if any(isinstance(own, ThroughFit) for own in runner.estimators.values()):
+    if any(isinstance(estimator, ThroughFit) for estimator in runner.estimators.values()):
         return _CHUNK_THROUGH_FIT
     # A small study is cut finer, so that every worker has a share.
     share = max(total // 16, 32)
@@ -181,9 +199,9 @@ def _check_same_results(folder: Folder, blocks: Sequence[Block], workers: Worker
     with contextlib.closing(workers(probes)) as run:
         for again in run:
             stored = first[again.cell]
-            found = stored.status == 0
-            pairs = [(again.truth, stored.truth), (again.status == 0, found)]
-            pairs += [(again[part][found], stored[part][found]) for part in (3, 4)]  # type: ignore[index]
+            converged = stored.status == 0
+            pairs = [(again.truth, stored.truth), (again.status == 0, converged)]
+            pairs += [(again[part][converged], stored[part][converged]) for part in (3, 4)]  # type: ignore[index]
             if not all(np.allclose(*pair, rtol=1e-6, atol=1e-9, equal_nan=True) for pair in pairs):
                 raise folder.refusal(
                     f"the code now gives other results for replicate {stored.start} of cell "

@@ -29,6 +29,13 @@ class SampleSize:
         n: the number of subjects, and `mc_se` its Monte Carlo standard error.
         power: the target.
         trials: the `n`, `power`, `power_mc_se` and `failed` replicates of each size that was run.
+
+    Example:
+        >>> def normal(key, n=30):
+        ...     return {"x": 0.5 + jax.random.normal(key, (n,))}, {"mean": 0.5}
+        >>> size = js.sample_size(normal, lambda data, given: (data["x"].mean(), given.n**-0.5))
+        >>> list(size.trials)
+        ['n', 'power', 'power_mc_se', 'failed']
     """
 
     n: int
@@ -57,9 +64,24 @@ def sample_size(
     test statistic grows with the square root of n. A failed replicate rejects nothing.
 
     Args:
+        scenario: as for `sweep`, with a value called `n`.
         estimator: a name, a function or options of `fit`, as for `sweep`.
+        power: the target.
+        level: of the interval.
         term: the one to test; by default the first.
+        replicates: how many at each size.
         largest: the search is refused if it would have to go beyond this `n`.
+        seed, scheduler, progress: as for `sweep`.
+
+    Returns:
+        The size, its Monte Carlo error and the trials behind it.
+
+    Example:
+        >>> def normal(key, n=30):
+        ...     return {"x": 0.5 + jax.random.normal(key, (n,))}, {"mean": 0.5}
+        >>> size = js.sample_size(normal, lambda data, given: (data["x"].mean(), given.n**-0.5))
+        >>> abs(size.n - 31.4) < 3 * size.mc_se  # the formula for a normal mean gives 31.4
+        True
     """
     base = as_scenario(scenario)
     if type(base._values.get("n")) is not int:
@@ -70,12 +92,10 @@ def sample_size(
         or not 0 < 1 - level < power < 1
     ):
         raise DataError("level and power must lie between 0 and 1, with power above 1 - level.")
-    replicates, largest = (
-        whole_number("replicates", replicates, 100),
-        whole_number("largest", largest, _SMALLEST),
-    )
-    reach = _NORMAL.inv_cdf((1 + level) / 2)
-    needed, noise = reach + _NORMAL.inv_cdf(power), math.sqrt(power * (1 - power) / replicates)
+    replicates = whole_number("replicates", replicates, 100)
+    largest = whole_number("largest", largest, _SMALLEST)
+    critical = _NORMAL.inv_cdf((1 + level) / 2)
+    needed, noise = critical + _NORMAL.inv_cdf(power), math.sqrt(power * (1 - power) / replicates)
 
     n, trials = min(base._values["n"], largest), []
     for _ in range(_MOST_TRIALS):
@@ -84,7 +104,7 @@ def sample_size(
         )
         trials.append(trial)
         if 2 * (1 - level) < trial["power"] < 0.995:
-            mean_statistic = reach + _NORMAL.inv_cdf(trial["power"])
+            mean_statistic = critical + _NORMAL.inv_cdf(trial["power"])
         factor = (needed / max(mean_statistic, 1e-9)) ** 2
         # Whatever the statistic says, failures may be what holds the power down.
         factor = factor if (factor > 1) == (trial["power"] < power) else 2.0 if factor < 1 else 0.5
@@ -94,13 +114,13 @@ def sample_size(
             if trial["failed"]:
                 message = f"At n = {n:,}, {trial['failed']:,} of {replicates:,} replicates failed."
                 warnings.warn(f"{message} They count against the power.", FitWarning, stacklevel=2)
-            spread = 2 * proposed * noise / (_NORMAL.pdf(_NORMAL.inv_cdf(power)) * needed)
-            return SampleSize(proposed, spread, power, pd.DataFrame(trials))
+            mc_se = 2 * proposed * noise / (_NORMAL.pdf(_NORMAL.inv_cdf(power)) * needed)
+            return SampleSize(proposed, mc_se, power, pd.DataFrame(trials))
         proposed = _within_bracket(min(max(proposed, _SMALLEST), largest), trials, power)
-        if proposed in (own["n"] for own in trials):
+        if proposed in (earlier["n"] for earlier in trials):
             break
         n = proposed
-    tried = ", ".join(f"{own['power']:.3f} at n = {own['n']:,}" for own in trials)
+    tried = ", ".join(f"{earlier['power']:.3f} at n = {earlier['n']:,}" for earlier in trials)
     raise DataError(
         f"No n from {_SMALLEST} to largest = {largest:,} was found to give the power {power:g}: "
         f"it is {tried}."
@@ -126,14 +146,14 @@ def _trial(
     reasons = [text for block in result._blocks for text in block.reasons.values()]
     if reasons and row["failed"] == replicates:
         raise DataError(f"Every replicate was refused: {reasons[0]}")
-    own = result.replicates.query("term == @term")
-    statistic = abs((own["estimate"] / own["se"]).fillna(0).mean())
+    fits = result.replicates.query("term == @term")
+    statistic = abs((fits["estimate"] / fits["se"]).fillna(0).mean())
     trial = {name: row[name] for name in ("power", "power_mc_se", "failed")}
     return {"n": scenario._values["n"], **trial}, statistic
 
 
 def _within_bracket(n: int, trials: list[dict[str, Any]], power: float) -> int:
     """`n`, or the middle of the sizes that are known to be too small and too large."""
-    low = max((own["n"] for own in trials if own["power"] < power), default=0)
-    high = min((own["n"] for own in trials if own["power"] > power), default=math.inf)
+    low = max((trial["n"] for trial in trials if trial["power"] < power), default=0)
+    high = min((trial["n"] for trial in trials if trial["power"] > power), default=math.inf)
     return round(math.sqrt(low * high)) if 0 < low < high < math.inf and not low < n < high else n

@@ -17,12 +17,12 @@ from jaxsurv._engine.descriptions import ErrorDescription
 from jaxsurv._engine.settings import Settings, read_settings
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.devices import read_devices
-from jaxsurv._simulation.scenarios.base import Scenario, name_of
+from jaxsurv._simulation.scenarios.base import HasError, HasFormula, Scenario, name_of
 from jaxsurv._simulation.sweeps.results import NO_ESTIMATE, REFUSED
 
 _DEFAULTS = {
-    name: own.default
-    for name, own in inspect.signature(_fit.fit).parameters.items()
+    name: parameter.default
+    for name, parameter in inspect.signature(_fit.fit).parameters.items()
     if name not in ("data", "seed")
 }
 _FOR_STUDY = _DEFAULTS.keys() & inspect.signature(_fit.read_study).parameters
@@ -47,7 +47,7 @@ class ThroughFit:
                     f"An estimator cannot set {name!r}.{nearest(name, _DEFAULTS)} It can set "
                     f"{listing(_DEFAULTS, 12)}."
                 )
-        if "formula" not in options and not hasattr(scenario, "formula"):
+        if "formula" not in options and not isinstance(scenario, HasFormula):
             raise DataError(f"The scenario {scenario._name} has no formula. Give one to fit.")
         result = cls(dict(options))
         result.settings(0)
@@ -80,12 +80,13 @@ class ThroughFit:
         return fit.coef[list(terms)].to_numpy(), fit.se[list(terms)].to_numpy(), status, None
 
     def formula(self, scenario: Scenario) -> Any:
-        return self.options.get("formula", getattr(scenario, "formula", None))
+        default = scenario.formula if isinstance(scenario, HasFormula) else None
+        return self.options.get("formula", default)
 
     def errors(self, scenario: Scenario) -> tuple[ErrorDescription, ...]:
-        given = (
-            self.options["error"] if "error" in self.options else getattr(scenario, "error", None)
-        )
+        given = self.options.get("error")
+        if "error" not in self.options and isinstance(scenario, HasError):
+            given = scenario.error
         return _fit.as_errors(given(scenario) if callable(given) else given)
 
     def read(self, table: pd.DataFrame, scenario: Scenario) -> Study:

@@ -107,7 +107,9 @@ class _Parcel:
 
         self.token, self._seed, self._labels = uuid.uuid4().hex, plan.seed, list(plan.estimators)
         parts: dict[str, Any] = {f"The scenario {plan.cells[0].scenario._name}": plan.cells}
-        parts |= {f"The estimator {label!r}": own for label, own in plan.estimators.items()}
+        parts |= {
+            f"The estimator {label!r}": estimator for label, estimator in plan.estimators.items()
+        }
         self._pickles = {}
         for name, part in parts.items():
             try:
