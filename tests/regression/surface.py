@@ -22,7 +22,7 @@ import jaxsurv as js
 from jaxsurv import _cli
 from tests.regression import cohorts, fits
 
-MODULES = ("jaxsurv", "jaxsurv.core", "jaxsurv.scenarios", "jaxsurv_kernels")
+MODULES = ("jaxsurv", "jaxsurv.core", "jaxsurv.extend", "jaxsurv.scenarios", "jaxsurv_kernels")
 NAMES = Path(__file__).parent.parent / "reference" / "released-names.txt"
 FLAGS = NAMES.with_name("released-flags.txt")
 
@@ -45,11 +45,14 @@ def _default(value):
 def _signature(function):
     parameters = inspect.signature(function).parameters.values()
     return inspect.Signature(
-        [own.replace(annotation=own.empty, default=_default(own.default)) for own in parameters]
+        [
+            parameter.replace(annotation=parameter.empty, default=_default(parameter.default))
+            for parameter in parameters
+        ]
     )
 
 
-def _is_ours(kind):
+def is_ours(kind):
     return kind.__module__.startswith("jaxsurv")
 
 
@@ -63,20 +66,25 @@ def _package(name):
 def _member_names(kind):
     """From the source too, which shows the attributes that only an instance has."""
     names = set()
-    for base in filter(_is_ours, kind.__mro__):
+    for base in filter(is_ours, kind.__mro__):
         package, _, path = f"{base.__module__}.{base.__qualname__}".partition(".")
         names |= {*vars(base), *_package(package)[path].members}
     return sorted(name for name in names if not name.startswith("_") or name == "__call__")
 
 
-def _class(name, kind, *, is_made_by_users=True):
+def is_made_by_users(kind):
+    """A class that requires a private argument is only ever returned."""
+    parameters = inspect.signature(kind).parameters.items()
+    return not any(
+        name.startswith("_") and given.default is given.empty for name, given in parameters
+    )
+
+
+def _class(name, kind, *, is_named=True):
     bases = [base.__name__ for base in kind.__mro__[:-1] if base.__module__ == "builtins"]
     yield f"class {name}({', '.join(bases)}):"
-    if is_made_by_users and not issubclass(kind, BaseException | enum.Enum):
-        signature = _signature(kind)
-        required = [own.name for own in signature.parameters.values() if own.default is own.empty]
-        if not any(argument.startswith("_") for argument in required):
-            yield f"    def __init__{signature}: ..."
+    if is_named and not issubclass(kind, BaseException | enum.Enum) and is_made_by_users(kind):
+        yield f"    def __init__{_signature(kind)}: ..."
     for member in _member_names(kind):
         value = getattr(kind, member, None)
         if isinstance(value, enum.Enum):
@@ -112,9 +120,7 @@ def list_names():
     """A stub with a class for each public module."""
     parts = {name.replace(".", "_"): _module(name) for name in MODULES}
     parts["result"] = [
-        line
-        for name, kind in _results().items()
-        for line in _class(name, kind, is_made_by_users=False)
+        line for name, kind in _results().items() for line in _class(name, kind, is_named=False)
     ]
     return "".join(
         f"class {name}:\n" + "".join(f"    {line}\n" for line in lines)
@@ -128,24 +134,31 @@ def list_flags():
     lines = []
     for name, command in {"": program, **program.commands}.items():
         start = f"jaxsurv {name}".strip()
-        required = [own.name for own in command.params if own.required]
+        required = [parameter.name for parameter in command.params if parameter.required]
         lines.append(f"{start} requires {len(required)} arguments")
-        arguments = [own for own in command.params if own.param_type_name == "argument"]
-        for own in command.params:
-            if own in arguments:
-                spellings, takes = [f"argument {arguments.index(own) + 1}"], own.name
+        arguments = [
+            parameter for parameter in command.params if parameter.param_type_name == "argument"
+        ]
+        for parameter in command.params:
+            if parameter in arguments:
+                spellings, takes = [f"argument {arguments.index(parameter) + 1}"], parameter.name
             else:
-                spellings = [*own.opts, *own.secondary_opts]
-                takes = "switch" if own.is_flag else "values" if own.multiple else "value"
-            lines += [f"{start} {each}: {takes}, default {own.default!r}" for each in spellings]
+                spellings = [*parameter.opts, *parameter.secondary_opts]
+                takes = (
+                    "switch" if parameter.is_flag else "values" if parameter.multiple else "value"
+                )
+            lines += [
+                f"{start} {spelling}: {takes}, default {parameter.default!r}"
+                for spelling in spellings
+            ]
     return "".join(f"{line}\n" for line in lines)
 
 
 def broken_names(released, present):
     old, new = (griffe.visit("public", NAMES, stub) for stub in (released, present))
     return [
-        f"{own.obj.path.removeprefix('public.')}: {own.kind.value}: {_name(own.old_value)}"
-        for own in griffe.find_breaking_changes(old, new)
+        f"{change.obj.path.removeprefix('public.')}: {change.kind.value}: {_name(change.old_value)}"
+        for change in griffe.find_breaking_changes(old, new)
     ]
 
 
