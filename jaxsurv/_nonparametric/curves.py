@@ -1,16 +1,16 @@
 """The Kaplan-Meier and Nelson-Aalen estimators."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxsurv._engine.settings import require_choice
 from jaxsurv._exceptions import DataError
-from jaxsurv._nonparametric.groups import Grouped, Slots, read_groups
-from jaxsurv._nonparametric.variances import PLAIN, Variance, choose_variance
+from jaxsurv._nonparametric.groups import Grouped, RiskTable, read_groups
+from jaxsurv._nonparametric.steps import Steps, hazard_steps, jackknife
+from jaxsurv._nonparametric.variances import PLAIN, choose_variance
 from jaxsurv._results.bands import read_probabilities
 from jaxsurv._results.inference import normal_quantile
 from jaxsurv._results.plots import curves as plots
@@ -28,8 +28,8 @@ _AT_START = {
     "cumulative_hazard_lower": 0.0,
     "cumulative_hazard_upper": 0.0,
 }
-_OWN_COLUMNS = {*_AT_START, "time", "at_risk", "events", "censored", "probability"}
-_OWN_COLUMNS |= {"lower", "upper", "n", "median"}
+_RESULT_COLUMNS = {*_AT_START, "time", "at_risk", "events", "censored", "probability"}
+_RESULT_COLUMNS |= {"lower", "upper", "n", "median"}
 _LEVEL = 1.5e-8  # a curve this near a probability is at it, as in R
 
 
@@ -57,7 +57,7 @@ def kaplan_meier(
         [0.75, 0.75, 0.375, 0.0]
     """
     grouped = read_groups(formula, data, weights, cluster, subset, missing, timefix)
-    return _estimate(grouped, "Kaplan-Meier", level, choose_variance(grouped, variance))
+    return _estimate(grouped, "Kaplan-Meier", level, variance)
 
 
 def nelson_aalen(
@@ -82,7 +82,7 @@ def nelson_aalen(
     require_choice("ties", ties, ("breslow", "efron"))
     name = "Nelson-Aalen" if ties == "breslow" else "Nelson-Aalen, corrected for ties"
     grouped = read_groups(formula, data, weights, cluster, subset, missing, timefix)
-    return _estimate(grouped, name, level, choose_variance(grouped, variance))
+    return _estimate(grouped, name, level, variance)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -99,7 +99,7 @@ class Curves:
     level: float
     _groups: pd.DataFrame
     _sizes: np.ndarray
-    _slots: Slots
+    _risks: RiskTable
     _values: pd.DataFrame
     _rows: pd.DataFrame
     variance: str = PLAIN
@@ -111,7 +111,7 @@ class Curves:
         Then come `survival` with its `_se`, `_lower` and `_upper`, and `cumulative_hazard`, which
         is minus its logarithm, with the same three.
         """
-        return self._labelled(self._slots.part, self._values)
+        return self._labelled(self._risks.part, self._values)
 
     def at(self, times: Any) -> pd.DataFrame:
         """The curves, and the number `at_risk`, at these times.
@@ -120,12 +120,12 @@ class Curves:
         """
         times, parts = read_prediction_times(times), []
         refuse_large(10 * len(self._groups), len(times))
-        for own, (_, rows) in zip(self._each(), self._rows.groupby("part"), strict=True):
-            passed = np.searchsorted(own["time"], times, side="right")
+        for curve, (_, rows) in zip(self._by_group(), self._rows.groupby("part"), strict=True):
+            passed = np.searchsorted(curve["time"], times, side="right")
             part = pd.DataFrame(
-                {name: np.append(start, own[name])[passed] for name, start in _AT_START.items()}
+                {name: np.append(start, curve[name])[passed] for name, start in _AT_START.items()}
             )
-            part[(times > own["time"].iloc[-1]) & (part["survival"] > 0)] = np.nan
+            part[(times > curve["time"].iloc[-1]) & (part["survival"] > 0)] = np.nan
             at_risk = _later(rows, "stop", times) - _later(rows, "start", times)
             parts.append(
                 pd.concat([pd.DataFrame({"time": times, "at_risk": at_risk}), part], axis=1)
@@ -141,8 +141,8 @@ class Curves:
         """
         wanted, curves = read_probabilities(probabilities), ("", "_lower", "_upper")
         rows = [
-            [share, *(_quantile(own["time"], own[f"survival{end}"], share) for end in curves)]
-            for own in self._each()
+            [share, *(_quantile(curve["time"], curve[f"survival{end}"], share) for end in curves)]
+            for curve in self._by_group()
             for share in wanted
         ]
         table = pd.DataFrame(rows, columns=["probability", "time", "lower", "upper"])
@@ -151,7 +151,7 @@ class Curves:
     def summary(self) -> pd.DataFrame:
         """For each group: its rows `n`, its `events`, and the `median` with its limits."""
         medians = self.quantiles()[["time", "lower", "upper"]].rename(columns={"time": "median"})
-        events = np.bincount(self._slots.part, self._values["events"])
+        events = np.bincount(self._risks.part, self._values["events"])
         table = pd.concat([pd.DataFrame({"n": self._sizes, "events": events}), medians], axis=1)
         return self._labelled(np.arange(len(table)), table)
 
@@ -160,7 +160,7 @@ class Curves:
         require_choice("kind", kind, plots.KINDS)
         plots.refuse_crowd(len(self._groups))
         axes = axes_or_new(axes)
-        for index, curve in enumerate(self._each()):
+        for index, curve in enumerate(self._by_group()):
             label = plots.name_row(self._groups, index)
             plots.draw_curve(axes, kind, curve, index, label, is_step=True)
             if kind == "survival" and len(censored := curve[curve["censored"] > 0]) <= 200:
@@ -178,57 +178,41 @@ class Curves:
     def _title(self) -> str:
         return self.method + f". Standard errors: {self.variance}." * (self.variance != PLAIN)
 
-    def _each(self) -> list[pd.DataFrame]:
-        return [own for _, own in self._values.groupby(self._slots.part)]
+    def _by_group(self) -> list[pd.DataFrame]:
+        return [curve for _, curve in self._values.groupby(self._risks.part)]
 
     def _labelled(self, groups: np.ndarray, table: pd.DataFrame) -> pd.DataFrame:
         return pd.concat([self._groups.iloc[groups].reset_index(drop=True), table], axis=1)
 
 
-class _Steps(NamedTuple):
-    """Each slot's step in the cumulative hazard, its variance, and its two derivatives."""
-
-    size: np.ndarray
-    variance: np.ndarray
-    by_events: np.ndarray
-    by_at_risk: np.ndarray
-
-
-def _estimate(grouped: Grouped, method: str, level: float, chosen: Variance) -> Curves:
-    reach, study = normal_quantile(level), grouped.study
+def _estimate(grouped: Grouped, method: str, level: float, given: str | None) -> Curves:
+    chosen = choose_variance(grouped.study, given)
+    z, study = normal_quantile(level), grouped.study
     parts, groups = grouped.split_by(grouped.groups + grouped.strata)
-    if clashes := sorted(_OWN_COLUMNS & set(groups)):
+    if clashes := sorted(_RESULT_COLUMNS & set(groups)):
         raise DataError(f"The curves have their own column {clashes[0]!r}. Rename that group.")
     outcome, weights = study.survival, study.case_weights
-    slots = Slots.of(outcome, parts)
-    events = slots.leaving(weights * outcome.event)
-    censored, at_risk = slots.leaving(weights * ~outcome.event), slots.at_risk(weights)
+    risks = RiskTable.of(outcome, parts)
+    events = risks.leaving(weights * outcome.event)
+    censored, at_risk = risks.leaving(weights * ~outcome.event), risks.at_risk(weights)
     # Counting rows tells exactly when everyone at risk fails, which rounding could hide.
-    tied = slots.leaving(outcome.event * 1.0)
-    at_risk = np.where(slots.at_risk(np.ones(len(weights))) == tied, events, at_risk)
+    tied = risks.leaving(outcome.event * 1.0)
+    at_risk = np.where(risks.at_risk(np.ones(len(weights))) == tied, events, at_risk)
     with np.errstate(all="ignore"):
-        if method == "Kaplan-Meier":
-            greenwood = events / (at_risk * (at_risk - events))
-            steps = _Steps(
-                -np.log1p(-events / at_risk), greenwood, 1 / (at_risk - events), -greenwood
-            )
-        elif method == "Nelson-Aalen":
-            steps = _Steps(events / at_risk, events / at_risk**2, 1 / at_risk, -events / at_risk**2)
-        else:
-            steps = _corrected_for_ties(events, at_risk, tied if chosen.is_robust else events)
-        has_ended = slots.accumulate(np.isinf(steps.size) * 1.0) > 0
-        slots.warn_of_early_end(np.isinf(steps.size), "The Kaplan-Meier curve", stacklevel=4)
-        steps = _Steps(*(np.where(has_ended, 0.0, part) for part in steps))
-        hazard = np.where(has_ended, np.inf, slots.accumulate(steps.size))
+        steps = hazard_steps(method, events, at_risk, tied if chosen.is_robust else events)
+        has_ended = risks.accumulate(np.isinf(steps.size) * 1.0) > 0
+        risks.warn_of_early_end(np.isinf(steps.size), "The Kaplan-Meier curve", stacklevel=4)
+        steps = Steps(*(np.where(has_ended, 0.0, part) for part in steps))
+        hazard = np.where(has_ended, np.inf, risks.accumulate(steps.size))
         variance = (
-            _jackknife(grouped, slots, steps)
+            jackknife(grouped, risks, steps)
             if chosen.is_robust
-            else slots.accumulate(steps.variance)
+            else risks.accumulate(steps.variance)
         )
         se = np.where(has_ended, np.nan, np.sqrt(np.maximum(variance, 0.0)))
-        factor = np.exp(reach * se / np.where(hazard > 0, hazard, 1.0))
+        factor = np.exp(z * se / np.where(hazard > 0, hazard, 1.0))
     values = {
-        "time": slots.time,
+        "time": risks.time,
         "at_risk": at_risk,
         "events": events,
         "censored": censored,
@@ -244,45 +228,7 @@ def _estimate(grouped: Grouped, method: str, level: float, chosen: Variance) -> 
     start = -np.inf if outcome.start is None else outcome.start
     rows = pd.DataFrame({"part": parts, "start": start, "stop": outcome.stop, "weight": weights})
     table = pd.DataFrame(values)
-    return Curves(method, level, groups, np.bincount(parts), slots, table, rows, chosen.label)
-
-
-def _corrected_for_ties(events: np.ndarray, at_risk: np.ndarray, tied: np.ndarray) -> _Steps:
-    """The `tied` events leave one at a time, each with their mean weight."""
-    mean = np.where(tied > 0, events / np.maximum(tied, 1), 1.0)
-    top = at_risk / mean + 1
-    size = special.digamma(top) - special.digamma(top - tied)
-    variance = (special.polygamma(1, top - tied) - special.polygamma(1, top)) / mean
-    # The step stays as it is when both totals are scaled, which gives its slope by the events.
-    return _Steps(size, variance, at_risk * variance / (mean * np.maximum(tied, 1)), -variance)
-
-
-def _jackknife(grouped: Grouped, slots: Slots, steps: _Steps) -> np.ndarray:
-    """The sum of squares of the units' influences, at every slot, without a units-by-slots array.
-
-    A unit's influence is `a + b * drift`, where `a` and `b` change only when one of its rows
-    enters or leaves. So the totals of a², ab and b² can be carried along.
-    """
-    study = grouped.study
-    weights, drift = study.case_weights, slots.accumulate(steps.by_at_risk)
-    unit = np.arange(len(weights)) if study.cluster is None else study.cluster
-    at_exit = drift[slots.last] + study.survival.event * steps.by_events[slots.last]
-    changes = pd.DataFrame(
-        {
-            "unit": np.tile(unit * (slots.part[-1] + 1) + slots.part[slots.last], 2),
-            "slot": np.append(slots.first, slots.last),
-            "a": np.append((steps.by_at_risk - drift)[slots.first], at_exit) * np.tile(weights, 2),
-            "b": np.append(weights, -weights),
-        }
-    ).sort_values(["unit", "slot"], kind="stable")
-    after = changes.groupby("unit")[["a", "b"]].cumsum().to_numpy()
-    before = after - changes[["a", "b"]].to_numpy()
-
-    def total(one: int, other: int) -> np.ndarray:
-        change = after[:, one] * after[:, other] - before[:, one] * before[:, other]
-        return slots.accumulate(np.bincount(changes["slot"], change, len(drift)))
-
-    return total(0, 0) + 2 * drift * total(0, 1) + drift**2 * total(1, 1)
+    return Curves(method, level, groups, np.bincount(parts), risks, table, rows, chosen.label)
 
 
 def _later(rows: pd.DataFrame, end: str, times: np.ndarray) -> np.ndarray:

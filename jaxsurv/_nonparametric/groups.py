@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.expressions import Expression
+from jaxsurv._data.expressions.expression import Expression
 from jaxsurv._data.formula import is_stratum, parse_formula
 from jaxsurv._data.missing_codes import blank_missing
 from jaxsurv._data.outcomes import Survival
@@ -26,12 +26,6 @@ class Grouped:
     study: Study
     groups: tuple[Expression, ...]
     strata: tuple[Expression, ...]
-
-    @property
-    def is_robust(self) -> bool:
-        """As in R: whole weights are counts, and other weights or clusters call for a sandwich."""
-        weights = self.study.case_weights
-        return self.study.cluster is not None or bool((weights != np.rint(weights)).any())
 
     def split_by(self, parts: tuple[Expression, ...]) -> tuple[np.ndarray, pd.DataFrame]:
         """Each row's place among the combinations of `parts`, and a row for each combination."""
@@ -65,9 +59,11 @@ def read_groups(
             "Write the formula as Surv(time, event) ~ group or Surv(start, stop, event) ~ group, "
             "with ~ 1 for no groups, and no offset."
         )
-    factors = [own for term in parsed.terms[1:] for own in term.factors if not is_stratum(own)]
+    factors = [
+        factor for term in parsed.terms[1:] for factor in term.factors if not is_stratum(factor)
+    ]
     groups = tuple(
-        parsed.factors[own.expr] for own in dict.fromkeys(factors) if own in parsed.factors
+        parsed.factors[factor.expr] for factor in dict.fromkeys(factors) if factor in parsed.factors
     )
     plain = dataclasses.replace(
         parsed,
@@ -89,11 +85,11 @@ def read_groups(
 
 
 @dataclass(frozen=True)
-class Slots:
-    """The distinct times of each part of a cohort, in order, part after part.
+class RiskTable:
+    """Who is at risk at the distinct times of each part of a cohort, part after part.
 
     Attributes:
-        first: (n,) each row is at risk from this slot through the slot `last`.
+        first: (n,) each row is at risk from this place in `time` through the place `last`.
     """
 
     part: np.ndarray
@@ -102,7 +98,7 @@ class Slots:
     last: np.ndarray
 
     @classmethod
-    def of(cls, outcome: Survival, parts: np.ndarray) -> "Slots":
+    def of(cls, outcome: Survival, parts: np.ndarray) -> "RiskTable":
         span = len(outcome.times) + 1
         keys, last = np.unique(parts * span + outcome.stop_rank + 1, return_inverse=True)
         enters = parts * span + (0 if outcome.start_rank is None else outcome.start_rank + 1)

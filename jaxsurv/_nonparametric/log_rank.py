@@ -10,7 +10,7 @@ from scipy import special
 
 from jaxsurv._engine.settings import require_choice
 from jaxsurv._exceptions import DataError, FitWarning
-from jaxsurv._nonparametric.groups import Slots, read_groups
+from jaxsurv._nonparametric.groups import RiskTable, read_groups
 from jaxsurv._nonparametric.variances import PLAIN, choose_variance
 from jaxsurv._results.diagnostics.hypotheses import of_full_rank, quadratic
 from jaxsurv._results.summary import as_html, as_text
@@ -78,7 +78,7 @@ def log_rank_test(
     """
     require_choice("weighting", weighting, ("log-rank", "wilcoxon", "peto"))
     grouped = read_groups(formula, data, weights, cluster, subset, missing, timefix)
-    chosen = choose_variance(grouped, variance)
+    chosen = choose_variance(grouped.study, variance)
     study, (group, labels) = grouped.study, grouped.split_by(grouped.groups)
     if clashes := sorted({"n", "observed", "expected"} & set(labels)):
         raise DataError(f"The table has its own column {clashes[0]!r}. Rename that group.")
@@ -90,33 +90,33 @@ def log_rank_test(
             f"{MAX_GROUPS:,} groups and {MAX_CELLS:,} for the product. For a number, use fit."
         )
     event, case_weights = study.survival.event, study.case_weights
-    slots = Slots.of(study.survival, grouped.split_by(grouped.strata)[0])
-    by_group = [slots.at_risk(case_weights * (group == own)) for own in range(len(labels))]
-    at_risk, events = np.sum(by_group, axis=0), slots.leaving(case_weights * event)
+    risks = RiskTable.of(study.survival, grouped.split_by(grouped.strata)[0])
+    by_group = [risks.at_risk(case_weights * (group == code)) for code in range(len(labels))]
+    at_risk, events = np.sum(by_group, axis=0), risks.leaving(case_weights * event)
     shares, hazard = np.transpose(by_group) / at_risk[:, None], events / at_risk
     factor = at_risk if weighting == "wilcoxon" else np.ones(len(at_risk))
     if weighting == "peto":
-        slots.warn_of_early_end(hazard > 1 - 1e-12, "The pooled curve", stacklevel=3)
+        risks.warn_of_early_end(hazard > 1 - 1e-12, "The pooled curve", stacklevel=3)
         log_steps = np.log(np.maximum(1 - hazard, 1e-300))
-        factor = np.exp(slots.accumulate(log_steps) - log_steps)
+        factor = np.exp(risks.accumulate(log_steps) - log_steps)
 
-    observed = np.bincount(group, case_weights * event * factor[slots.last])
+    observed = np.bincount(group, case_weights * event * factor[risks.last])
     expected = (factor * events) @ shares
     if chosen.is_robust:
-        own = group[:, None] == np.arange(len(labels))
+        member = group[:, None] == np.arange(len(labels))
         exposure, mean = (
             np.insert(np.cumsum((factor * hazard)[:, None] * part, axis=0), 0, 0.0, axis=0)
             for part in (1.0, shares)
         )
-        scores = (event * factor[slots.last])[:, None] * (own - shares[slots.last])
-        scores -= own * (exposure[slots.last + 1] - exposure[slots.first])
-        scores = case_weights[:, None] * (scores + mean[slots.last + 1] - mean[slots.first])
+        scores = (event * factor[risks.last])[:, None] * (member - shares[risks.last])
+        scores -= member * (exposure[risks.last + 1] - exposure[risks.first])
+        scores = case_weights[:, None] * (scores + mean[risks.last + 1] - mean[risks.first])
         if study.cluster is not None:
             scores = pd.DataFrame(scores).groupby(study.cluster).sum().to_numpy()
         covariance = scores.T @ scores
     else:
-        spread = factor**2 * events * (at_risk - events) / np.maximum(at_risk - 1, 1)
-        covariance = np.diag(spread @ shares) - shares.T @ (spread[:, None] * shares)
+        variances = factor**2 * events * (at_risk - events) / np.maximum(at_risk - 1, 1)
+        covariance = np.diag(variances @ shares) - shares.T @ (variances[:, None] * shares)
     # Without a rival at risk, a group's variance is only rounding.
     informs = (factor * events) @ (shares * (1 - shares)) > 1e-12 * expected.sum()
     if not (informs.any() and (chosen.clusters or covariance[informs].any())):

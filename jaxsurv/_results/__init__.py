@@ -1,1 +1,1 @@
-"""What a fit returns."""
+"""`Fit` and what follows from one: predictions, tests, bias analysis, files and plots."""

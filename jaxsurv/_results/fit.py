@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import pandas as pd
 
-from jaxsurv._data.output import check_saved_fit
+from jaxsurv._data.files.output import check_saved_fit
 from jaxsurv._engine.problem import FittedProblem
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.bias import analyses, gradient, tipping
@@ -39,7 +39,7 @@ class Fit(FittedModel):
 
     def summary(self, level: float = 0.95) -> Summary:
         """Hazard ratios and intervals as text, with the naive ones beside the corrected."""
-        return summarize(self, level)
+        return summarize(self, level, self._estimation.tables)
 
     def test(self, terms: Any = None, *, kind: str = "wald", contrasts: Any = None) -> pd.DataFrame:
         """Chi-squared tests of no effect: `statistic`, `df` and `p_value`.

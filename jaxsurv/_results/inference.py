@@ -1,4 +1,4 @@
-"""Wald intervals, and the result of a test."""
+"""The critical value of a Wald interval."""
 
 from statistics import NormalDist
 

@@ -145,7 +145,7 @@ class FittedModel:
     def __getstate__(self) -> dict[str, Any]:
         with self._on_device():
             self._predictor.baseline.hazard  # noqa: B018  (the pickle holds it, so make it here)
-        return {name: value for name, value in vars(self).items() if name != "_working"}
+        return {name: value for name, value in vars(self).items() if name != "_with_arrays"}
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
@@ -159,7 +159,7 @@ class FittedModel:
         return self._predictor.design.names
 
     @cached_property
-    def _working(self) -> "FittedModel":
+    def _with_arrays(self) -> "FittedModel":
         """This fit, or the same one made again if a pickle left out its JAX arrays."""
         was_pickled = self._predictor.baseline.make is None
         source = self._source
@@ -178,10 +178,10 @@ class FittedModel:
             raise DataError(f"A saved fit holds no data, so it has no {what}. Fit the data again.")
         if not self.converged:
             raise DataError(f"The fit did not converge, so it has no {what}.")
-        return self._working._estimation, self._source
+        return self._with_arrays._estimation, self._source
 
     def _bands(self, level: float) -> Bands:
-        return Bands(self._working._predictor, self._estimation.cov, normal_quantile(level))
+        return Bands(self._with_arrays._predictor, self._estimation.cov, normal_quantile(level))
 
     def _read_times(self, times: Any) -> tuple[np.ndarray, pd.Index]:
         """Times on the baseline's scale, and as they should be shown."""

@@ -50,9 +50,10 @@ class Predictor:
         hazard, result = self.baseline.hazard, np.full(len(index), np.nan)
         for stratum in np.unique(strata):
             rows, times = strata == stratum, hazard.natural_times(stratum)
-            wanted, at = np.log(np.log(2)) - log_risk[rows], partial(hazard.log_cumulative, stratum)
-            reached = np.searchsorted(at(times), wanted)
-            result[rows] = first_crossing(hazard, times, reached, partial(_reaches, at, wanted))
+            wanted = np.log(np.log(2)) - log_risk[rows]
+            curve = partial(hazard.log_cumulative, stratum)
+            reached = np.searchsorted(curve(times), wanted)
+            result[rows] = first_crossing(hazard, times, reached, partial(_reaches, curve, wanted))
         return pd.Series(result, index, name="median")
 
     def risks_of(self, new: Any) -> tuple[Any, ...]:
@@ -74,11 +75,11 @@ class Predictor:
         hazard = self.baseline.hazard
         parts = []
         for stratum, label in enumerate(self.strata_labels):
-            own = hazard.natural_times(stratum) if times is None else read_prediction_times(times)
-            values = np.exp(hazard.log_cumulative(stratum, own) + at_zero)
-            part = pd.DataFrame({"time": own, "cumulative_hazard": values})
+            shown = hazard.natural_times(stratum) if times is None else read_prediction_times(times)
+            values = np.exp(hazard.log_cumulative(stratum, shown) + at_zero)
+            part = pd.DataFrame({"time": shown, "cumulative_hazard": values})
             if self.design.formula.strata:
-                part.insert(0, "stratum", pd.Series([label] * len(own), dtype=object))
+                part.insert(0, "stratum", pd.Series([label] * len(shown), dtype=object))
             parts.append(part)
         return pd.concat(parts, ignore_index=True).infer_objects()
 

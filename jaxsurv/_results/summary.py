@@ -3,6 +3,7 @@
 import html
 import math
 import textwrap
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -27,8 +28,8 @@ class Summary(str):
         return self._html
 
 
-def summarize(fit: FittedModel, level: float) -> Summary:
-    """The heading, the coefficients, the method's own tables, and the notes."""
+def summarize(fit: FittedModel, level: float, tables: Mapping[str, pd.DataFrame]) -> Summary:
+    """The heading, the coefficients, the `tables`, and the notes."""
     corrected = fit.naive is not fit
     counts = f"n = {fit.n:,}, {counted(fit.n_events, 'event')}"
     if fit.n_missing:
@@ -47,7 +48,7 @@ def summarize(fit: FittedModel, level: float) -> Summary:
         *(_effect_columns(fit.naive, level, "naive ") if corrected else []),
     ]
     sections = ["\n".join(heading), _align(columns) if len(coef) else "No covariates."]
-    sections += [f"{title}\n{as_text(table)}" for title, table in fit._estimation.tables.items()]
+    sections += [f"{title}\n{as_text(table)}" for title, table in tables.items()]
 
     lines = [*fit.notes, f"Standard errors: {fit.variance}."]
     if fit.loglik is not None:
@@ -64,7 +65,7 @@ def summarize(fit: FittedModel, level: float) -> Summary:
     )
     summary = Summary("\n\n".join(sections))
     parts = [_paragraph(heading), _html_table(columns) if len(coef) else "<p>No covariates.</p>"]
-    parts += [_paragraph([title]) + as_html(own) for title, own in fit._estimation.tables.items()]
+    parts += [_paragraph([title]) + as_html(table) for title, table in tables.items()]
     # The classes stop notebooks from reading $...$ as mathematics.
     summary._html = f'<div class="{_NO_MATHS}">{"".join(parts)}{_paragraph(lines)}</div>'
     return summary
@@ -125,7 +126,7 @@ def _cells(table: pd.DataFrame, rows: int | None) -> tuple[list[list[str]], int]
         return "-" if value is pd.NA or value is pd.NaT else str(value)
 
     shown = table.iloc[:rows]
-    return [[str(name), *cells(own)] for name, own in shown.items()], len(table) - len(shown)
+    return [[str(name), *cells(column)] for name, column in shown.items()], len(table) - len(shown)
 
 
 def _paragraph(lines: list[str]) -> str:

@@ -1,4 +1,4 @@
-"""The result of a fit with tt(x, f), whose rows were cut into pieces."""
+"""The result of a fit with tt(x, f), whose rows were split into episodes."""
 
 import dataclasses
 from typing import NoReturn
@@ -11,7 +11,7 @@ from jaxsurv._results.fit import Fit
 
 
 class TimeVaryingFit(Fit):
-    """A `Fit` whose effects change with time. It reports by the user's rows, not by pieces."""
+    """A `Fit` whose effects change with time. It reports by the user's rows, not by episodes."""
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """As `Fit.residuals`: each row has the total over its follow-up."""

@@ -28,7 +28,7 @@ _SHORT_LIST = 100
 def grid(fit: FittedModel, values: Any, named: Mapping[str, Any], level: float) -> BiasGrid:
     given = _merged(values, named, "values")
     parameters = read_parameters(fit, given)
-    axes = [_numbers(own, name) for name, own in given.items()]
+    axes = [_numbers(listed, name) for name, listed in given.items()]
     for name, axis in zip(given, axes, strict=True):
         if len(np.unique(axis)) < len(axis):
             raise DataError(f"The values of {name} repeat. Give each once.")
@@ -47,7 +47,9 @@ def draws(
 ) -> BiasDraws:
     given = _merged(distributions, named, "a distribution")
     parameters = read_parameters(fit, given)
-    lists = {name: _numbers(own, name) for name, own in given.items() if _is_list(own, name)}
+    lists = {
+        name: _numbers(stated, name) for name, stated in given.items() if _is_list(stated, name)
+    }
     lengths = {*map(len, lists.values()), *([] if count is None else [count])} or {1000}
     if len(lengths) > 1:
         raise DataError("Lists of draws must have one length, and draws can then be left out.")
@@ -65,13 +67,13 @@ def draws(
         [
             lists[name]
             if name in lists
-            else _draw(own, name, count, streams[sorted(given).index(name)])
-            for name, own in given.items()
+            else _draw(stated, name, count, streams[sorted(given).index(name)])
+            for name, stated in given.items()
         ]
     )
     errors = noise.standard_normal((count, len(fit.coef)))
-    found: Any = (*_refit(fit, parameters, points, level), errors)
-    result = BiasDraws(*found)
+    fields: Any = (*_refit(fit, parameters, points, level), errors)
+    result = BiasDraws(*fields)
     # A short list is more likely a grid than a sample, so it is held to more.
     if count < max(round(1 / (1 - level)), _SHORT_LIST * bool(lists)):
         warnings.warn(
@@ -93,7 +95,7 @@ def draws(
 
 def _refit(fit: FittedModel, parameters: list[Parameter], points: np.ndarray, level: float) -> Any:
     normal_quantile(level)
-    names = [own.name for own in parameters]
+    names = [parameter.name for parameter in parameters]
     estimates = Refits(fit, parameters, points.mean(axis=0))(points)
     if not estimates.feasible.any():
         raise DataError(
@@ -108,7 +110,7 @@ def _refit(fit: FittedModel, parameters: list[Parameter], points: np.ndarray, le
             FitWarning,
             stacklevel=4,
         )
-    stated = pd.Series([own.value for own in parameters], names)
+    stated = pd.Series([parameter.value for parameter in parameters], names)
     is_ratio = fit._predictor.relative_risk == "exp"
     return pd.DataFrame(points, columns=names), estimates, stated, fit.coef, level, is_ratio
 

@@ -27,25 +27,25 @@ def solve_at(solved: Solved, inputs: np.ndarray) -> np.ndarray:
     """(3, m, parameters) at (m, s) `inputs`: estimates, standard errors, shares of events left out.
 
     The first two are NaN where there is no estimate. Many points are solved in waves, whose
-    searches start from what lies between earlier results.
+    warm starts are interpolated from earlier results.
     """
-    afresh = np.tile(solved.problem.start, (len(inputs), 1))
+    cold_starts = np.tile(solved.problem.start, (len(inputs), 1))
     varying = inputs[:, np.ptp(inputs, axis=0) > 0]
     places = varying / np.ptp(varying, axis=0)
     if len(waves := _waves(places)) == 1:
-        return _in_calls(solved, inputs, afresh)
-    found = np.full((3, *afresh.shape), np.nan)
+        return _in_calls(solved, inputs, cold_starts)
+    results = np.full((3, *cold_starts.shape), np.nan)
     for wave in waves:
-        starts, known = afresh[wave], ~np.isnan(found[0, :, 0])
+        starts, known = cold_starts[wave], ~np.isnan(results[0, :, 0])
         if known.any():
-            starts[:] = _between(places[known], found[0, known], places[wave], solved.params)
-        found[:, wave] = _in_calls(solved, inputs[wave], starts)
+            starts[:] = _warm_starts(places[known], results[0, known], places[wave], solved.params)
+        results[:, wave] = _in_calls(solved, inputs[wave], starts)
         # Which events a corrected score leaves out depends on its start, so start as a fit does.
-        if found[2, wave].any():
-            return _in_calls(solved, inputs, afresh)
-    if (failed := np.isnan(found[1]).any(axis=1)).any():
-        found[:, failed] = _in_calls(solved, inputs[failed], afresh[failed])
-    return found
+        if results[2, wave].any():
+            return _in_calls(solved, inputs, cold_starts)
+    if (failed := np.isnan(results[1]).any(axis=1)).any():
+        results[:, failed] = _in_calls(solved, inputs[failed], cold_starts[failed])
+    return results
 
 
 def _waves(places: np.ndarray) -> list[np.ndarray]:
@@ -60,11 +60,15 @@ def _waves(places: np.ndarray) -> list[np.ndarray]:
     return np.split(order, ends)
 
 
-def _between(known: np.ndarray, values: np.ndarray, wanted: np.ndarray, usual: np.ndarray) -> Any:
+def _warm_starts(
+    known: np.ndarray, values: np.ndarray, wanted: np.ndarray, usual: np.ndarray
+) -> Any:
     from scipy.interpolate import RBFInterpolator
 
     size = known.shape[1]
-    degrees = [own for own in range(2, 17) if 2.5 * math.comb(own + size, size) <= len(known)]
+    degrees = [
+        degree for degree in range(2, 17) if 2.5 * math.comb(degree + size, size) <= len(known)
+    ]
     try:
         return RBFInterpolator(known, values, kernel="quintic", degree=max(degrees))(wanted)
     except (ValueError, np.linalg.LinAlgError):  # the points are too few, or lie in a few lines
@@ -81,9 +85,9 @@ def _in_calls(solved: Solved, inputs: np.ndarray, starts: np.ndarray) -> np.ndar
     fixed = jax.device_put((model, sampling, problem.data))
 
     def call(first: int) -> Any:
-        own = [values[first : first + size] for values in (inputs, starts)]
-        padded = [pad_with_first(values, size) for values in own]
-        wanted = np.arange(size) < len(own[0])
+        batch = [values[first : first + size] for values in (inputs, starts)]
+        padded = [pad_with_first(values, size) for values in batch]
+        wanted = np.arange(size) < len(batch[0])
         return np.asarray(_solve_points(fit, at_once, (*padded, wanted), *fixed))[wanted]
 
     return np.concatenate(in_threads(call, range(0, len(inputs), size))).swapaxes(0, 1)

@@ -36,11 +36,10 @@ def compacted(estimation: Estimation, study: Study, settings: Settings) -> Solve
     # A user's risk may expect the offsets to be there.
     if study.offset is None and isinstance(objective.risk, core.CorrectedRisk | core.InducedRisk):
         cohort = cohort._replace(rows=cohort.rows._replace(offset=None))
-    own_event = np.where(study.survival.event, np.arange(rows), -1)
+    event_row = np.where(study.survival.event, np.arange(rows), -1)
     parts = [leaf[:rows].reshape(rows, -1) for leaf in jax.tree.leaves(cohort.rows)]
-    keys = pd.DataFrame(
-        np.column_stack([*parts, *(own[:rows] for own in cohort.risk_sets._row_cells), own_event])
-    )
+    parts += [cells[:rows] for cells in cohort.risk_sets._row_cells]
+    keys = pd.DataFrame(np.column_stack([*parts, event_row]))
     group = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
     chosen = np.unique(group, return_index=True)[1]
     length = _rounded(len(chosen))

@@ -24,16 +24,16 @@ def error_gradient(fit: FittedModel) -> pd.DataFrame:
         slopes = solved.problem.error_model.inputs.directions(refits.names) @ by_input
     else:
         slopes = np.array([_secant(fit, parameter, parameters) for parameter in parameters])
-    return pd.DataFrame(slopes.T, fit.coef.index, [own.name for own in parameters])
+    return pd.DataFrame(slopes.T, fit.coef.index, refits.names)
 
 
 def _secant(fit: FittedModel, parameter: Parameter, parameters: list[Parameter]) -> np.ndarray:
     """These estimates jump as the error changes, so a wide step shows more than a derivative."""
-    size = abs(parameter.value) or max(abs(own.value) for own in parameters) or 1.0
+    size = abs(parameter.value) or max(abs(other.value) for other in parameters) or 1.0
     step = _RATE_STEP if parameter.is_rate else _RELATIVE_STEP * size
     ends = parameter.value + np.array([-step, step])
-    found = Refits(fit, [parameter]).one_by_one(ends[:, None])
+    estimates = Refits(fit, [parameter]).one_by_one(ends[:, None])
     # At a limit, the fit itself stands in for the end that lies beyond it.
-    coef = np.where(found.feasible[:, None], found.coef, fit.coef.to_numpy())
+    coef = np.where(estimates.feasible[:, None], estimates.coef, fit.coef.to_numpy())
     with np.errstate(invalid="ignore"):
-        return (coef[1] - coef[0]) / (step * found.feasible.sum())
+        return (coef[1] - coef[0]) / (step * estimates.feasible.sum())

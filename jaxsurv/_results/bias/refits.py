@@ -43,7 +43,7 @@ def read_parameters(fit: FittedModel, names: Iterable[str] | None = None) -> lis
     if not len(fit.coef):
         raise DataError("The model has no coefficients, so it has no bias analysis.")
     known = stated_parameters(source.errors) if source.settings.method != "naive" else {}
-    active = [own for own in known.values() if not own.means_no_error]
+    active = [parameter for parameter in known.values() if not parameter.means_no_error]
     if not (active if names is None else known):
         raise DataError(
             "A bias analysis varies the numbers that a description of error states, such as "
@@ -71,9 +71,10 @@ class Refits:
         self._source: Any = fit._source
         self._width, self._parameters = len(fit.coef), parameters
         self.names = [parameter.name for parameter in parameters]
-        self._base = np.array([own.value for own in parameters])
+        self._base = np.array([parameter.value for parameter in parameters])
         if typical is not None:
-            self._base = np.where([own.means_no_error for own in parameters], typical, self._base)
+            no_error = [parameter.means_no_error for parameter in parameters]
+            self._base = np.where(no_error, typical, self._base)
 
     def __call__(self, values: np.ndarray) -> Estimates:
         if not self.is_batched:
@@ -83,18 +84,19 @@ class Refits:
         feasible = self._can_be_described(values)
         for check in estimation.feasibility:
             feasible[feasible] = check.allows(self._inputs(check.inputs, values[feasible]))
-        coef, se, left_out = found = np.full((3, len(values), self._width), np.nan)
+        coef, se, left_out = results = np.full((3, len(values), self._width), np.nan)
         if feasible.any():
             inputs = self._inputs(solved.problem.error_model.inputs, values[feasible])
             with using(self._source.settings.devices):
-                found[:, feasible] = batches.solve_at(self._compacted, inputs)[..., : self._width]
+                results[:, feasible] = batches.solve_at(self._compacted, inputs)[..., : self._width]
         estimates = Estimates(coef, se, feasible, left_out[:, 0] > MANY_LEFT_OUT)
         # At a limit a fit may be refused, or have no error and so another kind of variance.
-        is_rate, is_sd = np.array([(own.is_rate, own.domain == "sd") for own in self._parameters]).T
+        is_rate = [parameter.is_rate for parameter in self._parameters]
+        is_sd = [parameter.domain == "sd" for parameter in self._parameters]
         at_limit = np.isin(values[:, is_rate], (0, 1)).any(axis=1) & np.isnan(coef[:, 0])
         if (apart := feasible & (at_limit | (values[:, is_sd] == 0).any(axis=1))).any():
-            for whole, own in zip(estimates, self.one_by_one(values[apart]), strict=True):
-                whole[apart] = own
+            for whole, refitted in zip(estimates, self.one_by_one(values[apart]), strict=True):
+                whole[apart] = refitted
         if estimation.is_tailored and not self._agrees_at_ends(values, estimates):
             self.is_batched = False
             return self.one_by_one(values)
@@ -146,9 +148,9 @@ class Refits:
         scaled = values[solved] / np.maximum(np.ptp(values, axis=0), 1e-300)
         keys = np.column_stack([scaled, scaled.sum(axis=1)])
         ends = solved[np.unique([keys.argmin(axis=0), keys.argmax(axis=0)])]
-        own = self.one_by_one(values[ends])
-        moved = np.abs([own.coef - estimates.coef[ends], own.se - estimates.se[ends]])
-        return bool((moved <= _AGREEMENT * own.se).all())
+        refitted = self.one_by_one(values[ends])
+        moved = np.abs([refitted.coef - estimates.coef[ends], refitted.se - estimates.se[ends]])
+        return bool((moved <= _AGREEMENT * refitted.se).all())
 
     def _inputs(self, inputs: Inputs, values: np.ndarray) -> np.ndarray:
         return inputs.values + (values - self._base) @ inputs.directions(self.names)
@@ -157,17 +159,16 @@ class Refits:
         """Only the entries of a covariance must be judged together; a grid repeats the others."""
 
         def passes(places: list[int], point: np.ndarray) -> bool:
-            changes = {
-                self._parameters[at]: own for at, own in zip(places, point.tolist(), strict=True)
-            }
+            parameters = [self._parameters[place] for place in places]
             try:
-                restated(self._source.errors, changes)
+                restated(self._source.errors, dict(zip(parameters, point.tolist(), strict=True)))
             except DataError:
                 return False
             return True
 
-        together = [at for at, own in enumerate(self._parameters) if own.domain == "covariance"]
-        alone = [[at] for at in range(len(self._parameters)) if at not in together]
+        domains = [parameter.domain for parameter in self._parameters]
+        together = [place for place, domain in enumerate(domains) if domain == "covariance"]
+        alone = [[place] for place, domain in enumerate(domains) if domain != "covariance"]
         allowed = np.ones(len(values), bool)
         for places in filter(None, [together, *alone]):
             distinct, place = np.unique(values[:, places], axis=0, return_inverse=True)

@@ -19,9 +19,9 @@ class BiasGrid(BiasTable):
         `above_zero` and `below_zero` are shares of the points that have an estimate.
         """
         table = self.table.dropna(subset="coef")
-        found = table.assign(above=table["lower"] > 0, below=table["upper"] < 0).groupby("term")
-        columns = {"lowest": found["coef"].min(), "highest": found["coef"].max()}
-        columns |= {"above_zero": found["above"].mean(), "below_zero": found["below"].mean()}
+        terms = table.assign(above=table["lower"] > 0, below=table["upper"] < 0).groupby("term")
+        columns = {"lowest": terms["coef"].min(), "highest": terms["coef"].max()}
+        columns |= {"above_zero": terms["above"].mean(), "below_zero": terms["below"].mean()}
         return pd.DataFrame({"coef": self._coef, **columns}, self._coef.index)
 
     def plot(self, term: str | None = None, *, axes: Any = None) -> Any:
@@ -51,8 +51,8 @@ class BiasDraws(BiasTable):
         """
         tail = (1 - self._level) / 2
         coef, total = (
-            pd.DataFrame(own, columns=self._coef.index)
-            for own in (self._estimates.coef, self._totals())
+            pd.DataFrame(draws, columns=self._coef.index)
+            for draws in (self._estimates.coef, self._totals())
         )
         return pd.DataFrame(
             {

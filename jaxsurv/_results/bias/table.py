@@ -42,15 +42,15 @@ class BiasTable:
         "converged", "unreliable", "no estimate" or "infeasible".
         """
         coef, se = self._estimates.coef.ravel(), self._estimates.se.ravel()
-        reach, terms = normal_quantile(self._level) * se, self._coef.index
+        margin, terms = normal_quantile(self._level) * se, self._coef.index
         return (
             self._values.loc[self._values.index.repeat(len(terms))]
             .assign(
                 term=np.tile(terms, len(self._values)),
                 coef=coef,
                 se=se,
-                lower=coef - reach,
-                upper=coef + reach,
+                lower=coef - margin,
+                upper=coef + margin,
                 p_value=special.chdtrc(1, (coef / se) ** 2),
                 status=np.repeat(self._estimates.status, len(terms)),
             )

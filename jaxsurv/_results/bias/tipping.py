@@ -42,18 +42,19 @@ def tipping_points(
 ) -> pd.DataFrame:
     parameters = read_parameters(fit, None if names is None else as_names(names))
     if names is None:  # a mean or a covariance of zero suggests no range
-        parameters = [own for own in parameters if own.is_rate or own.value != 0] or parameters
+        ranged = [stated for stated in parameters if stated.is_rate or stated.value != 0]
+        parameters = ranged or parameters
     position = fit.coef.index.get_loc(read_term(term, fit.coef))
     require_choice("conclusion", conclusion, ("interval", "estimate"))
     if not isinstance(null, numbers.Real) or not np.isfinite(null):
         raise DataError(f"null must be a finite value of the coefficient, not {null!r}.")
     if between is not None and len(parameters) > 1:
         raise DataError("between is the range of one parameter. Name that parameter.")
-    reach = normal_quantile(level)
+    z = normal_quantile(level)
 
-    def verdict(found: np.ndarray) -> np.ndarray:
+    def verdict(intervals: np.ndarray) -> np.ndarray:
         """1 above the null, -1 below it, 0 if the interval holds it; NaN without an estimate."""
-        coef, lower, upper = found.T if conclusion == "interval" else found.T[[0, 0, 0]]
+        coef, lower, upper = intervals.T if conclusion == "interval" else intervals.T[[0, 0, 0]]
         return (lower > null) * 1.0 - (upper < null) + 0 * coef
 
     rows = []
@@ -61,15 +62,16 @@ def tipping_points(
         ends = _ends(parameter, between)
         refits = Refits(fit, [parameter], np.mean(ends, keepdims=True))
 
-        def at(values: Any, refits: Refits = refits) -> np.ndarray:
+        def intervals_at(values: Any, refits: Refits = refits) -> np.ndarray:
             coef, se, _, unreliable = refits(np.reshape(values, (-1, 1)))
             coef[unreliable] = np.nan
-            return coef[:, [position]] + reach * se[:, [position]] * [0, -1, 1]
+            return coef[:, [position]] + z * se[:, [position]] * [0, -1, 1]
 
         for direction, end in zip(("down", "up"), ends, strict=True):
             if end != parameter.value:
-                found = _search(at, verdict, parameter.value, end, *_EFFORT[refits.is_batched])
-                rows.append((parameter.name, direction, parameter.value, *found))
+                effort = _EFFORT[refits.is_batched]
+                point = _search(intervals_at, verdict, parameter.value, end, *effort)
+                rows.append((parameter.name, direction, parameter.value, *point))
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
@@ -93,7 +95,7 @@ def _ends(parameter: Parameter, between: Any) -> tuple[float, float]:
 
 
 def _search(
-    at: Callable[[Any], np.ndarray],
+    intervals_at: Callable[[Any], np.ndarray],
     verdict: Callable[[np.ndarray], np.ndarray],
     stated: float,
     end: float,
@@ -105,15 +107,15 @@ def _search(
     If reliable estimates give out first, there is no tipping point, and the search ends there.
     """
     values = np.linspace(stated, end, steps + 1)
-    found = at(values)
-    verdicts = verdict(found)
+    intervals = intervals_at(values)
+    verdicts = verdict(intervals)
     if not (differs := verdicts != verdicts[0]).any():
         return *[np.nan] * 4, end
     first = differs.argmax()
-    near, far, beyond = values[max(first - 1, 0)], values[first], found[first]
+    near, far, beyond = values[max(first - 1, 0)], values[first], intervals[first]
     for _ in range(halvings):
         middle = (near + far) / 2
-        there = at(middle)
+        there = intervals_at(middle)
         if verdict(there)[0] == verdicts[0]:
             near = middle
         else:

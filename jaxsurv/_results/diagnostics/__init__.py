@@ -1,1 +1,1 @@
-"""What is done with a fit, or without one: tests, residuals, concordance and curves."""
+"""Checks of a fit: tests of effects and of proportional hazards, residuals and concordance."""

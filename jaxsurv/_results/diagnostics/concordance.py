@@ -6,6 +6,7 @@ import pandas as pd
 from jaxsurv._data.outcomes import Survival
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.model import FittedModel
+from jaxsurv._sampling.random_sample import sampling_of
 
 
 def concordance(fit: FittedModel) -> pd.Series:
@@ -19,6 +20,7 @@ def concordance(fit: FittedModel) -> pd.Series:
     offset = np.zeros(len(weights)) if study.offset is None else study.offset
     with fit._on_device():
         risks = fit._predictor.log_risk(study.matrix, offset)
+        sampling = sampling_of(study, settings)
     if not np.isfinite(risks).all():
         raise DataError("The fitted relative risk is not positive at some recorded covariates.")
     ranks = _ranks(risks)
@@ -43,14 +45,13 @@ def concordance(fit: FittedModel) -> pd.Series:
     if not pairs.sum() > 1e-9 * weights.min() ** 2:
         raise DataError("No event has a survivor to be compared with, so there is no concordance.")
     value = (concordant + tied / 2) / pairs.sum()
-    slopes = (np.array([1, 0.5, 0]) - value) @ (as_event + as_survivor) / pairs.sum()
-    if study.cluster is not None:
-        variance = np.sum(np.bincount(study.cluster, weights * slopes) ** 2)
-    else:
-        are_counts = (weights == np.rint(weights)).all() and settings.variance != "robust"
-        variance = weights ** (1 if are_counts else 2) @ slopes**2
-    found = {"concordance": value, "se": np.sqrt(variance)}
-    return pd.Series(found | {"concordant": concordant, "discordant": discordant, "tied": tied})
+    influence = (np.array([1, 0.5, 0]) - value) @ (as_event + as_survivor) / pairs.sum()
+    if study.cluster is None:
+        variance = sampling.variances_by_group(influence, np.arange(len(influence)))
+    else:  # with a group for each row, that would take a matrix of rows by rows
+        variance = np.sum(np.bincount(study.cluster, weights * influence) ** 2)
+    result = {"concordance": value, "se": np.sqrt(variance)}
+    return pd.Series(result | {"concordant": concordant, "discordant": discordant, "tied": tied})
 
 
 def _ranks(risks: np.ndarray) -> np.ndarray:
@@ -87,6 +88,6 @@ def _totals(
         below += is_high * within(weights * is_low)
         lows = np.append(0, np.cumsum(is_low))
         ends = np.where(is_high, lows[-1] + ends - lows[ends], lows[ends])
-        ranks, weights = (np.append(own[is_low], own[~is_low]) for own in (ranks, weights))
+        ranks, weights = (np.append(part[is_low], part[~is_low]) for part in (ranks, weights))
     equal = within(weights)
     return np.stack([below, equal, total - below - equal])

@@ -36,11 +36,11 @@ def test(fit: FittedModel, kind: str, terms: Any, contrasts: Any) -> pd.DataFram
             raise DataError("Contrasts have Wald's test only, and are given in place of terms.")
         table = _read_contrasts(contrasts, fit._names)
         matrix = table.to_numpy()
-        rows = {label: [at] for at, label in enumerate(table.index)}
-        return tests_table(rows, lambda own: _wald(fit, matrix[own]))
+        rows = {label: [row] for row, label in enumerate(table.index)}
+        return tests_table(rows, lambda tested: _wald(fit, matrix[tested]))
     positions = _read_terms(fit, terms)
     if kind == "wald":
-        return tests_table(positions, lambda own: _wald(fit, np.eye(len(fit._names))[own]))
+        return tests_table(positions, lambda tested: _wald(fit, np.eye(len(fit._names))[tested]))
     estimation, source = fit._with_data(f"{kind} test")
     if (solved := estimation.solved) is None or not source.support.refits_under_null:
         raise DataError(f"The method {fit.method!r} has no {kind} test. Use kind='wald'.")
@@ -50,7 +50,7 @@ def test(fit: FittedModel, kind: str, terms: Any, contrasts: Any) -> pd.DataFram
             f"known. This fit has {' and '.join(obstacles)}. Use kind='score' or 'wald'."
         )
     with fit._on_device():
-        return tests_table(positions, lambda own: _by_refitting(kind, solved, own))
+        return tests_table(positions, lambda tested: _by_refitting(kind, solved, tested))
 
 
 def _wald(fit: FittedModel, matrix: np.ndarray) -> tuple[float, int]:
@@ -81,32 +81,32 @@ def _against_likelihood_ratio(method: str, solved: Solved) -> list[str]:
         "clusters": not sampling.has_independent_rows,
         "an error that is estimated": model is not None and model.is_estimated,
     }
-    found = [name for name, holds in obstacles.items() if holds]
-    if not found and solved.variance_of_score != "model":
+    present = [name for name, holds in obstacles.items() if holds]
+    if not present and solved.variance_of_score != "model":
         is_weighted = not np.isin(weights, (0, 1)).all()
         return ["a robust variance" + ", which takes weights as sampling weights" * is_weighted]
-    return found
+    return present
 
 
 def contrast(fit: FittedModel, contrasts: Any, level: float) -> pd.DataFrame:
     fit._warn_if_failed()
-    table, reach = _read_contrasts(contrasts, fit._names), normal_quantile(level)
+    table, z = _read_contrasts(contrasts, fit._names), normal_quantile(level)
     matrix = table.to_numpy()
     estimate = matrix @ fit._estimation.coef
     # A coefficient that diverges spoils only the contrasts that use it.
     parts = ((row[row != 0], np.ix_(row != 0, row != 0)) for row in matrix)
     terms = [np.outer(row, row) * fit._estimation.cov[used] for row, used in parts]
-    variance, apart = np.array([(own.sum(), own.trace()) for own in terms]).T
+    variance, apart = np.array([(term.sum(), term.trace()) for term in terms]).T
     # Where the covariance is singular, a contrast may be left with nothing but rounding.
     se = np.sqrt(np.where(np.isfinite(apart) & (variance <= 1e-13 * apart), np.nan, variance))
-    found = {"estimate": estimate, "se": se}
-    found |= {"lower": estimate - reach * se, "upper": estimate + reach * se}
-    found["p_value"] = np.where(np.isfinite(se), special.chdtrc(1, (estimate / se) ** 2), np.nan)
+    columns = {"estimate": estimate, "se": se}
+    columns |= {"lower": estimate - z * se, "upper": estimate + z * se}
+    columns["p_value"] = np.where(np.isfinite(se), special.chdtrc(1, (estimate / se) ** 2), np.nan)
     if fit._predictor.relative_risk == "exp":
         names = {"": "estimate", "_lower": "lower", "_upper": "upper"}
         with np.errstate(over="ignore"):
-            found |= {f"hazard_ratio{end}": np.exp(found[own]) for end, own in names.items()}
-    return pd.DataFrame(found, table.index)
+            columns |= {f"hazard_ratio{end}": np.exp(columns[name]) for end, name in names.items()}
+    return pd.DataFrame(columns, table.index)
 
 
 def tests_table(
@@ -115,10 +115,10 @@ def tests_table(
     """`run` gives a statistic and its degrees of freedom, for each entry and for all together."""
     if not positions:
         raise DataError("There are no coefficients to test.")
-    together = sorted({at for own in positions.values() for at in own})
-    found = [run(list(own)) for own in positions.values()]
-    found.append(found[0] if len(found) == 1 else run(together))
-    table = pd.DataFrame(found, pd.Index([*positions, ALL], name="term"), ["statistic", "df"])
+    together = sorted({place for tested in positions.values() for place in tested})
+    results = [run(list(tested)) for tested in positions.values()]
+    results.append(results[0] if len(results) == 1 else run(together))
+    table = pd.DataFrame(results, pd.Index([*positions, ALL], name="term"), ["statistic", "df"])
     return table.assign(p_value=special.chdtrc(table["df"], table["statistic"]))
 
 
@@ -209,7 +209,7 @@ def _read_terms(fit: FittedModel, terms: Any) -> dict[str, list[int]]:
     whole = fit._predictor.design.terms
     if terms is None:
         return dict(whole)
-    known = {name: [at] for at, name in enumerate(fit._names)} | dict(whole)
+    known = {name: [place] for place, name in enumerate(fit._names)} | dict(whole)
     names = list(terms) if np.iterable(terms) and not isinstance(terms, str) else [terms]
     for name in names:
         if not isinstance(name, str) or name not in known:
@@ -232,14 +232,12 @@ def _read_contrasts(given: Any, names: list[str]) -> pd.DataFrame:
         given = {label: row.to_dict() for label, row in given.fillna(0).iterrows()}
     given = given.to_dict() if isinstance(given, pd.Series) else given
     if isinstance(given, Mapping):
-        if not all(isinstance(own, Mapping) for own in given.values()):
+        if not all(isinstance(weights, Mapping) for weights in given.values()):
             given = {"contrast": given}
-        for name in (name for own in given.values() for name in own if name not in names):
+        for name in (name for weights in given.values() for name in weights if name not in names):
             raise DataError(f"There is no coefficient {name!r}.{nearest(name, names)} {usage}")
-        labels, given = (
-            list(given),
-            [[own.get(name, 0) for name in names] for own in given.values()],
-        )
+        labels = list(given)
+        given = [[weights.get(name, 0) for name in names] for weights in given.values()]
     else:
         labels = None
     try:

@@ -19,7 +19,7 @@ from jaxsurv._exceptions import DataError
 from jaxsurv._results.diagnostics.hypotheses import Score, tests_table
 from jaxsurv._results.model import FittedModel
 from jaxsurv.core._baselines import Curve
-from jaxsurv.core._full_likelihood import FullLikelihood, OutcomeModel
+from jaxsurv.core._full_likelihood import FullLikelihood, ImputedOutcome, OutcomeModel, nodes_of
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._relative_risk import log_relative_risk
 from jaxsurv.core._uncertain_times import Exits
@@ -110,8 +110,8 @@ class _Drifting:
         self, params: Array, weights: Array, error: PyTree, data: PyTree
     ) -> core.Derivatives:
         def of_power(power: Array) -> core.Derivatives:
-            own = _weighted(data, power)
-            return self.objective.derivatives(jnp.split(params, 2)[1], weights, error, own)
+            weighted = _weighted(data, power)
+            return self.objective.derivatives(jnp.split(params, 2)[1], weights, error, weighted)
 
         value, score, (plain, once, twice) = jax.lax.map(of_power, jnp.arange(3))
         information = jnp.block([[twice, once], [once, plain]])
@@ -119,54 +119,57 @@ class _Drifting:
 
 
 def _weighted(data: PyTree, power: Any) -> Any:
-    pieces, factors = data
-    return pieces.replacing(kept=pieces.cohort.counted * factors**power)
+    episodes, factors = data
+    return episodes.replacing(kept=episodes.cohort.counted * factors**power)
 
 
 def _in_full_likelihood(solved: Solved, width: int) -> Score:
     """The baseline's cumulative hazard is raised to the power `exp(x' drift)`."""
     parts: dict[str, Any] = dict(vars(solved.problem.objective))
-    kind = _BentSpread if hasattr(parts["outcome"], "spread") else _BentOutcome
+    kind = _PowerImputedOutcome if isinstance(parts["outcome"], ImputedOutcome) else _PowerOutcome
     parts["outcome"] = kind(parts["outcome"])
-    objective = _Bending(**parts)
+    objective = _PowerLikelihood(**parts)
     problem = dataclasses.replace(solved.problem, objective=objective, data=solved.data)
     params = np.append(np.zeros(width), solved.params)
     return Score.at(problem, params, solved.error, solved.sampling, solved.variance_of_score)
 
 
 @dataclass(frozen=True)
-class _Bending(FullLikelihood):
+class _PowerLikelihood(FullLikelihood):
     """Its coefficients are the drifts and then the usual ones, and each gives a log risk."""
 
-    def log_risk(self, coefficients: Array, row: core.Rows) -> Array:
+    def _log_risk(self, coefficients: Array, row: core.Rows) -> Array:
         drift, usual = jnp.split(coefficients, 2)
         log_power = log_relative_risk("exp", drift, row._replace(offset=None), self.order)
-        return jnp.stack([super().log_risk(usual, row), log_power])
+        return jnp.stack([super()._log_risk(usual, row), log_power])
 
 
 @dataclass(frozen=True)
-class _BentOutcome:
+class _PowerOutcome:
     outcome: OutcomeModel
 
     @property
     def nodes(self) -> int:
-        return getattr(self.outcome, "nodes", 0)
+        return nodes_of(self.outcome)
+
+    def finer(self) -> None:
+        return None
 
     def __call__(self, curve: Any, both: Array, error: PyTree, observed: PyTree) -> Any:
         if isinstance(curve, Exits):
-            curve = curve._replace(event=_BentCurve(curve.event, both[1]))
+            curve = curve._replace(event=_PowerCurve(curve.event, both[1]))
         else:
-            curve = _BentCurve(curve, both[1])
+            curve = _PowerCurve(curve, both[1])
         return self.outcome(curve, both[0], error, observed)
 
 
-class _BentSpread(_BentOutcome):
-    def spread(self, error: PyTree, observed: PyTree) -> Any:
-        exact, *rest = self.outcome.spread(error, observed)  # type: ignore[attr-defined]
-        return _BentOutcome(exact), *rest
+class _PowerImputedOutcome(_PowerOutcome):
+    def imputations(self, error: PyTree, observed: PyTree) -> Any:
+        exact, *rest = self.outcome.imputations(error, observed)  # type: ignore[attr-defined]
+        return _PowerOutcome(exact), *rest
 
 
-class _BentCurve(NamedTuple):
+class _PowerCurve(NamedTuple):
     curve: Curve
     log_power: Array
 

@@ -77,11 +77,11 @@ def _martingale(partial_fit: PartialFit | None, solved: Solved | None) -> np.nda
 
 def _schoenfeld(partial_fit: PartialFit, names: list[str]) -> pd.DataFrame:
     events = partial_fit.events()
-    own, of_steps = jax.device_get(_event_slopes(partial_fit.objective, *partial_fit.point))
+    of_events, of_steps = jax.device_get(_event_slopes(partial_fit.objective, *partial_fit.point))
     slots, counted = events.slots(), np.asarray(partial_fit.data.cohort.counted)[events.term]
     # A step is one over the risk set's sum, so its slope is minus the risk set's mean.
     means = pd.DataFrame(of_steps[events.term]).groupby(slots).transform("mean").to_numpy()
-    values = np.where(counted[:, None], own[events.term] + means, np.nan)
+    values = np.where(counted[:, None], of_events[events.term] + means, np.nan)
     order = np.argsort(slots, kind="stable")
     labels = partial_fit.study.table.index.to_flat_index()[events.row[order]]
     index = pd.MultiIndex.from_arrays([labels, events.time[order]], names=["row", "time"])
@@ -101,8 +101,8 @@ def _by_offset(
         # Covariates that change over visits have an offset for each.
         change = change.reshape(-1, *[1] * (rows.design.ndim - 2)) + 0 * rows.design.sum(axis=-1)
         moved = rows._replace(offset=change if rows.offset is None else rows.offset + change)
-        own = jax.tree.map(lambda node: moved if is_rows(node) else node, data, is_leaf=is_rows)
-        return objective(params, weights, error, own)
+        new = jax.tree.map(lambda node: moved if is_rows(node) else node, data, is_leaf=is_rows)
+        return objective(params, weights, error, new)
 
     return jax.grad(shifted)(jax.numpy.zeros(len(rows.design)))
 

@@ -23,9 +23,10 @@ def band_note(kind: str, level: float) -> str:
 
 
 def name_row(table: pd.DataFrame, position: int) -> str:
-    values = {name: plain(column.iloc[position]) for name, column in table.items()}
-    shown = {name: f"{own:.4g}" if isinstance(own, float) else own for name, own in values.items()}
-    return ", ".join(f"{name} = {value}" for name, value in shown.items())
+    def shown(value: Any) -> Any:
+        return f"{value:.4g}" if isinstance(value, float) else value
+
+    return ", ".join(f"{name} = {shown(plain(table[name].iloc[position]))}" for name in table)
 
 
 def draw_curve(

@@ -41,8 +41,8 @@ def _forest(fit: FittedModel, level: float, axes: Any) -> Any:
         raise DataError(f"A forest plot shows 1 to {_MOST_TERMS} coefficients, not {count:,}.")
     axes = axes_or_new(axes, height=1.4 + 0.42 * count)
     ratios = fit._predictor.relative_risk == "exp"
-    for index, own in enumerate(fits):
-        values = pd.concat([own.coef, own.conf_int(level)], axis=1).to_numpy().T
+    for index, shown in enumerate(fits):
+        values = pd.concat([shown.coef, shown.conf_int(level)], axis=1).to_numpy().T
         point, lower, upper = np.exp(values.clip(-200, 200)) if ratios else values
         axes.errorbar(
             point,
@@ -81,8 +81,8 @@ def _curves(fit: FittedModel, kind: str, new: Any, level: float, axes: Any) -> A
     differing = values.loc[:, values.nunique() > 1]
     axes = axes_or_new(axes)
     for index, stratum in enumerate(strata):
-        for own in fits:
-            hazard = own._predictor.baseline.hazard
+        for shown in fits:
+            hazard = shown._predictor.baseline.hazard
             times, is_step = hazard.natural_times(stratum), not isinstance(hazard, SmoothHazard)
             times = times[times >= 0]
             if len(times) == 0:
@@ -92,10 +92,10 @@ def _curves(fit: FittedModel, kind: str, new: Any, level: float, axes: Any) -> A
                 even = np.linspace(0, times[-1], 200 * (kind == "survival"))
                 times = np.union1d(np.geomspace(first, times[-1], 200), even)
             times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).astype(int))]
-            table = own.predict(new.iloc[[index]], own._as_times(times), level=level)
-            label = curves.name_row(differing, index) if own is fit else ""
+            table = shown.predict(new.iloc[[index]], shown._as_times(times), level=level)
+            label = curves.name_row(differing, index) if shown is fit else ""
             curves.draw_curve(
-                axes, kind, table, index, label, is_step=is_step, is_naive=own is not fit
+                axes, kind, table, index, label, is_step=is_step, is_naive=shown is not fit
             )
     title = f"{fit.method} (solid) and naive (dashed)" if len(fits) > 1 else "Predicted"
     axes.set_title(literal(title + curves.band_note(kind, level)), fontsize="medium")

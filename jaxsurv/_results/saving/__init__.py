@@ -1,1 +1,1 @@
-"""Saved fits."""
+"""Fits as JSON files, which hold no data and run no code when they are read."""

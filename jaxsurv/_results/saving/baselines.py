@@ -18,7 +18,7 @@ _VISITS = (*_STEPS, "shown", "blind", "roots", "covariance", "slack", "days", "d
 
 
 def describe_baseline(
-    baseline: Baseline, strata: int, has_spread: bool, study: Study | None
+    baseline: Baseline, strata: int, has_variance: bool, study: Study | None
 ) -> dict[str, Any]:
     """Given the `study`, the slopes of a step function are pooled over its events."""
     hazard = baseline.hazard
@@ -29,23 +29,23 @@ def describe_baseline(
         form, knots = hazard.form, hazard.knots
         name = type(form).__name__.lower()
         return stored | {
-            "form": "exponential" if getattr(form, "exponential", False) else name,
+            "form": "exponential" if form == Weibull(exponential=True) else name,
             "knots": list(knots) if isinstance(form, Spline) else knots,
             **{name: getattr(hazard, name) for name in ("params", "times", "covariance")},
         }
     assert isinstance(hazard, StepHazard)
     steps, width = len(hazard.times), len(baseline.centre)
-    spread = HazardVariance(np.full((steps, width), np.nan), np.full(steps, np.nan))
-    if has_spread:
-        spread = HazardVariance(
+    at_steps = HazardVariance(np.full((steps, width), np.nan), np.full(steps, np.nan))
+    if has_variance:
+        at_steps = HazardVariance(
             *map(np.concatenate, zip(*map(baseline.variances, range(strata)), strict=True))
         )
         if study is not None:
-            spread = spread._replace(slopes=_pooled(spread.slopes, hazard, study))
+            at_steps = at_steps._replace(slopes=_pooled(at_steps.slopes, hazard, study))
     return stored | {
         "form": "steps",
-        **{own: getattr(hazard, own) for own in _STEPS},
-        **spread._asdict(),
+        **{name: getattr(hazard, name) for name in _STEPS},
+        **at_steps._asdict(),
     }
 
 
@@ -57,10 +57,10 @@ def _pooled(slopes: np.ndarray, hazard: StepHazard, study: Study) -> np.ndarray:
     event = study.survival.event
     times, strata = study.survival.stop[event], 0 if study.strata is None else study.strata[event]
     result = slopes.copy()
-    for stratum, own in pd.Series(times).groupby(strata + np.zeros(len(times), int)):
+    for stratum, event_times in pd.Series(times).groupby(strata + np.zeros(len(times), int)):
         rows = hazard.rows_of(stratum)
         logs, exact = hazard.log_values[rows], slopes[rows]
-        passed, start = np.searchsorted(np.sort(own), hazard.times[rows], side="right"), 0
+        passed, start = np.searchsorted(np.sort(event_times), hazard.times[rows], side="right"), 0
         while start < len(logs):
             end = np.searchsorted(passed, (passed[start - 1] if start else 0) + _POOLED_EVENTS)
             if end >= len(logs) or passed[-1] - passed[end] < _POOLED_EVENTS:
@@ -75,20 +75,19 @@ def _pooled(slopes: np.ndarray, hazard: StepHazard, study: Study) -> np.ndarray:
 
 
 def restore_baseline(stored: Mapping[str, Any], strata: int, width: int) -> Baseline:
-    form, spreads = stored["form"], None
+    form, variances = stored["form"], None
     hazard: Hazard
     if form == "visits":
         hazard = visits = VisitHazard(**{name: stored[name] for name in _VISITS}, posterior=None)
-        size, spreads = visits.roots.shape[1], visits.variances
+        size, variances = visits.roots.shape[1], visits.variances
         require_shapes(stored, (strata, size), "shown", "blind", "roots", "slack")
         require_shapes(stored, (int(visits.shown.sum()),), *_STEPS)
     elif form == "steps":
         hazard = StepHazard(*(stored[name] for name in _STEPS))
         require_shapes(stored, (len(hazard.times),), *_STEPS, "variance")
         require_shapes(stored, (len(hazard.times), width), "slopes")
-        spreads = partial(
-            partial, _part, hazard, HazardVariance(stored["slopes"], stored["variance"])
-        )
+        at_steps = HazardVariance(stored["slopes"], stored["variance"])
+        variances = partial(partial, _part, hazard, at_steps)
     else:
         size, knots = stored["params"].shape[1], stored["knots"]
         forms: dict[str, Any] = {"spline": Spline(size - 1), "piecewise": Piecewise(size)}
@@ -103,7 +102,7 @@ def restore_baseline(stored: Mapping[str, Any], strata: int, width: int) -> Base
         require_shapes(stored, (strata, width + size, width + size), "covariance")
     require_shapes(stored, (width,), "centre")
     return SavedBaseline(
-        partial(_same, hazard), stored["centre"], float(stored["offset_centre"]), spreads
+        partial(_same, hazard), stored["centre"], float(stored["offset_centre"]), variances
     )
 
 
@@ -111,7 +110,7 @@ class SavedBaseline(Baseline):
     """It holds only NumPy arrays, so a pickle can keep all of it."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: own for name, own in vars(self).items() if name != "variances"}
+        return {name: value for name, value in vars(self).items() if name != "variances"}
 
 
 def require_shapes(stored: Mapping[str, Any], shape: tuple[int, ...], *names: str) -> None:
@@ -124,5 +123,5 @@ def _same(hazard: Hazard) -> Hazard:
     return hazard
 
 
-def _part(hazard: StepHazard, spread: HazardVariance, stratum: int) -> HazardVariance:
-    return HazardVariance(*(own[hazard.rows_of(stratum)] for own in spread))
+def _part(hazard: StepHazard, at_steps: HazardVariance, stratum: int) -> HazardVariance:
+    return HazardVariance(*(part[hazard.rows_of(stratum)] for part in at_steps))

@@ -11,7 +11,7 @@ _ROUNDING = 1e-6  # on the scale of correlations
 def check_estimates(fit: Mapping[str, Any], baseline: Mapping[str, Any]) -> None:
     """A fit that did not converge may lack estimates, or have no proper covariance."""
     counts = [fit[name] for name in ("n", "n_events", "n_missing")]
-    _require(all(type(own) is int and own >= 0 for own in counts), "a count is not a whole number")
+    _require(all(type(n) is int and n >= 0 for n in counts), "a count is not a whole number")
     _require(type(fit["converged"]) is bool, "'converged' is neither true nor false")
     _require(len(set(fit["strata"])) == len(fit["strata"]) > 0, "its strata are not distinct")
     finite = [baseline[name] for name in ("centre", "offset_centre", "times")]
@@ -33,7 +33,7 @@ def check_estimates(fit: Mapping[str, Any], baseline: Mapping[str, Any]) -> None
         knots = baseline["knots"]
         parts = knots if isinstance(knots, list | tuple) else [knots]
         _require(
-            not any(np.isnan(own).any() for own in parts if own is not None), "a knot is missing"
+            not any(np.isnan(part).any() for part in parts if part is not None), "a knot is missing"
         )
     else:
         values = baseline["log_values"]
@@ -87,7 +87,7 @@ def check_transforms(states: Mapping[str, Mapping[str, Any]]) -> None:
 
 
 def _is_finite(*values: Any) -> bool:
-    return all(np.isfinite(own).all() for own in values)
+    return all(np.isfinite(value).all() for value in values)
 
 
 def _require(condition: Any, problem: str) -> None:

@@ -11,9 +11,9 @@ import pandas as pd
 from formulaic.parser.types import Factor
 
 from jaxsurv._data.design import Design, new_spec
-from jaxsurv._data.expressions import Expression
+from jaxsurv._data.expressions.expression import Expression
+from jaxsurv._data.expressions.transforms import FIXED
 from jaxsurv._data.formula import parse_formula
-from jaxsurv._data.transforms import FIXED
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.saving.grammar import check_formula, check_text
 
@@ -22,7 +22,9 @@ _TYPES = {"b": "bool", "i": "int64", "u": "int64", "f": "float64", "m": "m8[ns]"
 
 def describe_design(design: Design) -> dict[str, Any]:
     formula, spec = design.formula, design.spec
-    constants = {name: own for name, own in formula.context.items() if _is_constant(name, own)}
+    constants = {
+        name: value for name, value in formula.context.items() if _is_constant(name, value)
+    }
     check_formula(formula, constants)
     cluster = [] if formula.cluster is None else [formula.cluster]
     return {
@@ -42,7 +44,7 @@ def describe_design(design: Design) -> dict[str, Any]:
             for name, kind in design.types.items()
         },
         "ordered": [name for name, kind in design.types.items() if getattr(kind, "ordered", False)],
-        "learnt": [dict(own.learnt or {}) for own in formula.right_expressions],
+        "learnt": [dict(part.learnt or {}) for part in formula.right_expressions],
         "levels": {
             code: list(state["categories"])
             for code, (_, state) in spec.encoder_state.items()
@@ -69,16 +71,16 @@ def restore_design(stored: Mapping[str, Any], version: int) -> Design:
     )
     check_formula(formula, constants)
     parts = formula.right_expressions
-    states = stored["learnt"] if version > 1 else [_from_version_1(own, stored) for own in parts]
+    states = stored["learnt"] if version > 1 else [_from_version_1(part, stored) for part in parts]
     if len(states) != len(parts):
         raise ValueError("what was learnt does not match the formula")
     remaining = iter(states)
     formula = formula.with_right(
-        lambda own: dataclasses.replace(own, learnt=_as_learnt(next(remaining)))
+        lambda part: dataclasses.replace(part, learnt=_as_learnt(next(remaining)))
     )
     levels = {
-        code: (Factor.Kind.CATEGORICAL, {"categories": own})
-        for code, own in stored["levels"].items()
+        code: (Factor.Kind.CATEGORICAL, {"categories": categories})
+        for code, categories in stored["levels"].items()
     }
     spec = new_spec(formula.terms, encoder_state=levels)
     types = {}
@@ -89,7 +91,7 @@ def restore_design(stored: Mapping[str, Any], version: int) -> Design:
             np.dtype(kind) if is_plain else pd.CategoricalDtype(kind, name in stored["ordered"])
         )
     names, terms = list(stored["names"]), dict(stored["terms"])
-    if sorted(at for own in terms.values() for at in own) != list(range(len(names))):
+    if sorted(place for term in terms.values() for place in term) != list(range(len(names))):
         raise ValueError("its terms do not match its coefficients")
     return Design(formula, spec, types, names, terms)
 
@@ -98,7 +100,8 @@ def _as_learnt(stored: Mapping[str, Any]) -> dict[str, Any]:
     """With NumPy's numbers: a power of Python's integers could take all the memory."""
     kinds: dict[type, Any] = {int: np.int64, float: np.float64, list: np.array, tuple: np.array}
     return {
-        key: kinds[type(own)](own) if type(own) in kinds else own for key, own in stored.items()
+        key: kinds[type(value)](value) if type(value) in kinds else value
+        for key, value in stored.items()
     }
 
 
@@ -122,4 +125,4 @@ def _from_version_1(expression: Expression, stored: Mapping[str, Any]) -> dict[s
 def _is_constant(name: str, value: Any) -> bool:
     is_free = name not in FIXED and not name.startswith("__")
     items = value if isinstance(value, list | tuple) else [value]
-    return is_free and all(isinstance(own, int | float | str | np.number) for own in items)
+    return is_free and all(isinstance(item, int | float | str | np.number) for item in items)

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv._data.files.output import write_atomically
 from jaxsurv._data.messages import without_rows
-from jaxsurv._data.output import write_atomically
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.model import FittedModel
@@ -26,7 +26,7 @@ from jaxsurv.core._precision import standard_settings
 
 FORMAT, VERSION = "jaxsurv-fit", 2
 _PLAIN = ("method", "n", "n_events", "n_missing", "converged", "loglik", "variance")
-_OF_PATIENTS = ("P", "C")  # details with a row for each subject
+_OF_SUBJECTS = ("P", "C")  # details with a row for each subject
 
 #: The class to restore, given whether the fit is of visits and whether it has tt(...).
 TypeOf = Callable[[bool, bool], type[FittedModel]]
@@ -41,8 +41,8 @@ def save_fit(fit: FittedModel, path: str | os.PathLike[str], exact: bool) -> Non
         "version": VERSION,
         "jaxsurv": __version__,
         "design": _encode_each(design),
-        "fit": _describe(fit._working, exact),
-        "naive": None if fit.naive is fit else _describe(fit.naive._working, exact),
+        "fit": _describe(fit._with_arrays, exact),
+        "naive": None if fit.naive is fit else _describe(fit.naive._with_arrays, exact),
     }
     stored["checksum"] = _checksum(stored)
     text, risk = json.dumps(stored, allow_nan=False), fit._predictor.relative_risk
@@ -101,7 +101,7 @@ def _checksum(stored: Mapping[str, Any]) -> str:
 
 def _describe(fit: FittedModel, exact: bool) -> dict[str, Any]:
     estimation, predictor = fit._estimation, fit._predictor
-    risk, has_spread = predictor.relative_risk, bool(np.isfinite(estimation.cov).all())
+    risk, has_variance = predictor.relative_risk, bool(np.isfinite(estimation.cov).all())
     parts = {
         **{name: getattr(fit, name) for name in _PLAIN},
         "notes": [without_rows(text) for text in fit.notes],
@@ -111,11 +111,11 @@ def _describe(fit: FittedModel, exact: bool) -> dict[str, Any]:
         "relative_risk": _check_values(predictor) if callable(risk) else risk,
         "strata": list(predictor.strata_labels),
         "tables": estimation.tables,
-        "details": {name: fit.details[name] for name in fit.details if name not in _OF_PATIENTS},
+        "details": {name: fit.details[name] for name in fit.details if name not in _OF_SUBJECTS},
     }
     study = None if exact or fit._source is None else fit._source.study
     strata = len(predictor.strata_labels)
-    baseline = describe_baseline(predictor.baseline, strata, has_spread, study)
+    baseline = describe_baseline(predictor.baseline, strata, has_variance, study)
     return _encode_each(parts) | {"baseline": _encode_each(baseline)}
 
 
@@ -132,7 +132,7 @@ def _restore_both(stored: Mapping[str, Any], function: Any, type_of: TypeOf) -> 
 def _restore(
     design: Any, function: Any, type_of: TypeOf, is_checked: bool, encoded: Any, naive: Any
 ) -> FittedModel:
-    stored = _decode_each({name: own for name, own in encoded.items() if name != "baseline"})
+    stored = _decode_each({name: value for name, value in encoded.items() if name != "baseline"})
     width, strata, risk = len(design.names), list(stored["strata"]), stored["relative_risk"]
     require_shapes(stored, (width,), "coef", "diverging")
     require_shapes(stored, (width, width), "cov")

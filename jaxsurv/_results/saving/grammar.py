@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv._data.evaluation import ATTRIBUTES, METHODS
+from jaxsurv._data.expressions.evaluation import ATTRIBUTES, METHODS
+from jaxsurv._data.expressions.transforms import CONSTANTS, MAX_COLUMNS, R_FUNCTIONS
 from jaxsurv._data.formula import Formula
-from jaxsurv._data.transforms import CONSTANTS, MAX_COLUMNS, R_FUNCTIONS
 from jaxsurv._exceptions import DataError
 
 _NUMPY = (
@@ -68,7 +68,8 @@ def check_formula(formula: Formula, constants: Mapping[str, Any]) -> None:
         # The code is the very text that would be evaluated.
         tree = ast.parse(part.code, mode="eval").body
         # What x[g == 1] leaves is rows of the data, unless it is summarised in turn.
-        rows = [key for key, own in (part.learnt or {}).items() if key[-1] == "]" and np.ndim(own)]
+        learnt = part.learnt or {}
+        rows = [key for key in learnt if key[-1] == "]" and np.ndim(learnt[key])]
         wrong = _Checker(part.variables, constants).first_wrong(tree)
         if wrong is not None or rows:
             shown = rows[0] if wrong is None else ast.unparse(wrong)
@@ -107,13 +108,12 @@ class _Checker:
             case ast.UnaryOp(op=operator, operand=operand) if isinstance(operator, _OPERATORS):
                 return [operand]
             case ast.Compare(left=left, ops=operators, comparators=rest):
-                return (
-                    [left, *rest] if all(isinstance(own, _OPERATORS) for own in operators) else None
-                )
+                is_known = all(isinstance(operator, _OPERATORS) for operator in operators)
+                return [left, *rest] if is_known else None
             case ast.BinOp(left=left, op=operator, right=right) if isinstance(operator, _OPERATORS):
                 # Repeating a list, or a tower of powers, could take all the memory.
                 is_tower = isinstance(operator, ast.Pow) and not self._reads_column(node)
-                is_large = is_tower and not all(self._is_small(own, 64) for own in (left, right))
+                is_large = is_tower and not all(self._is_small(side, 64) for side in (left, right))
                 return (
                     None
                     if is_large or any(map(self._is_sequence, (left, right)))
@@ -125,10 +125,10 @@ class _Checker:
                     return None
                 sizes = [
                     *arguments[1:3],
-                    *(own.value for own in keywords if own.arg in ("df", "degree")),
+                    *(keyword.value for keyword in keywords if keyword.arg in ("df", "degree")),
                 ]
                 if ast.unparse(function) in _BASES and not all(
-                    self._is_small(own, MAX_COLUMNS) or self._is_sequence(own) for own in sizes
+                    self._is_small(size, MAX_COLUMNS) or self._is_sequence(size) for size in sizes
                 ):
                     return None
                 # Its later arguments can name a time zone, for which pandas may open a file.
@@ -148,11 +148,11 @@ class _Checker:
         values = ("np.pi", "np.e", "np.inf", "np.nan", *CONSTANTS.keys() - {"pd", "int", "float"})
         return not is_hidden and (name in FUNCTIONS or name in values)
 
-    def _is_column(self, node: ast.expr) -> bool:
+    def _is_column(self, node: ast.AST) -> bool:
         return isinstance(node, ast.Name) and node.id in self._columns
 
     def _reads_column(self, node: ast.expr) -> bool:
-        return any(isinstance(own, ast.Name) and own.id in self._columns for own in ast.walk(node))
+        return any(map(self._is_column, ast.walk(node)))
 
     def _value(self, node: ast.expr) -> Any:
         node = node.operand if isinstance(node, ast.UnaryOp) else node

@@ -1,1 +1,1 @@
-"""Results for each visit and each subject."""
+"""Fits of `Visits(...)`, with their results for each visit and each subject."""

@@ -29,15 +29,15 @@ class Band(NamedTuple):
     upper: np.ndarray
 
 
-class Curves(NamedTuple):
-    """One stratum's results at some rows of covariates. Limits span `reach` standard errors."""
+class VisitCurves(NamedTuple):
+    """One stratum's results at some rows of covariates. Limits span `z` standard errors."""
 
     predictor: Predictor
     hazard: VisitHazard
     stratum: int
     matrix: np.ndarray
     offset: np.ndarray
-    reach: float
+    z: float
 
     def hazards(self) -> Band:
         """(m, J) the probability of failing at a visit, for one who had not yet."""
@@ -82,23 +82,23 @@ class Curves(NamedTuple):
     def _limit_of_zero(self, slack: np.ndarray) -> np.ndarray:
         """The delta method gives a zero no width; this is the likelihood ratio's linear bound."""
         risk = np.exp(self.predictor.log_risk(self.matrix, self.offset))
-        return self.reach**2 * np.outer(risk, slack)
+        return self.z**2 * np.outer(risk, slack)
 
     def _band(self, quantity: Quantity) -> Band:
         baseline, count = self.predictor.baseline, len(self.matrix)
         centred = self.matrix - baseline.centre, self.offset - baseline.offset_centre
         rows = [pad_with_first(part, padded_length(count, 4)) for part in centred]
         with standard_settings():
-            found = _delta_method(
+            results = _delta_method(
                 quantity,
                 self.predictor.relative_risk,
                 np.append(self.predictor.coef, self.hazard.roots[self.stratum]),
                 self.hazard.covariance[self.stratum],
                 *rows,
             )
-        value, se = (np.asarray(part)[:count] for part in found)
+        value, se = (np.asarray(part)[:count] for part in results)
         with np.errstate(over="ignore"):
-            margin = self.reach * se
+            margin = self.z * se
             return Band(np.exp(value), np.exp(value - margin), np.exp(value + margin))
 
 
@@ -132,11 +132,12 @@ def _delta_method(
     offset: Array,
 ) -> tuple[Array, Array]:
     def of_row(row: Rows) -> tuple[Array, Array]:
-        def at(params: Array) -> Array:
+        def of_params(params: Array) -> Array:
             coefficients, roots = jnp.split(params, [matrix.shape[1]])
             return quantity(partial(log_relative_risk, relative_risk, coefficients), roots, row)
 
-        slopes = jax.jacfwd(at)(params)
-        return at(params), jnp.sqrt(jnp.maximum(jnp.sum(slopes @ covariance * slopes, -1), 0.0))
+        slopes = jax.jacfwd(of_params)(params)
+        variance = jnp.sum(slopes @ covariance * slopes, -1)
+        return of_params(params), jnp.sqrt(jnp.maximum(variance, 0.0))
 
     return jax.vmap(of_row)(Rows(matrix, offset))

@@ -1,20 +1,18 @@
 """A fit of `Visits(...)`, which also has results for each visit and each subject."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.messages import refuse_rows
 from jaxsurv._exceptions import DataError
 from jaxsurv._outcomes.visits.hazards import VisitHazard
 from jaxsurv._outcomes.visits.outcome import DAY, as_dates, time_as_text
 from jaxsurv._results.fit import Fit
 from jaxsurv._results.inference import normal_quantile
 from jaxsurv._results.summary import Summary, summarize
-from jaxsurv._results.visits.curves import Band, Curves
+from jaxsurv._results.visits.curves import Band, VisitCurves
 
 
 class VisitsFit(Fit):
@@ -31,8 +29,8 @@ class VisitsFit(Fit):
         A hazard is the probability of having failed by a visit, if well at the one before.
         """
         self._warn_if_failed()
-        table = self._tabulate(Curves.hazards, "hazard", None, level)
-        totals = self._tabulate(Curves.cumulative_hazards, "total", None, level)
+        table = self._tabulate(VisitCurves.hazards, "hazard", None, level)
+        totals = self._tabulate(VisitCurves.cumulative_hazards, "total", None, level)
         return table.assign(survival=np.exp(-totals["total"]))
 
     def hazard_ratios(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
@@ -42,7 +40,7 @@ class VisitsFit(Fit):
         nears zero. The hazard is that of each row of `new`, or else the baseline's.
         """
         self._warn_if_failed()
-        return self._tabulate(Curves.hazard_ratios, "hazard_ratio", new, level)
+        return self._tabulate(VisitCurves.hazard_ratios, "hazard_ratio", new, level)
 
     def cumulative_incidence(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
         """The probability of having failed by each visit (`incidence`), for each row of `new`.
@@ -92,21 +90,16 @@ class VisitsFit(Fit):
     def summary(self, level: float = 0.95) -> Summary:
         """As for any fit; without covariates it shows the survival curve."""
         if self._needs_rows or not self.converged:
-            return summarize(self, level)
+            return super().summary(level)
         curve = self.survival_curve(level=level)
         keys = [name for name in ("stratum", "time") if name in curve]
         naive = self.naive
-        if naive is not self and isinstance(naive, VisitsFit) and naive.converged:
+        if naive is not self and naive.converged:
             beside = naive.survival_curve()[[*keys, "survival"]]
             curve = curve.merge(beside.rename(columns={"survival": "naive"}), "left", keys)
         curve["time"] = curve["time"].map(time_as_text)
         tables = {**self._estimation.tables, f"Survival, with {100 * level:g}% limits": curve}
-        shown = dataclasses.replace(
-            self, _estimation=dataclasses.replace(self._estimation, tables=tables)
-        )
-        if naive is not self:
-            vars(shown)["naive"] = naive  # the copy must not fit it again
-        return summarize(shown, level)
+        return summarize(self, level, tables)
 
     @property
     def _hazard(self) -> VisitHazard:
@@ -125,35 +118,27 @@ class VisitsFit(Fit):
                 "The curve depends on the covariates. Give a table of their values as new, or "
                 "use baseline_hazards()."
             )
-        return self._tabulate(Curves.cumulative_hazards, name, new, level)
+        return self._tabulate(VisitCurves.cumulative_hazards, name, new, level)
 
     def _tabulate(
-        self, compute: Callable[[Curves], Band], name: str, new: Any, level: float
+        self, compute: Callable[[VisitCurves], Band], name: str, new: Any, level: float
     ) -> pd.DataFrame:
-        with self._on_device():
-            return self._table(compute, name, new, level)
-
-    def _table(
-        self, compute: Callable[[Curves], Band], name: str, new: Any, level: float
-    ) -> pd.DataFrame:
-        predictor, hazard, reach = self._predictor, self._hazard, normal_quantile(level)
+        predictor, hazard, z = self._predictor, self._hazard, normal_quantile(level)
         if new is None:
             strata = np.arange(len(predictor.strata_labels))
             matrix, offset = np.zeros((len(strata), len(self._names))), np.zeros(len(strata))
         else:
-            index, matrix, offset, strata = predictor.read_rows(new)
+            with self._on_device():
+                index, matrix, offset, strata, _ = predictor.risks_of(new)
             if len(index) == 0:
                 raise DataError("The new data have no rows.")
-            refuse_rows(
-                index,
-                np.isnan(predictor.log_risk(matrix, offset)),
-                "The fitted relative risk is negative",
-                "The model does not reach those covariate values.",
-            )
         parts = []
         for stratum in np.unique(strata):
             rows = np.flatnonzero(strata == stratum)
-            band = compute(Curves(predictor, hazard, stratum, matrix[rows], offset[rows], reach))
+            with self._on_device():
+                band = compute(
+                    VisitCurves(predictor, hazard, stratum, matrix[rows], offset[rows], z)
+                )
             values = [part[..., hazard.shown[stratum]] for part in band]
             row, *term, visit = np.indices(values[0].shape).reshape(values[0].ndim, -1)
             part = {
