@@ -44,7 +44,7 @@ def compiled(
 
         def build(arguments: tuple[Any, ...]) -> jax.stages.Compiled:
             # A new function, or JAX may reuse the trace of constants that merely compare equal.
-            fresh = functools.wraps(function)(lambda *each: function(*each))
+            fresh = functools.wraps(function)(lambda *values: function(*values))
             # A new name, or JAX's own cache may supply a program, which loses its code if saved.
             fresh.__name__ += f"_{os.urandom(8).hex()}"
             staged = jax.jit(fresh, static_argnums=static, compiler_options=options())
@@ -53,8 +53,8 @@ def compiled(
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             if folder := program_files.chosen_folder():
-                fixed = {place: each for place, each in enumerate(arguments) if place in static}
-                traced = tuple(each for place, each in enumerate(arguments) if place not in static)
+                fixed = {place: item for place, item in enumerate(arguments) if place in static}
+                traced = tuple(item for place, item in enumerate(arguments) if place not in static)
                 constants = (static, fixed, wanted)
                 program = program_cache.find(
                     folder, function, constants, traced, functools.partial(build, arguments)

@@ -28,12 +28,14 @@ def side_by_side(
 def runs(items: Sequence[Any], count: int) -> list[Sequence[Any]]:
     """At most `count` runs of neighbouring items, as equal as can be."""
     count = max(min(count, len(items)), 1)
-    return [items[len(items) * at // count : len(items) * (at + 1) // count] for at in range(count)]
+    return [
+        items[len(items) * run // count : len(items) * (run + 1) // count] for run in range(count)
+    ]
 
 
 def in_blocks(function: Callable[[slice], Result], rows: int, size: int) -> list[Result]:
     """`function` of each block of `size` rows. Each core takes a run of them."""
     blocks = [slice(first, min(first + size, rows)) for first in range(0, rows, size)]
     shares = runs(blocks, min(cores(), rows // _SMALLEST_SHARE))
-    found = side_by_side(lambda run: list(map(function, run)), shares, len(shares))
-    return [result for run in found for result in run]
+    results = side_by_side(lambda run: list(map(function, run)), shares, len(shares))
+    return [result for run in results for result in run]

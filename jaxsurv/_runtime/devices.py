@@ -23,15 +23,16 @@ _chosen: contextvars.ContextVar[Sequence[Any]] = contextvars.ContextVar("devices
 def read_devices(given: Any) -> tuple[str, ...]:
     """The devices that `fit` was given, as names, which can be pickled; none for JAX's default."""
     items = () if given is None else given if isinstance(given, list | tuple) else [given]
-    found = [device for item in items for device in _find(item)]
+    devices = [device for item in items for device in _find(item)]
     if given is not None and (
-        len(set(found)) < len(found) or len({own.platform for own in found}) != 1
+        len(set(devices)) < len(devices) or len({device.platform for device in devices}) != 1
     ):
         raise DataError(f"device must name different devices of one kind, not {given!r}.")
-    if len(found) & (len(found) - 1):
-        raise DataError(f"Rows can be shared among 2, 4, 8, ... devices, but not {len(found)}.")
+    if len(devices) & (len(devices) - 1):
+        raise DataError(f"Rows can be shared among 2, 4, 8, ... devices, but not {len(devices)}.")
     return tuple(
-        f"{own.platform}:{jax.local_devices(backend=own.platform).index(own)}" for own in found
+        f"{device.platform}:{jax.local_devices(backend=device.platform).index(device)}"
+        for device in devices
     )
 
 

@@ -22,11 +22,13 @@ import numpy as np
 from jax.tree_util import Partial, PyTreeDef
 from jaxlib import xla_client
 
-import jaxsurv
 import jaxsurv_kernels
 from jaxsurv._runtime.cores import cores
 
-_PACKAGES = {module.__name__: Path(module.__path__[0]) for module in (jaxsurv, jaxsurv_kernels)}
+_PACKAGES = {
+    "jaxsurv": Path(__file__).parents[1],
+    "jaxsurv_kernels": Path(jaxsurv_kernels.__path__[0]),
+}
 _LIBRARIES = ("jax", "jaxlib", "numpy", "optax", "scipy")  # whose code runs during tracing
 _PLAIN = (type(None), bool, int, float, str, bytes)
 _CONTAINERS = (type(None), tuple, list, dict, Partial)
@@ -79,17 +81,17 @@ def describe(value: Any) -> Any:
 def _name(definition: Any) -> tuple[str, str, str]:
     """Where the package defines a function or class. A closure or a lambda has no such place."""
     module, name = str(definition.__module__), definition.__qualname__
-    found: Any = sys.modules.get(module)
-    if found is None or module.partition(".")[0] not in _PACKAGES:
+    member: Any = sys.modules.get(module)
+    if member is None or module.partition(".")[0] not in _PACKAGES:
         raise NoKey(name)
     # A wrapper takes on the name of what it wraps, but not its globals.
-    if getattr(definition, "__globals__", vars(found)) is not vars(found):
+    if getattr(definition, "__globals__", vars(member)) is not vars(member):
         raise NoKey(name)
     for part in name.split("."):
-        found = getattr(found, part, None)
-    if found is definition:
+        member = getattr(member, part, None)
+    if member is definition:
         return "defined", module, name
-    if getattr(found, "__wrapped__", None) is definition:
+    if getattr(member, "__wrapped__", None) is definition:
         return "decorated", module, name
     raise NoKey(name)
 

@@ -1,6 +1,6 @@
 """The likelihoods, the solver and the variance engine, as pure JAX functions in float64."""
 
-from jaxsurv.core._baselines import Piecewise, Weibull
+from jaxsurv.core._baselines import Weibull
 from jaxsurv.core._corrected_score import solve_corrected_score
 from jaxsurv.core._cox import fit_cox
 from jaxsurv.core._full_likelihood import (
@@ -32,7 +32,6 @@ __all__ = [
     "InducedRisk",
     "Influence",
     "PartialLikelihood",
-    "Piecewise",
     "RiskSets",
     "RowTerms",
     "Rows",

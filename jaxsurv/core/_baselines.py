@@ -64,6 +64,13 @@ class Weibull:
     """Parameters `(log_level, log_shape)`, or only the first if `exponential`.
 
     `knots` is a unit of time. A typical time keeps the two parameters nearly uncorrelated.
+
+    Args:
+        exponential: whether the shape is held at one.
+
+    Example:
+        >>> js.core.Weibull().size
+        2
     """
 
     exponential: bool = False
@@ -73,6 +80,20 @@ class Weibull:
         return 1 if self.exponential else 2
 
     def curve(self, params: Array, knots: Array) -> WeibullCurve:
+        """The cumulative hazard `exp(log_level) * (t / unit) ** exp(log_shape)`.
+
+        Args:
+            params: (size,).
+            knots: the unit of time.
+
+        Returns:
+            A curve with the methods `cumulative(times)` and `cumulative_and_log_hazard(times)`.
+
+        Example:
+            >>> curve = js.core.Weibull().curve(jnp.log(jnp.array([1.0, 2.0])), 1.0)
+            >>> round(float(curve.cumulative(3.0)), 6)
+            9.0
+        """
         return WeibullCurve(params[0], jnp.zeros(()) if self.exponential else params[1], knots)
 
 
@@ -163,7 +184,7 @@ class PiecewiseCurve(NamedTuple):
 
 @dataclass(frozen=True)
 class Piecewise:
-    """Parameters: the log hazard in each piece. `knots` are the pieces' starts, from zero."""
+    """Parameters: the log hazard in each interval. `knots` are the intervals' starts, from zero."""
 
     size: int
 

@@ -36,5 +36,5 @@ def over_blocks(step: Callable[[Any, Take], Any], state: Any, length: int) -> An
     if left_over:
         state = step(state, partial(take, length - left_over, left_over))
     return lax.fori_loop(
-        0, blocks, lambda at, own: step(own, partial(take, at * size, size)), state
+        0, blocks, lambda block, carry: step(carry, partial(take, block * size, size)), state
     )

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxsurv.core._objective import PyTree
 from jaxsurv_kernels import RiskSets
+from jaxsurv_kernels._counted_risk_sets import CountedRiskSets
 
 
 class Cohort(NamedTuple):
@@ -16,6 +17,12 @@ class Cohort(NamedTuple):
         rows: a pytree with a leading axis of rows, such as `Rows`.
         risk_sets: from `risk_sets`.
         kept: (terms,) which events count, by default all; or a factor for each event's term.
+
+    Example:
+        >>> sets = js.core.risk_sets(np.array([1, 2, 3]), np.array([1, 1, 0]))
+        >>> cohort = js.core.Cohort(js.core.Rows(jnp.array([[1.0], [0.0], [1.0]])), sets)
+        >>> int(cohort.counted.sum())
+        2
     """
 
     rows: PyTree
@@ -36,10 +43,10 @@ def term_factors(cohort: Cohort) -> Array:
 
 def term_weights(weights: Array, cohort: Cohort) -> Array:
     """(terms,) the weight of the log of each risk-set sum."""
-    own = cohort.risk_sets.term_weights(weights)
+    mean_weights = cohort.risk_sets.term_weights(weights)
     if cohort.kept is None and isinstance(cohort.risk_sets, RiskSets):
-        return own
-    return jnp.where(cohort.counted, term_factors(cohort) * own, 0.0)
+        return mean_weights
+    return jnp.where(cohort.counted, term_factors(cohort) * mean_weights, 0.0)
 
 
 def event_counts(cohort: Cohort, weights: Array) -> Array:
@@ -47,9 +54,10 @@ def event_counts(cohort: Cohort, weights: Array) -> Array:
     sets = cohort.risk_sets
     if cohort.kept is None and isinstance(sets, RiskSets):
         return sets._fails
-    # Where a row is a pattern that many subjects share, each event brings a count of its own.
-    each = term_factors(cohort) * getattr(sets, "event_counts", 1.0)
-    return jnp.zeros(len(weights)).at[sets.event_row].add(each)
+    counts = term_factors(cohort)
+    if isinstance(sets, CountedRiskSets):  # a row is a pattern that many subjects share
+        counts *= sets.event_counts
+    return jnp.zeros(len(weights)).at[sets.event_row].add(counts)
 
 
 def usable(sums: Array, term_weights: Array, counted: Array) -> Array:

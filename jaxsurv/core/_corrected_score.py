@@ -90,11 +90,11 @@ def _sums_and_variances(
         apply, shift = cohort.risk_sets.scaled_sums(terms.log_scale)
         return apply(weights * terms.risk), shift
 
-    (sums, shift), (variances, own_shift) = (
+    (sums, shift), (variances, variance_shift) = (
         sums_of(likelihood.risk),
         sums_of(Noise(likelihood.risk)),
     )
-    return sums, weight_of_person(weights) * variances * jnp.exp(own_shift - 2 * shift)
+    return sums, weight_of_person(weights) * variances * jnp.exp(variance_shift - 2 * shift)
 
 
 def solve_corrected_score(
@@ -114,6 +114,16 @@ def solve_corrected_score(
 
     Returns:
         The solution, and the cohort with `kept` set, which is what the variance engine needs.
+
+    Example:
+        >>> sets = js.core.risk_sets(np.array([1, 2, 3]), np.array([1, 1, 0]))
+        >>> levels, recorded = np.tile([[0.0], [1.0]], (3, 1, 1)), np.array([1, 0, 1])
+        >>> cohort = js.core.Cohort(js.core.Rows(np.zeros((3, 0)), None, levels, recorded), sets)
+        >>> likelihood = js.core.PartialLikelihood(js.core.CorrectedRisk())
+        >>> solve = jax.jit(js.core.solve_corrected_score, static_argnums=0)
+        >>> solution, _ = solve(likelihood, jnp.zeros(1), jnp.ones(3), jnp.eye(2), cohort)
+        >>> round(float(solution.params[0]), 4)
+        -0.3466
     """
 
     def revise(state: PyTree) -> PyTree:

@@ -24,10 +24,20 @@ def fit_cox(
     Under "exp" the columns are centred first. That leaves the answer as it is, and keeps the
     information accurate for covariates far from zero.
 
+    Args:
+        design: (n, p) covariates.
+        risk_sets: from `risk_sets`.
+        weights: (n,) case weights, by default ones.
+        offset: (n,) added to the log relative risk.
+        relative_risk: "exp", "linear", or a function of one row and the coefficients.
+
+    Returns:
+        The `Solution`, whose `params` are the coefficients.
+
     Example:
         >>> from jaxsurv.core import risk_sets
         >>> sets = risk_sets(jnp.array([1, 2, 3]), jnp.array([1, 1, 0]))
-        >>> solution = fit_cox(jnp.array([[1.0], [0.0], [1.0]]), sets)
+        >>> solution = jax.jit(fit_cox)(jnp.array([[1.0], [0.0], [1.0]]), sets)
         >>> round(float(jnp.exp(-2 * solution.params[0])), 9)
         2.0
     """

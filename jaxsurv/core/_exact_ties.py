@@ -32,12 +32,12 @@ class MarginalLikelihood(PartialLikelihood):
         sets, terms = cohort.risk_sets, self.row_terms(params, error, cohort.rows)
         apply, shift = sets.scaled_sums(terms.log_scale)
         counts = weights[sets.event_row] * sets.is_event
-        log_own = jnp.where(counts > 0, terms.event_term[sets.event_row] - shift, 0.0)
+        log_failing = jnp.where(counts > 0, terms.event_term[sets.event_row] - shift, 0.0)
         everyone = apply(weights * terms.risk)
         everyone = jnp.where(sets.is_event & (everyone > 0), everyone, 1.0)
         # If nobody survives, the chance is one; a tiny total gives just that.
-        survivors = everyone - sets.tied_total(counts * jnp.exp(log_own))
-        log_ratio = log_own - jnp.log(jnp.maximum(survivors, 1e-14 * everyone))
+        survivors = everyone - sets.tied_total(counts * jnp.exp(log_failing))
+        log_ratio = log_failing - jnp.log(jnp.maximum(survivors, 1e-14 * everyone))
 
         def log_integrand(log_ratio: Array, counts: Array, log_time: Array) -> Array:
             """Against log time, in which it is concave."""
@@ -47,7 +47,9 @@ class MarginalLikelihood(PartialLikelihood):
             return sets.tied_total(counts * fails) + log_time - jnp.exp(log_time)
 
         fixed = lax.stop_gradient((log_ratio, counts))
-        low, high, top = _range_of(lambda at: log_integrand(*fixed, at), sets.tied_total(fixed[1]))
+        low, high, top = _range_of(
+            lambda point: log_integrand(*fixed, point), sets.tied_total(fixed[1])
+        )
         step = (high - low) / (_NODES - 1)
 
         @jax.checkpoint
@@ -76,10 +78,12 @@ def _range_of(function: Callable[[Array], Array], events: Array) -> tuple[Array,
 
         return lax.fori_loop(0, _BISECTIONS, halve, (low, high))[0]
 
-    mode = bisect(lambda at: function(at + 1e-5) > function(at), 0 * events, jnp.log1p(events))
+    mode = bisect(
+        lambda point: function(point + 1e-5) > function(point), 0 * events, jnp.log1p(events)
+    )
     top = function(mode)
-    low = bisect(lambda at: function(at) < top - _DEPTH, mode - _DEPTH - 2, mode)
-    high = bisect(lambda at: function(at) > top - _DEPTH, mode, mode + 5)
+    low = bisect(lambda point: function(point) < top - _DEPTH, mode - _DEPTH - 2, mode)
+    high = bisect(lambda point: function(point) > top - _DEPTH, mode, mode + 5)
     return low, high, top
 
 
@@ -105,7 +109,7 @@ class DiscreteLikelihood:
 
         def score(point: Array) -> tuple[Array, tuple[Array, Array]]:
             slopes, value = jax.jacfwd(
-                lambda own: (self._tied(own, error, *data),) * 2, has_aux=True
+                lambda point: (self._tied(point, error, *data),) * 2, has_aux=True
             )(point)
             return slopes, (value, slopes)
 

@@ -21,14 +21,17 @@ _SMALLEST_GROUP = 32
 
 #: `outcome(curve, log_risk, error, observed)` for one subject at one true covariate value. It sums
 #: over the true event time, and returns the log probability (or density) of what was observed and
-#: the log probability of surviving to enter the study. It must be hashable. Where the distribution
-#: of the true outcome is known outright, it has a method `spread(error, observed)` instead, which
-#: gives another outcome model, and the (m,) probabilities of m outcomes for that one to read.
+#: the log probability of surviving to enter the study. It must be hashable.
 OutcomeModel: TypeAlias = Callable[[PyTree, Array, PyTree, PyTree], tuple[Array, Array]]
 
 
 class Candidates(NamedTuple):
-    """K possible true covariates of one subject, with probabilities `weights * exp(log_scale)`."""
+    """K possible true covariates of one subject, with probabilities `weights * exp(log_scale)`.
+
+    Attributes:
+        row: the subject's `Rows`, with (K, q) `candidates`.
+        weights: (K,).
+    """
 
     row: Rows
     weights: Array
@@ -74,6 +77,29 @@ class Quadrature(Protocol):
         ...
 
 
+@runtime_checkable
+class ImputedOutcome(Protocol):
+    """Stands in for an `OutcomeModel` where the true outcome's distribution is known outright."""
+
+    def imputations(self, error: PyTree, observed: PyTree) -> tuple[OutcomeModel, Array, PyTree]:
+        """Another outcome model, and the (m,) probabilities of m outcomes for it to read."""
+        ...
+
+
+@runtime_checkable
+class MixtureOutcome(Protocol):
+    """An `OutcomeModel` that may know a quick way to sum over a subject's candidates."""
+
+    def log_mixture(
+        self, curve: PyTree, shares: Array, log_risks: Array, error: PyTree, observed: PyTree
+    ) -> Array | None: ...
+
+
+def nodes_of(model: object) -> int:
+    """The number of points at which an outcome model is integrated; zero if it is exact."""
+    return model.nodes if isinstance(model, Quadrature) else 0
+
+
 class Subjects(NamedTuple):
     """Independent subjects, along the leading axis of every leaf.
 
@@ -95,6 +121,7 @@ class Sample(NamedTuple):
     """The data of a full likelihood: the subjects, the baseline's fixed arrays and its penalty.
 
     Attributes:
+        knots: what the baseline reads; for `Weibull`, a unit of time.
         shared: what the covariate model reads that belongs to no one subject.
         share: the part of the cohort that these subjects are, and so of its penalty and its
             outside studies.
@@ -138,6 +165,21 @@ class FullLikelihood:
 
     An objective of `(params, weights, ErrorParameters or None, Sample)`. The parameters are the
     coefficients, then each stratum's baseline, then the covariate model's.
+
+    Args:
+        baseline: such as `Weibull()`.
+        outcome: `outcome(curve, log_risk, error, observed)` gives, for one subject, the log
+            probabilities of `observed` and of surviving to entry. The default reads `ExactTimes`.
+        covariate: gives a subject's `Candidates`; see docs/core.md. By default none is in error.
+        strata: the number of baselines.
+        relative_risk, order: as for `CorrectedRisk`.
+
+    Example:
+        >>> times = ExactTimes(None, jnp.array([1.0, 2.0]), jnp.array([True, False]))
+        >>> sample = Sample(Subjects(Rows(jnp.ones((2, 1))), times), 1.0)
+        >>> likelihood = FullLikelihood(js.core.Weibull())
+        >>> round(float(jax.jit(likelihood)(jnp.zeros(3), jnp.ones(2), None, sample)), 6)
+        -3.0
     """
 
     baseline: BaselineForm
@@ -154,10 +196,25 @@ class FullLikelihood:
     def derivatives(
         self, params: Array, weights: Array, error: PyTree, sample: Sample
     ) -> Derivatives:
-        """The same as `jax.hessian` gives, a block of subjects at a time."""
+        """The same as `jax.hessian` gives, a block of subjects at a time.
+
+        Args:
+            params, weights, error, sample: as for the objective itself.
+
+        Returns:
+            The value, score and information.
+
+        Example:
+            >>> times = ExactTimes(None, jnp.array([1.0, 2.0]), jnp.array([True, False]))
+            >>> sample = Sample(Subjects(Rows(jnp.ones((2, 1))), times), 1.0)
+            >>> likelihood = FullLikelihood(js.core.Weibull())
+            >>> point = jnp.zeros(3), jnp.ones(2), None, sample
+            >>> print(jax.jit(likelihood.derivatives)(*point).score)
+            [-2.         -2.         -0.38629436]
+        """
 
         # Two programs take longer to compile than one, which only many nodes make up for.
-        nodes: int = getattr(self.outcome, "nodes", 0)
+        nodes = nodes_of(self.outcome)
         is_split = self.covariate is not None and nodes > 0 and len(weights) >= ROW_BLOCK
 
         def of_group(group: tuple[Array, Subjects]) -> Derivatives:
@@ -165,10 +222,9 @@ class FullLikelihood:
                 return self._by_sides(params, group[0], error, sample._replace(subjects=group[1]))
             return derivatives_of_row_sum(partial(self._total, error, sample), params, group)
 
-        rest = plain_derivatives(lambda point: self._beyond_subjects(point, error, sample), params)
-        return jax.tree.map(jnp.add, self._over_groups(of_group, weights, sample), rest)
+        return self._sum_of_groups(of_group, params, weights, error, sample)
 
-    def outer_derivatives(
+    def _outer_derivatives(
         self, params: Array, weights: Array, error: PyTree, sample: Sample
     ) -> Derivatives:
         """With the outer products of the subjects' scores, a cheap stand-in for the information."""
@@ -183,8 +239,7 @@ class FullLikelihood:
                 group[0] @ values, group[0] @ scores, scores.T @ (group[0][:, None] * scores)
             )
 
-        rest = plain_derivatives(lambda point: self._beyond_subjects(point, error, sample), params)
-        return jax.tree.map(jnp.add, self._over_groups(of_group, weights, sample), rest)
+        return self._sum_of_groups(of_group, params, weights, error, sample)
 
     def _total(
         self, error: PyTree, sample: Sample, params: Array, rows: tuple[Array, Subjects]
@@ -193,33 +248,31 @@ class FullLikelihood:
             rows[0] * self.contributions(params, error, sample._replace(subjects=rows[1]))
         )
 
-    def _over_groups(
-        self, measure: Callable[..., PyTree], weights: Array, sample: Sample
-    ) -> PyTree:
+    def _sum_of_groups(
+        self, of_group: Callable, params: Array, weights: Array, error: PyTree, sample: Sample
+    ) -> Derivatives:
+        rest = plain_derivatives(lambda point: self._beyond_subjects(point, error, sample), params)
         if (groups := self._in_groups((weights, sample.subjects))) is None:
-            return measure((weights, sample.subjects))
-        return jax.tree.map(lambda leaf: leaf.sum(axis=0), lax.map(measure, groups))
+            return jax.tree.map(jnp.add, of_group((weights, sample.subjects)), rest)
+        return jax.tree.map(lambda part, more: part.sum(0) + more, lax.map(of_group, groups), rest)
 
     def _by_sides(
         self, params: Array, weights: Array, error: PyTree, sample: Sample
     ) -> Derivatives:
         """By the baseline apart from the rest, so that neither passes through the other's nodes."""
-        coefficients, baselines, own = self.split(params)
+        coefficients, baselines, nuisance = self.split(params)
 
         def total(baselines: Array, others: Array) -> Array:
-            coefficients, own = jnp.split(others, [width])
-            parts = coefficients, baselines.reshape(self.strata, -1), own
+            coefficients, nuisance = jnp.split(others, [width])
+            parts = coefficients, baselines.reshape(self.strata, -1), nuisance
             return weights @ self._contributions(*parts, error, sample)
 
         def scores(baselines: Array) -> tuple[Array, PyTree]:
             value, both = jax.value_and_grad(total, (0, 1))(baselines, others)
             return jnp.concatenate(both), (value, jnp.concatenate(both))
 
-        width, baselines, others = (
-            len(coefficients),
-            baselines.ravel(),
-            jnp.append(coefficients, own),
-        )
+        width, baselines = len(coefficients), baselines.ravel()
+        others = jnp.append(coefficients, nuisance)
         left, (value, score) = jax.jacfwd(scores, has_aux=True)(baselines)
         right = jnp.vstack([left[len(baselines) :].T, jax.hessian(total, 1)(baselines, others)])
         size = len(baselines)
@@ -232,48 +285,73 @@ class FullLikelihood:
         if sample.smoothing is not None:
             total -= sample.smoothing.cost(self.split(params)[1])
         if self.covariate is not None:
-            own = params[self.covariate_places(len(params))]
-            total += self.covariate.outside(own, error.covariate, sample.shared)
+            nuisance = params[self._covariate_places(len(params))]
+            total += self.covariate.outside(nuisance, error.covariate, sample.shared)
         return total if sample.share is None else sample.share * total
 
-    def has_quick_information(self, sample: Sample) -> bool:
-        """Whether `derivatives` costs little more than `outer_derivatives`."""
+    def _has_quick_information(self, sample: Sample) -> bool:
+        """Whether `derivatives` costs little more than `_outer_derivatives`."""
         return False
 
-    def is_interior(self, params: np.ndarray, sample: Sample) -> bool:
+    def _is_interior(self, params: np.ndarray, sample: Sample) -> bool:
         """Whether plain Newton steps may end here, with nothing held at a limit."""
         return True
 
-    def covariate_places(self, parameters: int) -> slice:
-        """Where the covariate model's own lie among all `parameters`."""
+    def _covariate_places(self, parameters: int) -> slice:
+        """Where the covariate model's parameters lie among all `parameters`."""
         return slice(
             parameters - (0 if self.covariate is None else self.covariate.size), parameters
         )
 
     def split(self, params: Array) -> tuple[Array, Array, Array]:
-        """The coefficients, the (strata, size) baseline parameters and the covariate model's."""
+        """Separate the parameters by their kind.
+
+        Args:
+            params: (p,) all of them.
+
+        Returns:
+            The coefficients, the (strata, size) baseline parameters and the covariate model's.
+
+        Example:
+            >>> FullLikelihood(js.core.Weibull()).split(np.arange(3))[:2]
+            (array([0]), array([[1, 2]]))
+        """
         last = params.shape[0] - (0 if self.covariate is None else self.covariate.size)
         first = last - self.strata * self.baseline.size
         return params[:first], params[first:last].reshape(self.strata, -1), params[last:]
 
-    def log_risk(self, coefficients: Array, row: Rows) -> Array:
+    def _log_risk(self, coefficients: Array, row: Rows) -> Array:
         """What the outcome model is given for one row."""
         return log_relative_risk(self.relative_risk, coefficients, row, self.order)
 
     def contributions(self, params: Array, error: PyTree, sample: Sample) -> Array:
-        """(n,) each subject's log-likelihood."""
+        """Each subject's log-likelihood.
+
+        Args:
+            params, error, sample: as for the objective itself.
+
+        Returns:
+            (n,), without case weights.
+
+        Example:
+            >>> times = ExactTimes(None, jnp.array([1.0, 2.0]), jnp.array([True, False]))
+            >>> sample = Sample(Subjects(Rows(jnp.ones((2, 1))), times), 1.0)
+            >>> likelihood = FullLikelihood(js.core.Weibull())
+            >>> jax.jit(likelihood.contributions)(jnp.zeros(3), None, sample).round(6).tolist()
+            [-1.0, -2.0]
+        """
         require_float64()
         return self._contributions(*self.split(params), error, sample)
 
     def _contributions(
-        self, coefficients: Array, baselines: Array, own: Array, error: PyTree, sample: Sample
+        self, coefficients: Array, baselines: Array, nuisance: Array, error: PyTree, sample: Sample
     ) -> Array:
         errors = jax.tree.map(jnp.asarray, ErrorParameters() if error is None else error)
         curves = jax.vmap(self.baseline.curve, (0, None))(baselines, sample.knots)
 
         def log_risk_of(row: Rows) -> Array:
-            at = partial(self.log_risk, coefficients)
-            return jax.vmap(at)(row) if row.design.ndim == 2 else at(row)
+            of_row = partial(self._log_risk, coefficients)
+            return jax.vmap(of_row)(row) if row.design.ndim == 2 else of_row(row)
 
         def of_subject(subject: Subjects) -> Array:
             stratum = 0 if subject.stratum is None else subject.stratum
@@ -287,23 +365,22 @@ class FullLikelihood:
                     return jnp.subtract(*given(log_risk_of(subject.covariates)))
 
                 def mixed(candidates: Candidates, part: int) -> Array:
-                    weights, log_risks, total = (
-                        candidates.weights,
-                        log_risk_of(candidates.row),
-                        None,
-                    )
-                    if part == 0 and hasattr(outcome, "mixed"):
-                        total = outcome.mixed(curve, weights, log_risks, errors.outcome, observed)
+                    weights, log_risks = candidates.weights, log_risk_of(candidates.row)
+                    total = None
+                    if part == 0 and isinstance(outcome, MixtureOutcome):
+                        total = outcome.log_mixture(
+                            curve, weights, log_risks, errors.outcome, observed
+                        )
                     if total is None:
                         total = log_mixture(weights, jax.vmap(given, -1)(log_risks)[part])
                     return total + candidates.log_scale
 
-                joint, prior = self.covariate(own, errors.covariate, subject, sample.shared)
+                joint, prior = self.covariate(nuisance, errors.covariate, subject, sample.shared)
                 return mixed(joint, 0) - (0.0 if prior is None else mixed(prior, 1))
 
-            if not hasattr(self.outcome, "spread"):
+            if not isinstance(self.outcome, ImputedOutcome):
                 return if_seen(self.outcome, subject.observed)
-            exact, shares, possible = self.outcome.spread(errors.outcome, subject.observed)
+            exact, shares, possible = self.outcome.imputations(errors.outcome, subject.observed)
             return shares @ jax.vmap(partial(if_seen, exact))(possible)
 
         if (groups := self._in_groups(sample.subjects)) is None:
@@ -312,7 +389,7 @@ class FullLikelihood:
 
     def _in_groups(self, rows: PyTree) -> PyTree | None:
         """Rows folded into groups that stay in cache, if each row is a sum over many `nodes`."""
-        nodes = max(getattr(part, "nodes", 0) or 1 for part in (self.outcome, self.covariate))
+        nodes = max(1, nodes_of(self.outcome), self.covariate.nodes if self.covariate else 0)
         length = len(jax.tree.leaves(rows)[0])
         size = math.gcd(length, max(block_size() >> (nodes - 1).bit_length(), _SMALLEST_GROUP))
         if nodes == 1 or not _SMALLEST_GROUP <= size < length:

@@ -36,6 +36,21 @@ def maximize_lbfgs(
     The search has converged when the gradient's norm, per unit of weight, is below `tolerance`.
     It runs under `jit` and `vmap`. Unlike `maximize` it has no Hessian, so it cannot tell a
     maximum from a plateau, and reverse-mode derivatives of its result are not available.
+
+    Args:
+        objective, weights, error, data, max_steps: as for `maximize`.
+        start: a pytree of parameters.
+        tolerance: as above.
+
+    Returns:
+        The last `params`, the `value` there, a `status` and the number of `steps`.
+
+    Example:
+        >>> objective = lambda mean, weights, error, y: -weights @ (y - mean[0]) ** 2 / 2
+        >>> arguments = jnp.ones(2), None, jnp.array([1.0, 3.0])
+        >>> maximize = jax.jit(js.core.maximize_lbfgs, static_argnums=0)
+        >>> maximize(objective, jnp.zeros(1), *arguments).params.round(6).tolist()
+        [2.0]
     """
     import optax  # slow to import, and most fits never need it
 

@@ -23,11 +23,14 @@ class PartialLikelihood:
     An objective of `(params, weights, error, cohort)`. `risk` supplies the two per-subject
     functions, and `cohort.risk_sets` the linear map that forms the sums.
 
+    Args:
+        risk: `risk(params, error, row)` gives one row's `RowTerms`. It must be hashable.
+
     Example:
         >>> from jaxsurv.core import Rows, risk_sets
         >>> sets = risk_sets(jnp.array([1, 2, 3]), jnp.array([1, 1, 0]))
         >>> cohort = Cohort(Rows(jnp.array([[1.0], [0.0], [1.0]])), sets)
-        >>> value = PartialLikelihood()(jnp.zeros(1), jnp.ones(3), None, cohort)
+        >>> value = jax.jit(PartialLikelihood())(jnp.zeros(1), jnp.ones(3), None, cohort)
         >>> round(float(jnp.exp(-value)), 9)
         6.0
     """
@@ -50,6 +53,19 @@ class PartialLikelihood:
 
         The sums are linear, so one pass carries the risks' slopes forward and one carries the
         logarithm's slope back. What is left is a plain sum over rows.
+
+        Args:
+            params, weights, error, cohort: as for the objective itself.
+
+        Returns:
+            The value, score and information.
+
+        Example:
+            >>> sets = js.core.risk_sets(np.array([1, 2, 3]), np.array([1, 1, 0]))
+            >>> cohort = js.core.Cohort(js.core.Rows(jnp.array([[1.0], [0.0], [1.0]])), sets)
+            >>> point = jnp.zeros(1), jnp.ones(3), None, cohort
+            >>> print(jax.jit(js.core.PartialLikelihood().derivatives)(*point).score)
+            [-0.16666667]
         """
         if is_reverse_only(lambda point: self.row_terms(point, error, cohort.rows), params):
             whole = partial(self, weights=weights, error=error, cohort=cohort)
@@ -63,9 +79,20 @@ class PartialLikelihood:
     def score_by_weight(
         self, params: Array, weights: Array, error: PyTree, cohort: Cohort
     ) -> Array | None:
-        """(n, p) the derivatives of the score by the weights, split in the same way.
+        """The derivatives of the score by the weights: the score residuals.
 
-        It is None for a subclass, and for risk sets that cannot be taken a block at a time.
+        Args:
+            params, weights, error, cohort: as for the objective itself.
+
+        Returns:
+            (n, p); None for a subclass, and for risk sets that cannot be taken a block at a time.
+
+        Example:
+            >>> sets = js.core.risk_sets(np.array([1, 2, 3]), np.array([1, 1, 0]))
+            >>> cohort = js.core.Cohort(js.core.Rows(jnp.array([[1.0], [0.0], [1.0]])), sets)
+            >>> point = jnp.zeros(1), jnp.ones(3), None, cohort
+            >>> print(jax.jit(js.core.PartialLikelihood().score_by_weight)(*point).sum(axis=0))
+            [-0.16666667]
         """
         if type(self) is not PartialLikelihood or not isinstance(cohort.risk_sets, RiskSets):
             return None
@@ -78,7 +105,21 @@ class PartialLikelihood:
     def log_hazard_steps(
         self, params: Array, weights: Array, error: PyTree, cohort: Cohort
     ) -> Array:
-        """(terms,) the log of each event's step in the baseline cumulative hazard."""
+        """The log of each event's step in the baseline cumulative hazard.
+
+        Args:
+            params, weights, error, cohort: as for the objective itself.
+
+        Returns:
+            (terms,), with minus infinity where a term does not count.
+
+        Example:
+            >>> sets = js.core.risk_sets(np.array([1, 2, 3]), np.array([1, 1, 0]))
+            >>> cohort = js.core.Cohort(js.core.Rows(jnp.array([[1.0], [0.0], [1.0]])), sets)
+            >>> point = jnp.zeros(1), jnp.ones(3), None, cohort
+            >>> print(np.exp(jax.jit(js.core.PartialLikelihood().log_hazard_steps)(*point)))
+            [0.33333333 0.5       ]
+        """
         terms = self.row_terms(params, error, cohort.rows)
         apply, shift = cohort.risk_sets.scaled_sums(terms.log_scale)
         on_terms = term_weights(weights, cohort)
@@ -88,5 +129,18 @@ class PartialLikelihood:
         return jnp.where(counts, log_steps, -jnp.inf)
 
     def row_terms(self, params: Array, error: PyTree, rows: PyTree) -> RowTerms:
-        """`risk` for every row."""
+        """`risk` for every row.
+
+        Args:
+            params, error: passed to `risk`.
+            rows: a pytree with a leading axis of rows.
+
+        Returns:
+            `RowTerms` of (n,) arrays.
+
+        Example:
+            >>> rows = js.core.Rows(jnp.array([[1.0], [0.0], [1.0]]))
+            >>> js.core.PartialLikelihood().row_terms(jnp.ones(1), None, rows).event_term.tolist()
+            [1.0, 0.0, 1.0]
+        """
         return jax.vmap(self.risk, (None, None, 0))(params, jax.tree.map(jnp.asarray, error), rows)

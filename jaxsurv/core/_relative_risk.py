@@ -70,11 +70,13 @@ def _of_function(
     if is_reverse_only(function, params, params):
         function = with_forward_mode(function)
 
-    def at(columns: Array) -> Array:
+    def log_risk(columns: Array) -> Array:
         if order is not None:
             columns = rearranged(columns, sorted(range(len(order)), key=order.__getitem__))
         return jnp.log(jnp.reshape(function(columns.astype(float), params), ()))
 
     if row.candidates is None:
-        return at(row.design)
-    return jax.vmap(lambda candidate: at(jnp.concatenate([row.design, candidate])))(row.candidates)
+        return log_risk(row.design)
+    return jax.vmap(lambda candidate: log_risk(jnp.concatenate([row.design, candidate])))(
+        row.candidates
+    )

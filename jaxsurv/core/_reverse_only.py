@@ -31,8 +31,10 @@ def with_forward_mode(function: Callable[..., Array]) -> Callable[..., Array]:
     @wrapped.defjvp
     def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         changes = (
-            jnp.tensordot(with_forward_mode(jax.jacrev(function, index))(*primals), own, own.ndim)
-            for index, own in enumerate(tangents)
+            jnp.tensordot(
+                with_forward_mode(jax.jacrev(function, index))(*primals), tangent, tangent.ndim
+            )
+            for index, tangent in enumerate(tangents)
         )
         return wrapped(*primals), sum(changes, jnp.zeros(()))
 

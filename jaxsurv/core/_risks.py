@@ -39,7 +39,18 @@ class RowTerms(NamedTuple):
 
     @classmethod
     def from_log_risk(cls, log_risk: Array) -> "RowTerms":
-        """The terms of an ordinary likelihood, whose event term is the log of its risk."""
+        """The terms of an ordinary likelihood, whose event term is the log of its risk.
+
+        Args:
+            log_risk: one row's log relative risk.
+
+        Returns:
+            Its terms, with a `risk` of one in units of `exp(log_risk)`.
+
+        Example:
+            >>> [float(term) for term in js.core.RowTerms.from_log_risk(jnp.array(2.0))]
+            [2.0, 1.0, 2.0]
+        """
         return cls(log_risk, _relative_to_itself(log_risk), lax.stop_gradient(log_risk))
 
 
@@ -49,7 +60,15 @@ Risk: TypeAlias = Callable[[Array, PyTree, PyTree], RowTerms]
 
 @dataclass(frozen=True)
 class CoxRisk:
-    """Covariates known exactly (Cox, 1972). `error` is not used."""
+    """Covariates known exactly (Cox, 1972). `error` is not used.
+
+    Args:
+        relative_risk: "exp", "linear", or a function of one row and the coefficients.
+
+    Example:
+        >>> float(js.core.CoxRisk()(jnp.ones(1), None, js.core.Rows(jnp.array([2.0]))).event_term)
+        2.0
+    """
 
     relative_risk: RelativeRisk = "exp"
 
@@ -65,8 +84,14 @@ class CorrectedRisk:
     the misclassification matrix as that table, the gradient of the partial likelihood is the
     corrected score (2.4) of Zucker and Spiegelman (2008).
 
-    Attributes:
+    Args:
+        relative_risk: as for `CoxRisk`.
         order: the coefficient of each column of `[design, candidates]`; by default in sequence.
+
+    Example:
+        >>> row = js.core.Rows(jnp.zeros(0), candidates=jnp.array([[0.0], [1.0]]), pattern=0)
+        >>> float(js.core.CorrectedRisk()(jnp.ones(1), jnp.array([[-0.25, 1.25]]), row).event_term)
+        1.25
     """
 
     relative_risk: RelativeRisk = "exp"
@@ -86,6 +111,12 @@ class InducedRisk:
 
     The arguments are those of `CorrectedRisk`, but the rows of `error` are probabilities of the
     candidates. They are taken not to change as the risk set thins, so events should be rare.
+
+    Example:
+        >>> row = js.core.Rows(jnp.zeros(0), candidates=jnp.array([[0.0], [1.0]]), pattern=0)
+        >>> terms = js.core.InducedRisk()(jnp.log(jnp.array([3.0])), jnp.array([[0.5, 0.5]]), row)
+        >>> round(float(jnp.exp(terms.event_term)), 6)
+        2.0
     """
 
     relative_risk: RelativeRisk = "exp"

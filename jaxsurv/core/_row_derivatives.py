@@ -1,7 +1,6 @@
 """The part of a partial likelihood's derivatives that is a plain sum over rows."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,8 @@ from jaxsurv.core._objective import PyTree, plain_derivatives
 from jaxsurv.core._relative_risk import Rows, rearranged
 from jaxsurv.core._risks import CorrectedRisk, CoxRisk, InducedRisk, RowTerms
 
-_INDEXED = (CoxRisk, CorrectedRisk, InducedRisk, AveragedRisk, NormalRisk, NakamuraRisk)
+_ANY_FORM = (CoxRisk, CorrectedRisk, InducedRisk, AveragedRisk)
+_EXPONENTIAL = (NormalRisk, NakamuraRisk)
 
 
 class RowPart(NamedTuple):
@@ -63,7 +63,7 @@ class ByIndex(ByRow):
     """
 
     def __init__(self, risk: Any, params: Array, error: PyTree, rows: Rows) -> None:
-        self._order = getattr(risk, "order", None)
+        self._order = None if isinstance(risk, CoxRisk) else risk.order
         if self._order is not None:
             risk, params = dataclasses.replace(risk, order=None), rearranged(params, self._order)
         known, others = jnp.split(params, [rows.design.shape[1]])
@@ -96,7 +96,7 @@ class ByIndex(ByRow):
         )
         score = jnp.append(firsts[:, 0] @ design, firsts[:, 1:].sum(axis=0))
         return RowPart(
-            score, -hessian, *(jnp.hstack([own[:, :1] * design, own[:, 1:]]) for own in slopes)
+            score, -hessian, *(jnp.hstack([part[:, :1] * design, part[:, 1:]]) for part in slopes)
         )
 
     def in_order(self, values: Array, axis: int = 0) -> Array:
@@ -105,9 +105,11 @@ class ByIndex(ByRow):
         return rearranged(values, np.argsort(self._order).tolist(), axis)
 
 
-def by_row(risk: Callable[..., Any], params: Array, error: PyTree, rows: PyTree) -> ByRow:
+def by_row(risk: Any, params: Array, error: PyTree, rows: PyTree) -> ByRow:
     """The quickest of the two that suits `risk`."""
     # A subclass or a user's relative risk may read the design in any way.
-    is_indexed = type(risk) in _INDEXED and not callable(getattr(risk, "relative_risk", None))
+    is_indexed = type(risk) in _EXPONENTIAL or (
+        type(risk) in _ANY_FORM and not callable(risk.relative_risk)
+    )
     is_indexed = is_indexed and rows.design.shape[1] > 0
     return (ByIndex if is_indexed else ByRow)(risk, params, error, rows)

@@ -72,6 +72,18 @@ def maximize(
     The solution is differentiable with respect to `weights`, `error` and `data` by the implicit
     function theorem. Pass such values as arguments; do not close over them.
 
+    Args:
+        objective: a scalar function of `(params, weights, error, data)`.
+        start: (p,).
+        weights: (n,) case weights.
+        error: the error parameters, a pytree.
+        data: any other pytree that the objective reads.
+        max_steps: the most evaluations after the first.
+        tolerance: as above.
+
+    Returns:
+        The `Solution`. Check its status: nothing is raised.
+
     Example:
         >>> def objective(params, weights, error, data):
         ...     return -jnp.sum(weights * (data - params[0]) ** 2)

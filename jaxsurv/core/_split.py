@@ -111,13 +111,13 @@ class Split:
         size = self._size
 
         def add_block(so_far: AtRows, take: Take) -> AtRows:
-            own, places, *_ = self._block(by_table, take, self._error)
-            table = places.add(so_far.table, take(self._weights)[:, None] * own.slopes)
-            return AtRows(so_far.score + own.score, so_far.information + own.information, table)
+            part, places, *_ = self._block(by_table, take, self._error)
+            table = places.add(so_far.table, take(self._weights)[:, None] * part.slopes)
+            return AtRows(so_far.score + part.score, so_far.information + part.information, table)
 
         nothing = AtRows(jnp.zeros(size), jnp.zeros((size, size)), self.sums.empty(size))
-        found = over_blocks(add_block, nothing, len(self._weights))
-        return found._replace(score=self._in_order(found.score))
+        totals = over_blocks(add_block, nothing, len(self._weights))
+        return totals._replace(score=self._in_order(totals.score))
 
     def derivatives(self, events: Array, terms: AtTerms, rows: AtRows) -> Derivatives:
         """From the results of the three passes."""
@@ -126,7 +126,7 @@ class Split:
 
     def for_changes(self, terms: AtTerms, rows: AtRows, shares: PyTree) -> ForChanges:
         sums = self.sums
-        by_sums = jax.grad(lambda own: jnp.trace(sums.cross_product(own, terms.curvature)) / 2)
+        by_sums = jax.grad(lambda point: jnp.trace(sums.cross_product(point, terms.curvature)) / 2)
         return ForChanges(
             sums.pull_back(terms.slope), by_sums(rows.table), sums.tied_means(rows.table, shares)
         )
@@ -166,8 +166,8 @@ class Split:
 
         def add_block(so_far: Array, take: Take) -> Array:
             def changes(shift: Array) -> Array:
-                own = self._changes(tables, take, self._error + shift)
-                return take(self._weights)[:, None] * own
+                changes = self._changes(tables, take, self._error + shift)
+                return take(self._weights)[:, None] * changes
 
             pattern = take(self._cohort.rows.pattern)
             return jax.vmap(
@@ -180,10 +180,10 @@ class Split:
 
     def _changes(self, tables: ForChanges, take: Take, error: PyTree) -> Array:
         """A weight moves its row's terms, the sums that hold it, and the terms tied with it."""
-        own, places, risk, by_risk = self._block(tables.by_table, take, error)
-        direct = take(self._counts)[:, None] * own.event_slopes + by_risk[:, None] * own.slopes
+        part, places, risk, by_risk = self._block(tables.by_table, take, error)
+        direct = take(self._counts)[:, None] * part.event_slopes + by_risk[:, None] * part.slopes
         through = risk[:, None] * places.read(tables.through_sums)
-        return direct + through - self.sums.at_own_slot(tables.by_slot, take)
+        return direct + through - self.sums.at_failure_slot(tables.by_slot, take)
 
     def _block(
         self, by_table: Array, take: Take, error: PyTree

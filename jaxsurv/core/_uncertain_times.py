@@ -185,7 +185,7 @@ class ClassicalError:
         total = jnp.exp(log_values - shift).sum() + jnp.exp(log_certain - shift)
         return jnp.log(total) + shift, jnp.zeros(())
 
-    def mixed(
+    def log_mixture(
         self,
         curve: Curve | Exits,
         shares: Array,
@@ -223,9 +223,10 @@ class BerksonError:
         """A more accurate rule, against which to check this one."""
         return BerksonError(2 * self.nodes)
 
-    def spread(
+    def imputations(
         self, error: Array | None, observed: RecordedTimes
     ) -> tuple[OutcomeModel, Array, ExactTimes]:
+        """As an `ImputedOutcome`: exact times at the nodes."""
         times, weights, _, _ = _quadrature(Noise, observed.time, _size(observed, error), self.nodes)
         possible = ExactTimes(None, times, jnp.broadcast_to(observed.event, times.shape))
         return exact_times, weights / jnp.sum(weights), possible

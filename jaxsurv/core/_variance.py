@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ops import segment_sum
 
-from jaxsurv.core._objective import Objective, PyTree
+from jaxsurv.core._objective import HasScoreByWeight, Objective, PyTree
 from jaxsurv.core._precision import require_float64
 from jaxsurv.core._reverse_only import is_reverse_only
 from jaxsurv.core._solver import Solution, invert
@@ -29,7 +29,21 @@ class Influence(NamedTuple):
 
 
 def model_covariance(solution: Solution) -> Array:
-    """(p, p) the inverse of the observed information."""
+    """The inverse of the observed information.
+
+    Args:
+        solution: from `maximize`.
+
+    Returns:
+        A (p, p) matrix.
+
+    Example:
+        >>> objective = lambda mean, weights, error, y: -weights @ (y - mean[0]) ** 2 / 2
+        >>> arguments = jnp.ones(2), None, jnp.array([1.0, 3.0])
+        >>> solution = js.core.maximize(objective, jnp.zeros(1), *arguments)
+        >>> js.core.model_covariance(solution).round(6).tolist()
+        [[0.5]]
+    """
     require_float64()
     return invert(solution.information)
 
@@ -45,6 +59,21 @@ def influence(
 
     Each is the score's derivative, times the inverse information. For a partial likelihood that
     includes a row's part in other rows' risk sets.
+
+    Args:
+        objective: a scalar function of `(params, weights, error, data)`.
+        solution: its maximum.
+        weights, error, data: those that were given to `maximize`.
+
+    Returns:
+        The `Influence` of both.
+
+    Example:
+        >>> objective = lambda mean, weights, error, y: -weights @ (y - mean[0]) ** 2 / 2
+        >>> arguments = jnp.ones(2), None, jnp.array([1.0, 3.0])
+        >>> solution = js.core.maximize(objective, jnp.zeros(1), *arguments)
+        >>> js.core.influence(objective, solution, *arguments).weights.round(6).tolist()
+        [[-0.5], [0.5]]
     """
     require_float64()
 
@@ -57,10 +86,11 @@ def influence(
 
         return jax.grad(along_score, argnums=(0, 1))(weights, error)
 
-    directions, along, quicker = invert(solution.information), in_reverse, None
+    directions, along, by_weight = invert(solution.information), in_reverse, None
     if not is_reverse_only(lambda point: objective(point, weights, error, data), solution.params):
         along = jax.linearize(slopes, solution.params)[1]
-        quicker = getattr(objective, "score_by_weight", None)
+        if isinstance(objective, HasScoreByWeight):
+            by_weight = objective.score_by_weight(solution.params, weights, error, data)
 
     def in_each(part: Callable[[Array], PyTree]) -> PyTree:
         if len(weights) < _MANY_ROWS:
@@ -68,7 +98,6 @@ def influence(
         # One coefficient at a time is faster for long arrays, and needs a fraction of the memory.
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), lax.map(part, directions))
 
-    by_weight = quicker and quicker(solution.params, weights, error, data)
     if by_weight is None:
         return Influence(*in_each(along))
     return Influence(by_weight @ directions.T, in_each(lambda direction: along(direction)[1]))
@@ -77,13 +106,20 @@ def influence(
 def sandwich(
     by_weight: Array, weights: Array, clusters: Array | None = None, *, counts: bool = False
 ) -> Array:
-    """(p, p) the robust covariance: the sum of squares of independent units' influences.
+    """The robust covariance: the sum of squares of independent units' influences.
 
     Args:
         by_weight: (n, p) `Influence.weights`.
         weights: (n,) case weights.
         clusters: (n,) integers in `[0, n)`; rows with one label form one unit.
         counts: whether a weight of w stands for w independent rows, and not for one sampled row.
+
+    Returns:
+        A (p, p) matrix.
+
+    Example:
+        >>> js.core.sandwich(jnp.array([[-0.5], [0.5]]), jnp.ones(2)).tolist()
+        [[0.5]]
     """
     require_float64()
     if counts and clusters is not None:
@@ -98,8 +134,9 @@ def robust_covariance(
     objective: Objective, solution: Solution, arguments: PyTree, squares: Callable[[Array], Array]
 ) -> Array:
     """`squares`, such as a `sandwich`, of the `influence` at `(weights, error, data)`."""
-    quicker = getattr(objective, "score_by_weight", None)
-    scores = quicker and quicker(solution.params, *arguments)
+    scores = None
+    if isinstance(objective, HasScoreByWeight):
+        scores = objective.score_by_weight(solution.params, *arguments)
     if scores is None:
         return squares(influence(objective, solution, *arguments).weights)
     inverse = invert(solution.information)
@@ -119,11 +156,21 @@ def bootstrap(
     """Apply `estimate(weights)` to resamples of the subjects, a batch at a time under `vmap`.
 
     A resample multiplies each weight by the number of times its row, or its cluster, was drawn.
-    Rows of weight zero are never drawn. `clusters` and `counts` are as for `sandwich`. The draws do
-    not depend on `batch_size`.
+    Rows of weight zero are never drawn.
+
+    Args:
+        estimate: a function of (n,) case weights, which returns a pytree.
+        key: a JAX random key.
+        weights, clusters, counts: as for `sandwich`.
+        replicates: the number of resamples.
+        batch_size: how many are fitted at once. The draws do not depend on it.
 
     Returns:
         The results of `estimate`, stacked along a leading axis of `replicates`.
+
+    Example:
+        >>> js.core.bootstrap(jnp.sum, jax.random.key(0), jnp.ones(3), replicates=2).tolist()
+        [3.0, 3.0]
     """
     require_float64()
     if counts and clusters is not None:

@@ -103,7 +103,7 @@ class VisitLikelihood(FullLikelihood):
         self, params: Array, weights: Array, error: PyTree, sample: Sample
     ) -> Derivatives:
         """The same as `jax.hessian` gives; in the usual case, by way of a quick expansion."""
-        if not self.has_quick_information(sample):
+        if not self._has_quick_information(sample):
             return super().derivatives(params, weights, error, sample)
 
         def unpack(point: Array) -> tuple[Array, Array, Array, Array]:
@@ -124,11 +124,11 @@ class VisitLikelihood(FullLikelihood):
 
         return derivatives_of_row_sum(expansion, params, (weights, sample.subjects))
 
-    def has_quick_information(self, sample: Sample) -> bool:
+    def _has_quick_information(self, sample: Sample) -> bool:
         changing = sample.subjects.covariates.design.ndim == 3
         return not (changing or self.free_rates or self.covariate or self.relative_risk != "exp")
 
-    def is_interior(self, params: np.ndarray, sample: Sample) -> bool:
+    def _is_interior(self, params: np.ndarray, sample: Sample) -> bool:
         roots, angles = self.positions(len(params))
         squared = np.append(params[roots], params[angles])
         return not (np.any(sample.knots.mask) or (squared <= 0).any())
@@ -139,12 +139,12 @@ class VisitLikelihood(FullLikelihood):
 
     def positions(self, parameters: int) -> tuple[slice, slice]:
         """Where the baseline's parameters and the angles lie among all `parameters`."""
-        between = self.covariate_places(parameters)
+        between = self._covariate_places(parameters)
         first = between.start - self.strata * self.baseline.size
         return slice(first, between.start), slice(between.stop, parameters)
 
-    def covariate_places(self, parameters: int) -> slice:
-        return super().covariate_places(parameters - self.free_rates)
+    def _covariate_places(self, parameters: int) -> slice:
+        return super()._covariate_places(parameters - self.free_rates)
 
     def _unpack(self, params: Array, error: PyTree, held: Held) -> tuple[Array, Array, Array]:
         """The coefficients with the baseline's parameters, the log rates, and the anchor."""

@@ -45,11 +45,12 @@ def best_release(
             logs.sum(keepdims=True) if stratum is None else segment_sum(logs, stratum, len(roots))
         )
 
-    order = jnp.argsort(~doubtful.any(axis=0))
+    doubts = jnp.cumsum(doubtful.any(axis=0))
 
     def attempt(count: Array, best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         here, gain, best_roots = best
-        visit, root = order[count // len(_ROOTS)], jnp.asarray(_ROOTS)[count % len(_ROOTS)]
+        visit = jnp.sum(doubts <= count // len(_ROOTS))
+        root = jnp.asarray(_ROOTS)[count % len(_ROOTS)]
         moved = jnp.where(visits == jnp.minimum(visit, certain), root, roots)
         moved = jnp.where((visit > certain) & (visits == visit), CERTAIN, moved)
         # The point itself comes first, so that the likelihood is compiled only once.
@@ -59,5 +60,5 @@ def best_release(
         gain = jnp.where(better, value - here, gain)
         return here, gain, jnp.where(better[:, None], moved, best_roots)
 
-    attempts, zeros = doubtful.any(axis=0).sum() * len(_ROOTS), jnp.zeros(len(roots))
+    attempts, zeros = doubts[-1] * len(_ROOTS), jnp.zeros(len(roots))
     return lax.fori_loop(-jnp.sign(attempts), attempts, attempt, (zeros, zeros, roots))[1:]

@@ -38,16 +38,16 @@ def expand(
     # Subjects lie along the last axis, which lets the arithmetic use vector instructions.
     design, logs = rows.design.T, logs.T
     log_risk = coefficients @ design + (0.0 if rows.offset is None else rows.offset)
-    own = {part: matrix @ steps.T for part, matrix in maps.items()}
+    baseline = {part: matrix @ steps.T for part, matrix in maps.items()}
     member = jnp.ones((1, 1))
     if stratum is not None:
-        own = {part: values[:, stratum] for part, values in own.items()}
+        baseline = {part: values[:, stratum] for part, values in baseline.items()}
         member = (stratum == jnp.arange(strata)[:, None]) * 1.0
 
     def factors(change: Array) -> tuple[Array, Array]:
         risk = jnp.exp(log_risk + change[_RISK])
-        hazards = is_end - jnp.expm1(-risk * (own[_STEP] + change[_STEP]))
-        return hazards, logs - risk * (own[_TOTAL] + change[_TOTAL])
+        hazards = is_end - jnp.expm1(-risk * (baseline[_STEP] + change[_STEP]))
+        return hazards, logs - risk * (baseline[_TOTAL] + change[_TOTAL])
 
     zero = jnp.zeros(3)
     hazards, log_values = factors(zero)
@@ -62,8 +62,8 @@ def expand(
 
     def by_steps(function: Callable[[Array], Array]) -> Array:
         """(strata * J, n) the slope of each subject's sum of `function` over the states."""
-        found = sum(matrix.T @ slope(function, part)(zero) for part, matrix in maps.items())
-        return (member[:, None] * found).reshape(strata * visits, -1)
+        slopes = sum(matrix.T @ slope(function, part)(zero) for part, matrix in maps.items())
+        return (member[:, None] * slopes).reshape(strata * visits, -1)
 
     likelihood = terms(zero).sum(axis=0)
     share = weights / likelihood

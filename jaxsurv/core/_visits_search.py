@@ -32,7 +32,13 @@ class _Round(NamedTuple):
 
 
 def maximize_hazards(
-    objective: VisitLikelihood, start: Array, weights: Array, error: PyTree, sample: Sample
+    objective: VisitLikelihood,
+    start: Array,
+    weights: Array,
+    error: PyTree,
+    sample: Sample,
+    *,
+    counts: bool = False,
 ) -> tuple[Solution, Sample]:
     """Maximise, holding each hazard that has no interior maximum at its limit.
 
@@ -41,7 +47,8 @@ def maximize_hazards(
     If a held or vague hazard is better elsewhere, all are released and it goes on from there. A
     point that is known not to be the maximum never has the status `CONVERGED`.
 
-    Coefficients in `sample.knots.mask` are held at zero.
+    Coefficients in `sample.knots.mask` are held at zero. With `counts`, a weight of w stands for w
+    subjects, so a hazard is vague only if it would be with a row for each of them.
 
     A hazard or rate that is near a limit in `start` begins at `sample.knots.values` instead: a
     bootstrap starts from an earlier solution, and a square that is zero there could never leave.
@@ -64,7 +71,7 @@ def maximize_hazards(
     present = evidence._replace(log_known=jnp.where(weights[:, None] > 0, evidence.log_known, 0.0))
     subjects = sample.subjects._replace(observed=present)
 
-    def spread(by_visit: Array) -> Array:
+    def by_parameter(by_visit: Array) -> Array:
         return nowhere.at[roots].set(by_visit.ravel())
 
     def stuck(ended: Solution) -> Array:
@@ -84,39 +91,39 @@ def maximize_hazards(
         ran = ended.diverging[roots].reshape(shape)
         earliest = ran & (jnp.cumsum(ran, axis=1) == 1)
         certain = earliest & (jnp.abs(ended.params) > start)[roots].reshape(shape)
-        new = spread(earliest | (jnp.cumsum(certain, axis=1) > 0))
+        new = by_parameter(earliest | (jnp.cumsum(certain, axis=1) > 0))
         held = Held(
-            last.held.mask | new, jnp.where(new, spread(certain) * CERTAIN, last.held.values)
+            last.held.mask | new, jnp.where(new, by_parameter(certain) * CERTAIN, last.held.values)
         )
         lifted = jnp.where(is_square, jnp.maximum(jnp.abs(ended.params), start / 10), ended.params)
         return held, jnp.where(ended.diverging | stuck(ended), start, lifted)
 
     def release(last: _Round) -> tuple[Held, Array]:
         certain = last.better == CERTAIN
-        beyond = spread(jnp.cumsum(certain, axis=1) > 0)
+        beyond = by_parameter(jnp.cumsum(certain, axis=1) > 0)
         point = last.solution.params.at[roots].set(last.better.ravel())
         lifted = jnp.where(is_square, jnp.maximum(jnp.abs(point), start / 100), point)
-        held = Held(always.mask | beyond, spread(certain) * CERTAIN)
+        held = Held(always.mask | beyond, by_parameter(certain) * CERTAIN)
         return held, jnp.where(beyond, 3 * usual, lifted)
 
     def search_again(last: _Round) -> _Round:
         ended = last.solution
         held, restart = jax.tree.map(partial(jnp.where, last.can_gain), release(last), hold(last))
-        own = sample._replace(subjects=subjects, knots=held)
-        solution = maximize(objective, restart, weights, error, own)
+        constrained = sample._replace(subjects=subjects, knots=held)
+        solution = maximize(objective, restart, weights, error, constrained)
         params = jnp.where(held.mask & ~last.held.mask, ended.params, last.params)
         # Holding a hazard at the wrong limit costs likelihood.
         loss = _LOSS * unit + 1e-11 * jnp.abs(ended.value)
         refused = (last.searches > 0) & ~(solution.value >= ended.value - loss)
 
-        vague = jnp.diag(solution.information) * VAGUE < unit
+        vague = jnp.diag(solution.information) * VAGUE < (1.0 if counts else unit)
         doubtful = (held.mask | vague) & ~always.mask & (solution.status == Status.CONVERGED)
         gain, better = best_release(
-            objective, solution.params, weights, error, own, doubtful[roots].reshape(shape)
+            objective, solution.params, weights, error, constrained, doubtful[roots].reshape(shape)
         )
         can_gain = gain.max() > 2 * loss
-        found = _Round(solution, held, params, last.searches + 1, refused, can_gain, better)
-        return jax.tree.map(partial(jnp.where, refused), last._replace(refused=refused), found)
+        latest = _Round(solution, held, params, last.searches + 1, refused, can_gain, better)
+        return jax.tree.map(partial(jnp.where, refused), last._replace(refused=refused), latest)
 
     zero, no = jnp.int64(0), jnp.array(False)
     nothing = Solution(start, jnp.zeros(()), jnp.zeros(start.shape * 2), zero, zero, nowhere)
@@ -127,7 +134,7 @@ def maximize_hazards(
 
     status = jnp.where(end.can_gain, Status.STEP_LIMIT, end.solution.status)
     solution = end.solution._replace(status=status)
-    # Signs and whole turns mean nothing, but would inflate the spread of a bootstrap.
+    # Signs and whole turns mean nothing, but would inflate a bootstrap's variance.
     params = jnp.where(end.held.mask, end.params, solution.params)
     params = params.at[angles].add(-jnp.pi * jnp.round(params[angles] / jnp.pi))
     signs = jnp.where(is_square & (params < 0), -1.0, 1.0)

@@ -37,7 +37,7 @@ class BinomialBand:
     _stored: Array | None  # (blocks, _CHUNK, _TILE)
     _ranks: int = field(metadata={"static": True})
 
-    def spread(self, values: Array) -> Array:
+    def distribute(self, values: Array) -> Array:
         """From (rows, columns) to (ranks, columns): the expected total at each rank."""
         by_tile = values.at[self._rows].get(mode="fill", fill_value=0)
         chunks = jnp.zeros((-(-self._ranks // _CHUNK), _CHUNK, values.shape[1]), values.dtype)

@@ -85,7 +85,7 @@ class CountedRiskSets:
         def apply(values: Array) -> Array:
             # Written out, the K products fuse with the code around them.
             parts = zip(members, factors, values, strict=True)
-            return sum(jnp.tensordot(own, factor * value, 0) for own, factor, value in parts)  # type: ignore[return-value]
+            return sum(jnp.tensordot(row, factor * value, 0) for row, factor, value in parts)  # type: ignore[return-value]
 
         return apply, jnp.where(self.is_event, log_scale.max(), 0.0)
 
@@ -107,13 +107,13 @@ def counted_risk_sets(subjects: OrderedSubjects, patterns: int) -> CountedRiskSe
     def tied(values: Array) -> Array:
         return segment_sum(values * event, first, len(first))[first]
 
-    own = [jnp.where(pattern == code, count, 0.0) for code in range(patterns)]
+    by_pattern = [jnp.where(pattern == code, count, 0.0) for code in range(patterns)]
     return CountedRiskSets(
         pattern,
         event,
         count,
-        jnp.stack([_suffix_sums(counts)[first] for counts in own]),
-        jnp.stack([tied(counts) for counts in own]),
+        jnp.stack([_suffix_sums(counts)[first] for counts in by_pattern]),
+        jnp.stack([tied(counts) for counts in by_pattern]),
         first,
         jnp.maximum(tied(jnp.ones(len(time))), 1.0),
     )

@@ -20,11 +20,22 @@ from jaxsurv_kernels._weighted_risk_sets import (
 def order_probabilities(
     times: TrueTimes, event: ArrayLike, *, strata: ArrayLike | None = None
 ) -> Array:
-    """P, as in (5.12): (rows, failures) the chance that a row's time exceeds a failure's.
+    """P, as in (5.12): the chance that a row's time exceeds a failure's.
 
     Failures are ordered by stratum, then by expected time. A failure against itself, or against
     a row of another stratum, is NaN. A censored window has one wherever the chance is above zero.
-    The arguments are those of `weighted_risk_sets`, but cannot be traced.
+
+    Args:
+        times, event, strata: as for `weighted_risk_sets`, but they cannot be traced.
+
+    Returns:
+        (rows, failures).
+
+    Example:
+        >>> from jaxsurv_kernels import UniformTimes
+        >>> times = UniformTimes(np.array([0.0, 1.0]), np.array([2.0, 3.0]))
+        >>> order_probabilities(times, [True, True]).tolist()
+        [[nan, 0.125], [0.875, nan]]
     """
     check_arguments("efron")
     return _order_probabilities(*_arrays(times, event, strata))
@@ -37,9 +48,21 @@ def rank_weights(
     strata: ArrayLike | None = None,
     ties: Literal["efron", "breslow"] = "efron",
 ) -> Array:
-    """C, as in (5.16): (rows, failures) each row's weight in each risk set.
+    """C, as in (5.16): each row's weight in each risk set.
 
     It is worked out entry by entry from `order_probabilities`, whose order its columns have.
+
+    Args:
+        times, event, strata, ties: as for `weighted_risk_sets`, but they cannot be traced.
+
+    Returns:
+        (rows, failures).
+
+    Example:
+        >>> from jaxsurv_kernels import UniformTimes
+        >>> times = UniformTimes(np.array([0.0, 1.0]), np.array([2.0, 3.0]))
+        >>> rank_weights(times, [True, True]).round(3).tolist()
+        [[1.0, 0.125], [1.0, 0.875]]
     """
     check_arguments(ties)
     return _rank_weights(*_arrays(times, event, strata), ties == "efron")

@@ -40,6 +40,9 @@ def risk_sets(
         pad: maps each internal length to a length at least as large, so that similar data sets
             get equal shapes and share compiled code.
 
+    Returns:
+        The `RiskSets`, a pytree.
+
     Example:
         >>> sets = risk_sets(np.array([3, 1, 2]), np.array([True, True, False]))
         >>> sets.event_row.tolist(), sets.sums(jnp.ones(3)).tolist()

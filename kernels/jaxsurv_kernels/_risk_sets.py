@@ -22,7 +22,7 @@ from jaxsurv_kernels._scans import EMPTY, along_rows, decayed_suffix_sums, linke
 # With many rows, one scale for all saves a pass. It is safe if their logs span no more than this.
 _MANY_ROWS, _NARROW = 2**11 + 1, 60.0
 
-OF_ROWS = "_fails", "_row_cells", "_own_slot"
+OF_ROWS = "_fails", "_row_cells", "_failure_slot"
 OF_TERMS = "event_row", "is_event", "_event_slot", "_tied_fraction", "_term_weights"
 
 #: Gives the current block of any pytree that has a leading axis of rows, or of terms.
@@ -50,7 +50,7 @@ class RiskSets:
     _row_cells: tuple[Array, ...]  # one or two of (rows,); out of range for "none"
     _linked: Array  # (cells,) whether a cell's sum includes the next cell's
     _slot_cells: Array | None  # (levels, slots); None when the cells are the slots
-    _own_slot: Array | None  # (rows,) where a row fails, or out of range; None likewise
+    _failure_slot: Array | None  # (rows,) where a row fails, or out of range; None likewise
     _term_weights: Array | None = None  # (terms,) see `_for_weights`
 
     def scaled_sums(self, log_scale: Array) -> tuple["ScaledSums", Array]:
@@ -65,21 +65,63 @@ class RiskSets:
         Returns:
             `(apply, shift)`. `apply` is linear, from (rows, ...) to (terms, ...), and the true sums
             are `apply(values) * exp(shift)`.
+
+        Example:
+            >>> sets = js.core.risk_sets(np.array([1, 1, 3]), np.array([1, 1, 0]), ties="breslow")
+            >>> apply, shift = sets.scaled_sums(jnp.full(3, 1000.0))
+            >>> apply(jnp.ones(3)).tolist(), shift.tolist()
+            ([3.0, 3.0], [1000.0, 1000.0])
         """
         apply = ScaledSums(self, lax.stop_gradient(log_scale))
         return apply, apply.shift
 
     def sums(self, values: Array) -> Array:
-        """Plain risk-set sums of `values`, from (rows, ...) to (terms, ...)."""
+        """Plain risk-set sums.
+
+        Args:
+            values: (rows, ...).
+
+        Returns:
+            (terms, ...).
+
+        Example:
+            >>> sets = js.core.risk_sets(np.array([1, 1, 3]), np.array([1, 1, 0]), ties="breslow")
+            >>> sets.sums(jnp.ones(3)).tolist()
+            [3.0, 3.0]
+        """
         apply, _ = self.scaled_sums(jnp.zeros(values.shape[0], values.dtype))
         return apply(values)
 
     def tied_total(self, values: Array) -> Array:
-        """For each term, the total of `values` (terms, ...) over the events tied with it."""
+        """For each term, the total of `values` over the events tied with it.
+
+        Args:
+            values: (terms, ...).
+
+        Returns:
+            The same shape.
+
+        Example:
+            >>> sets = js.core.risk_sets(np.array([1, 1, 3]), np.array([1, 1, 0]), ties="breslow")
+            >>> sets.tied_total(jnp.array([1.0, 2.0])).tolist()
+            [3.0, 3.0]
+        """
         return self._by_slot(values)[self._event_slot]
 
     def term_weights(self, weights: Array) -> Array:
-        """The mean case weight of the events tied with each term, as in R; zero for padding."""
+        """The mean case weight of the events tied with each term, as in R.
+
+        Args:
+            weights: (rows,).
+
+        Returns:
+            (terms,), with zero for padding.
+
+        Example:
+            >>> sets = js.core.risk_sets(np.array([1, 1, 3]), np.array([1, 1, 0]), ties="breslow")
+            >>> sets.term_weights(jnp.array([1.0, 2.0, 5.0])).tolist()
+            [1.5, 1.5]
+        """
         if self._term_weights is not None:
             return self._term_weights
         mean = self._by_slot(weights[self.event_row]) / jnp.maximum(self._tied_count, 1)
@@ -132,18 +174,18 @@ class ScaledSums:
     def __init__(self, sets: RiskSets, log_scale: Array) -> None:
         self._sets, self._log_scale, cells = sets, log_scale, sets._linked.shape[0]
 
-        def own_peaks() -> Array:
+        def cell_peaks() -> Array:
             peaks = [segment_max(log_scale, index, cells) for index in sets._row_cells]
             return linked_suffix_maxima(sets._linked, jnp.stack(peaks).max(axis=0, initial=EMPTY))
 
         if log_scale.ndim == 0:
             shift = jnp.full(cells, log_scale)
         elif len(log_scale) < _MANY_ROWS:
-            shift = own_peaks()
+            shift = cell_peaks()
         else:
             top = log_scale.max()
             shift = lax.cond(
-                top - log_scale.min() < _NARROW, lambda: jnp.full(cells, top), own_peaks
+                top - log_scale.min() < _NARROW, lambda: jnp.full(cells, top), cell_peaks
             )
         self._cell_shift = shift
         self._decay = jnp.where(sets._linked, jnp.exp(jnp.roll(shift, -1) - shift), 0.0)
@@ -168,13 +210,13 @@ class ScaledSums:
             return jnp.exp(log_scale - shifts.at[index].get(mode="fill", fill_value=jnp.inf))
 
         cells = take(sets._row_cells)
-        if sets._own_slot is None:
+        if sets._failure_slot is None:
             # A failing row's cell is its slot, so one place gives both sums.
             return Places([(2 * cells[0] + take(sets._fails), factors(self._cell_shift, cells[0]))])
-        slot = take(sets._own_slot)
+        slot = take(sets._failure_slot)
         as_failing = jnp.where(slot < slots, slot, self._size), factors(self.slot_shift, slot)
         return Places(
-            [(slots + own, factors(self._cell_shift, own)) for own in cells] + [as_failing]
+            [(slots + cell, factors(self._cell_shift, cell)) for cell in cells] + [as_failing]
         )
 
     def at_slots(self, table: Array) -> tuple[Array, Array]:
@@ -221,7 +263,7 @@ class ScaledSums:
     def cross_product(self, table: Array, moments: tuple[Array, ...]) -> Array:
         """`sums.T @ (values[:, None] * sums)` over the terms, from a wide table."""
         at_risk, failing = self.at_slots(table)
-        total, *rest = (own[:, None] for own in moments)
+        total, *rest = (moment[:, None] for moment in moments)
         if not rest:
             return at_risk.T @ (total * at_risk)
         first, second = rest
@@ -237,11 +279,11 @@ class ScaledSums:
             total -= moments[1][:, None] * failing
         return total / jnp.maximum(self._sets._tied_count, 1)[:, None]
 
-    def at_own_slot(self, values: Array, take: Take) -> Array:
+    def at_failure_slot(self, values: Array, take: Take) -> Array:
         """For each row that fails, its slot's `values`; zeros for the others."""
         sets = self._sets
-        if sets._own_slot is not None:
-            return _at(values, take(sets._own_slot))
+        if sets._failure_slot is not None:
+            return _at(values, take(sets._failure_slot))
         return _at(values, jnp.where(take(sets._fails), take(sets._row_cells[0]), len(values)))
 
 

@@ -29,15 +29,24 @@ class TrueTimes(Protocol):
 
 
 class UniformTimes(NamedTuple):
-    """Times that are uniform between `lower` and `upper`, and exact where those are equal."""
+    """Times that are uniform between `lower` and `upper`, and exact where those are equal.
+
+    Example:
+        >>> times = UniformTimes(jnp.array([0.0, 1.0]), jnp.array([2.0, 3.0]))
+        >>> times.expected().tolist(), times.later_than(UniformTimes(0.0, 2.0)).round(3).tolist()
+        ([1.0, 2.0], [0.5, 0.875])
+    """
 
     lower: Array
     upper: Array
 
     def expected(self) -> Array:
+        """(rows,) each time's mean."""
         return (self.lower + self.upper) / 2
 
     def later_than(self, other: "UniformTimes") -> Array:
+        """The chance of exceeding `other`, as `TrueTimes` lays down."""
+
         def other_is_before(time: Array) -> Array:
             width = other.upper - other.lower
             share = jnp.clip((time - other.lower) / jnp.where(width > 0, width, 1.0), 0.0, 1.0)
@@ -53,19 +62,27 @@ class UniformTimes(NamedTuple):
 
 
 class NormalTimes(NamedTuple):
-    """Times that are normal, as under Berkson error, and exact where `sd` is zero."""
+    """Times that are normal, as under Berkson error, and exact where `sd` is zero.
+
+    Example:
+        >>> times = NormalTimes(jnp.array([1.0, 2.0]), jnp.ones(2))
+        >>> times.expected().tolist(), times.later_than(NormalTimes(1.0, 1.0)).round(3).tolist()
+        ([1.0, 2.0], [0.5, 0.76])
+    """
 
     mean: Array
     sd: Array
 
     def expected(self) -> Array:
+        """(rows,) each time's mean."""
         return self.mean
 
     def later_than(self, other: "NormalTimes") -> Array:
-        gap, spread = self.mean - other.mean, jnp.sqrt(self.sd**2 + other.sd**2)
+        """The chance of exceeding `other`, as `TrueTimes` lays down."""
+        gap, sd = self.mean - other.mean, jnp.sqrt(self.sd**2 + other.sd**2)
         # Both tails end at the same distance, so that P and its transpose add up to one.
-        unsure = jnp.abs(gap) < _CERTAIN * spread
-        chance = ndtr(gap / jnp.where(unsure, spread, 1.0))
+        unsure = jnp.abs(gap) < _CERTAIN * sd
+        chance = ndtr(gap / jnp.where(unsure, sd, 1.0))
         return jnp.where(unsure, jnp.minimum(chance, 1 - 2.0**-53), (1 + jnp.sign(gap)) / 2)
 
 
@@ -114,13 +131,13 @@ def _totals_by_tiles(times: TrueTimes, strata: Array, failures: Array) -> OrderT
     counts = jnp.pad(failures, (0, -rows % _TILE)).reshape(-1, _TILE)
 
     def of_tile(tile: Any) -> Array:
-        own, own_stratum = jax.tree.map(lambda leaf: leaf[:, None], tile)
+        row, row_stratum = jax.tree.map(lambda leaf: leaf[:, None], tile)
 
         def add(totals: Array, columns: Any) -> tuple[Array, None]:
             (other, stratum), count = columns
-            chance = jnp.where(own_stratum == stratum, own.later_than(other), own_stratum > stratum)
+            chance = jnp.where(row_stratum == stratum, row.later_than(other), row_stratum > stratum)
             unsure = (chance > 0) & (chance < 1)
-            parts = (chance >= 1, unsure, jnp.where(unsure, chance, 0.0), outlasting(own, chance))
+            parts = (chance >= 1, unsure, jnp.where(unsure, chance, 0.0), outlasting(row, chance))
             return totals + jnp.stack([part.astype(float) @ count for part in parts]), None
 
         return lax.scan(add, jnp.zeros((4, _TILE)), (tiles, counts))[0]

@@ -38,7 +38,9 @@ class _Ranks:
     linked: Array  # (terms,) whether the next term is in the same stratum
 
     def sums(self, by_group: Array) -> Array:
-        mass = self.band.spread(by_group) + segment_sum(by_group, self.last_term, len(self.linked))
+        mass = self.band.distribute(by_group) + segment_sum(
+            by_group, self.last_term, len(self.linked)
+        )
         mass += self.tied_share[:, None] * by_group[self.term_group]
         return decayed_suffix_sums(self.linked, mass)
 
@@ -83,12 +85,12 @@ class WeightedRiskSets:
         return apply, jnp.where(self.is_event, peak[self.event_row], 0.0)
 
     def sums(self, values: Array) -> Array:
-        """`C' values`, from (rows, ...) to (terms, ...). A row counts once for each copy."""
+        """As `RiskSets.sums`: `C' values`. A row counts once for each copy."""
         apply, _ = self.scaled_sums(jnp.zeros(values.shape[0], values.dtype))
         return apply(values)
 
     def term_weights(self, weights: Array) -> Array:
-        """The mean case weight of the failures equal to each term's own; zero for padding."""
+        """As `RiskSets.term_weights`, where failures are tied if they are equal in law."""
         mean = self._by_group(weights) / jnp.maximum(self._by_group(jnp.ones_like(weights)), 1)
         return jnp.where(self.is_event, mean[self._ranks.term_group], 0.0)
 
@@ -164,11 +166,11 @@ class Grouping:
         sizes = ranks.sums(members[:, None])[:, 0]
         overstay = (members - failures) @ (outlasted - before - chance) / sizes.sum()
         mended = is_event & (sizes < NEARLY_EMPTY)
-        own = binomial_tail(
+        unmended = binomial_tail(
             jnp.where(mended, term - before[group], 0), trials[group], mean_chance[group]
         )
         fits = (failures.sum() <= self.terms) & (band.needed <= self.blocks)
-        top_up = jnp.where(fits, jnp.where(mended, share - own, 0.0), jnp.nan)
+        top_up = jnp.where(fits, jnp.where(mended, share - unmended, 0.0), jnp.nan)
         return WeightedRiskSets(
             event_row,
             is_event,
@@ -261,6 +263,9 @@ def weighted_risk_sets(
         event: (rows,) whether the row fails.
         strata: (rows,) integer labels.
         ties: the exact weights for equal failures that overlap no other.
+
+    Returns:
+        The `WeightedRiskSets`, a pytree.
 
     Example:
         >>> from jaxsurv_kernels import NormalTimes

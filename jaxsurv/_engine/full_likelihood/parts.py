@@ -85,7 +85,7 @@ class _SubjectsInParts(InParts):
 
     @property
     def has_quick_information(self) -> bool:
-        return self._objective.has_quick_information(self._data)
+        return self._objective._has_quick_information(self._data)
 
     def approach(self, start: np.ndarray) -> np.ndarray:
         mean_weight = np.mean([weights for weights, _ in self._parts])
@@ -96,7 +96,7 @@ class _SubjectsInParts(InParts):
         )
 
     def is_interior(self, params: np.ndarray) -> bool:
-        return self._objective.is_interior(params, self._data)
+        return self._objective._is_interior(params, self._data)
 
     def _total(self, measure: Callable[..., PyTree], params: np.ndarray) -> PyTree:
         error, shared = self._fixed
@@ -111,4 +111,4 @@ class _SubjectsInParts(InParts):
 
 @compiled(0)
 def _outer_derivatives(objective: FullLikelihood, *arguments: PyTree) -> core.Derivatives:
-    return objective.outer_derivatives(*arguments)
+    return objective._outer_derivatives(*arguments)

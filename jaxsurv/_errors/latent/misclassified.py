@@ -106,7 +106,7 @@ def _report(
     if solved.status != Status.CONVERGED:
         return with_rates(estimation, reports).adding(warnings=warnings)
     places = np.arange(len(solved.params))
-    places = places[solved.problem.objective.covariate_places(len(places))]
+    places = places[solved.problem.objective._covariate_places(len(places))]
     fitted = []
     for report, free, positions in zip(reports, model.rates, model.split(places), strict=True):
         if free:

@@ -168,7 +168,7 @@ def _report(
     objective, subjects = solved.problem.objective, solved.data.subjects
     model, params = (
         objective.covariate,
-        solved.params[objective.covariate_places(len(solved.params))],
+        solved.params[objective._covariate_places(len(solved.params))],
     )
     features = subjects.features.values._replace(grids=())
     prior, _, normals = jax.device_get(

@@ -119,7 +119,7 @@ def fitted_hazard(
         log_totals = np.log(np.cumsum(np.where(roots == CERTAIN, np.inf, roots**2), axis=1))
 
     coefficients = np.broadcast_to(np.arange(where.start), (shape[0], where.start))
-    own = np.hstack([coefficients, np.arange(where.start, where.stop).reshape(shape)])
+    positions = np.hstack([coefficients, np.arange(where.start, where.stop).reshape(shape)])
     return VisitHazard(
         np.nonzero(shown)[0],
         posterior.times[shown],
@@ -127,7 +127,7 @@ def fitted_hazard(
         shown,
         exists & ~shown,
         roots,
-        solved.covariance.matrix[own[:, :, None], own[:, None, :]],
+        solved.covariance.matrix[positions[:, :, None], positions[:, None, :]],
         np.where(shown, slack, 0.0),
         schedule.visits.times,
         schedule.visits.dates,

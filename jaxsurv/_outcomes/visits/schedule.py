@@ -86,8 +86,8 @@ def make_schedule(study: Study, visits: Visits, informs: np.ndarray) -> Schedule
 def _by_subject(
     values: np.ndarray, what: str, visits: Visits, sample_row: np.ndarray, index: pd.Index
 ) -> np.ndarray:
-    own = values[sample_row]
-    differs = values != own[visits.subject]
+    by_subject = values[sample_row]
+    differs = values != by_subject[visits.subject]
     if differs.any():
         refuse_rows(
             index,
@@ -95,4 +95,4 @@ def _by_subject(
             f"{what} changes within a subject",
             "Give all of a subject's rows the same, and check that no two subjects share an id.",
         )
-    return own
+    return by_subject

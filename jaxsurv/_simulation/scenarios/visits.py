@@ -44,7 +44,7 @@ def solve(data: Columns, scenario: Any, sensitivity: Any, specificity: Any) -> c
         Held(jnp.zeros(len(start), bool), start),
     )
     objective = VisitLikelihood(Discrete(visits), repeated_tests)
-    return maximize_hazards(objective, start, counts.ravel(), None, sample)[0]
+    return maximize_hazards(objective, start, counts.ravel(), None, sample, counts=True)[0]
 
 
 def naive(data: Columns, scenario: Any) -> Result:
