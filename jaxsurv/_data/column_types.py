@@ -84,10 +84,7 @@ def _times(column: pd.Series, inferred: str) -> Any:
 
 
 def align_dates(columns: dict[str, Any]) -> None:
-    """Give the columns of dates one unit, and one time zone if all have a zone."""
+    """Give the columns of dates one unit, so that they can be subtracted."""
     dates = {name: column for name, column in columns.items() if column.dtype.kind == "M"}
-    if len({column.dtype for column in dates.values()}) < 2:
-        return
-    zones = [column.tz for column in dates.values()]
-    for name, column in dates.items():
-        columns[name] = (column if None in zones else column.tz_convert(zones[0])).as_unit("us")
+    if len({column.unit for column in dates.values()}) > 1:
+        columns.update({name: column.as_unit("us") for name, column in dates.items()})

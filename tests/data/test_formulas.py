@@ -216,6 +216,6 @@ def test_time_zones():
     data = DATES.assign(exit=DATES.exit.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"))
     data["entry"] = data.entry.dt.tz_localize("UTC")
     for text in ("exit - as.Date('2020-01-01')", "exit > entry.dt.tz_localize(None)"):
-        with pytest.raises(js.DataError, match="has a time zone .* has none"):
+        with pytest.raises(js.DataError, match=r"has a time zone .* has none"):
             value_of(text, data)
     assert_allclose(value_of("(exit - entry) / 7", data), DATA.time / 7)

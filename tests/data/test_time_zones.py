@@ -30,11 +30,16 @@ def value_of(text):
         ("(exit - entry.dt.tz_localize('UTC')) * 24", [54 - 9, 132 - 9]),
         ("(exit - seen) * 24 + entry.dt.month", [54 - 15 + 1, 132 - 15 + 2]),
         ("(day - entry) / 1", [3, 3]),
+        ("(pmax(seen, exit) - seen) * 24", [54 - 15, 132 - 15]),
         ("(pmax(day, entry) - entry) / 1", [3, 3]),
     ],
 )
 def test_a_mix_that_is_mended_or_harmless(text, expected):
     assert_allclose(value_of(text), expected)
+
+
+def test_a_column_keeps_its_local_time_beside_another_zone():
+    assert select(DATA, ["seen", "exit"])["exit"].dt.hour.tolist() == [6, 12]
 
 
 @pytest.mark.parametrize(

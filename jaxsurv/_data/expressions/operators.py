@@ -139,16 +139,19 @@ def _matched(left: Any, right: Any) -> tuple[Any, Any]:
 
 
 def comparable_dates(values: list[Any]) -> list[Any]:
-    """Values that meet in one operation, with a time zone on all of their dates or on none."""
+    """Values that meet in one operation, with their dates in one time zone or in none."""
     zoned, local = _by_zone(values)
     # Calendar days need no zone; a time of day could be hours away in the other dates' zone.
-    if local and all(pd.DatetimeIndex(pd.Series(date)).dropna().is_normalized for date in zoned):
-        return [
-            getattr(value, "dt", value).tz_localize(None) if _zone(value) else value
-            for value in values
-        ]
-    refuse_mixed_zones(values)
-    return values
+    if local and not all(pd.DatetimeIndex(pd.Series(day)).dropna().is_normalized for day in zoned):
+        refuse_mixed_zones(values)
+
+    def converted(date: Any) -> Any:
+        date = date.dt if isinstance(date, pd.Series) else pd.to_datetime(date)
+        return date.tz_localize(None) if local else date.tz_convert(_zone(zoned[0]))
+
+    return [
+        converted(value) if kind_of(value) == "M" and _zone(value) else value for value in values
+    ]
 
 
 def refuse_mixed_zones(values: list[Any]) -> None:
