@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsurv._data.design import check_rank
 from jaxsurv._data.event_times import EventTimes
-from jaxsurv._data.expressions import TIME_COLUMN, Expression
+from jaxsurv._data.expressions.expression import TIME_COLUMN, Expression
 from jaxsurv._data.messages import counted
 from jaxsurv._data.study import Study
 from jaxsurv._engine.descriptions import ErrorDescription
@@ -89,7 +89,7 @@ def prepare_episodes(
 
 
 def _learn_time(episodes: pd.DataFrame, context: Mapping[str, Any], part: Expression) -> Expression:
-    """As in R, a mean or knot of time comes from the episodes, and any other from the user's rows."""
+    """As in R, a mean or knot of time comes from the episodes, and any other from the rows."""
     known = {key: value for key, value in (part.learnt or {}).items() if TIME_COLUMN not in key}
     if len(known) == len(part.learnt or {}):
         return part
