@@ -48,12 +48,21 @@ def kaplan_meier(
     """A Kaplan-Meier curve for each combination of the right side's values.
 
     Standard errors are Greenwood's, or the infinitesimal jackknife's with clusters or sampling
-    weights. Whole weights are counts unless `variance="robust"`. Intervals are symmetric in
-    log(-log survival). `subset`, `missing` and `timefix` are as for `fit`.
+    weights.
+
+    Args:
+        formula: `Surv(time, event) ~ groups` or `Surv(start, stop, event) ~ groups`.
+        data: as for `fit`; so are `weights`, `cluster`, `subset`, `missing` and `timefix`.
+        variance: "robust" takes whole weights as sampling weights; by default they are counts.
+        level: of the intervals, which are symmetric in log(-log survival).
+
+    Returns:
+        The `Curves`.
 
     Example:
-        >>> data = pd.DataFrame({"time": [1, 2, 3, 4], "died": [1, 0, 1, 1]})
-        >>> kaplan_meier("Surv(time, died) ~ 1", data).table["survival"].round(3).tolist()
+        >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 0, 1, 1]})
+        >>> curves = js.kaplan_meier("Surv(t, died) ~ 1", data)
+        >>> curves.table["survival"].round(3).tolist()
         [0.75, 0.75, 0.375, 0.0]
     """
     grouped = read_groups(formula, data, weights, cluster, subset, missing, timefix)
@@ -76,8 +85,19 @@ def nelson_aalen(
     """As `kaplan_meier`, for the cumulative hazard. Survival is the exponential of minus it.
 
     Args:
+        formula: `Surv(time, event) ~ groups` or `Surv(start, stop, event) ~ groups`.
+        data: as for `kaplan_meier`; so are the other arguments but one.
         ties: with "breslow", d tied events among n add d / n. With "efron" they are corrected for
             ties, and add 1 / n + 1 / (n - 1) + ... + 1 / (n - d + 1).
+
+    Returns:
+        The `Curves`.
+
+    Example:
+        >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 0, 1, 1]})
+        >>> curves = js.nelson_aalen("Surv(t, died) ~ 1", data)
+        >>> curves.table["cumulative_hazard"].tolist()
+        [0.25, 0.25, 0.75, 1.75]
     """
     require_choice("ties", ties, ("breslow", "efron"))
     name = "Nelson-Aalen" if ties == "breslow" else "Nelson-Aalen, corrected for ties"
@@ -93,6 +113,12 @@ class Curves:
         method: the estimator's name.
         level: of the intervals.
         variance: where the standard errors come from.
+
+    Example:
+        >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 0, 1, 1]})
+        >>> curves = js.kaplan_meier("Surv(t, died) ~ 1", data)
+        >>> curves.table["at_risk"].tolist()
+        [4.0, 3.0, 2.0, 1.0]
     """
 
     method: str
@@ -114,9 +140,20 @@ class Curves:
         return self._labelled(self._risks.part, self._values)
 
     def at(self, times: Any) -> pd.DataFrame:
-        """The curves, and the number `at_risk`, at these times.
+        """The curves at chosen times.
 
-        Past a group's last follow-up a curve is NaN, unless it has reached zero.
+        Args:
+            times: one or several.
+
+        Returns:
+            The number `at_risk` and the curves of `table`, for each group and `time`. Past a
+            group's last follow-up a curve is NaN, unless it has reached zero.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 0, 1, 1]})
+            >>> curves = js.kaplan_meier("Surv(t, died) ~ 1", data)
+            >>> curves.at([0.5, 2.5])["survival"].round(2).tolist()
+            [1.0, 0.75]
         """
         times, parts = read_prediction_times(times), []
         refuse_large(10 * len(self._groups), len(times))
@@ -134,10 +171,22 @@ class Curves:
         return self._labelled(groups, pd.concat(parts, ignore_index=True))
 
     def quantiles(self, probabilities: Any = 0.5) -> pd.DataFrame:
-        """The `time` by which each `probability` has failed, with `lower` and `upper` limits.
+        """The times by which given shares have failed.
 
-        The limits are where the curve's own get there. As in R, a curve that stays level at just
-        that probability gives the middle of that stretch; one that never gets there gives NaN.
+        As in R, a curve that stays level at just that share gives the middle of that stretch.
+
+        Args:
+            probabilities: one or several; by default the median's.
+
+        Returns:
+            The `time` for each group and `probability`. `lower` and `upper` are where the curve's
+            limits get there. Each is NaN if that never happens.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 0, 1, 1]})
+            >>> curves = js.kaplan_meier("Surv(t, died) ~ 1", data)
+            >>> curves.quantiles([0.25, 0.5])["time"].tolist()
+            [2.0, 3.0]
         """
         wanted, curves = read_probabilities(probabilities), ("", "_lower", "_upper")
         rows = [
@@ -149,14 +198,38 @@ class Curves:
         return self._labelled(np.arange(len(self._groups)).repeat(len(wanted)), table)
 
     def summary(self) -> pd.DataFrame:
-        """For each group: its rows `n`, its `events`, and the `median` with its limits."""
+        """The size and the median of each group.
+
+        Returns:
+            For each group: its rows `n`, its `events`, and the `median` with its limits.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 0, 1, 1]})
+            >>> curves = js.kaplan_meier("Surv(t, died) ~ 1", data)
+            >>> curves.summary()[["n", "events", "median"]].iloc[0].tolist()
+            [4.0, 3.0, 3.0]
+        """
         medians = self.quantiles()[["time", "lower", "upper"]].rename(columns={"time": "median"})
         events = np.bincount(self._risks.part, self._values["events"])
         table = pd.concat([pd.DataFrame({"n": self._sizes, "events": events}), medians], axis=1)
         return self._labelled(np.arange(len(table)), table)
 
     def plot(self, kind: str = "survival", *, axes: Any = None) -> Any:
-        """A matplotlib figure: "survival" with its bands, or "log-cumulative-hazard"."""
+        """A picture of the curves.
+
+        Args:
+            kind: "survival", with its bands, or "log-cumulative-hazard".
+            axes: matplotlib's, to draw on.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 0, 1, 1]})
+            >>> curves = js.kaplan_meier("Surv(t, died) ~ 1", data)
+            >>> curves.plot().axes[0].get_title()
+            'Kaplan-Meier, with 95% bands'
+        """
         require_choice("kind", kind, plots.KINDS)
         plots.refuse_crowd(len(self._groups))
         axes = axes_or_new(axes)

@@ -26,6 +26,11 @@ class LogRankTest:
     Attributes:
         table: for each group, its rows `n` and its weighted `observed` and `expected` events.
         variance: where it comes from, and how any weights were taken.
+
+    Example:
+        >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": 1, "arm": list("aabb")})
+        >>> js.log_rank_test("Surv(t, died) ~ arm", data).table["expected"].round(2).tolist()
+        [0.83, 3.17]
     """
 
     weighting: str
@@ -66,14 +71,18 @@ def log_rank_test(
     The variance is hypergeometric, or robust with clusters or sampling weights.
 
     Args:
+        formula: `Surv(time, event) ~ groups` or `Surv(start, stop, event) ~ groups`.
+        data: as for `fit`; so are `weights`, `cluster`, `subset`, `missing` and `timefix`.
         weighting: each time counts alike in "log-rank", by the number at risk in "wilcoxon"
             (Gehan's), and by the pooled survival just before it in "peto" (R's rho = 1).
-        subset: as for `fit`; so are `missing` and `timefix`.
         variance: "robust" takes whole weights as sampling weights; by default they are counts.
 
+    Returns:
+        A `LogRankTest`.
+
     Example:
-        >>> data = pd.DataFrame({"time": [1, 2, 3, 4], "died": 1, "arm": list("aabb")})
-        >>> round(log_rank_test("Surv(time, died) ~ arm", data).statistic, 4)
+        >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": 1, "arm": list("aabb")})
+        >>> round(js.log_rank_test("Surv(t, died) ~ arm", data).statistic, 4)
         2.8824
     """
     require_choice("weighting", weighting, ("log-rank", "wilcoxon", "peto"))

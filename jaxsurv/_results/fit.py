@@ -35,22 +35,48 @@ class Fit(FittedModel):
         variance: where the standard errors come from.
         notes: what the summary says about the data and the method.
         warnings: the messages that were raised as `FitWarning`.
+
+    Example:
+        >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+        >>> fit = js.fit("Surv(t, died) ~ x", data)
+        >>> fit.coef.round(2).to_dict(), fit.se.round(2).to_dict()
+        ({'x': 0.94}, {'x': 1.24})
     """
 
     def summary(self, level: float = 0.95) -> Summary:
-        """Hazard ratios and intervals as text, with the naive ones beside the corrected."""
+        """Hazard ratios and intervals, with the naive ones beside the corrected.
+
+        Args:
+            level: of the intervals.
+
+        Returns:
+            Text, which a notebook shows as tables.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> fit = js.fit("Surv(t, died) ~ x", data)
+            >>> fit.summary().splitlines()[2]
+            'n = 4, 3 events'
+        """
         return summarize(self, level, self._estimation.tables)
 
     def test(self, terms: Any = None, *, kind: str = "wald", contrasts: Any = None) -> pd.DataFrame:
-        """Chi-squared tests of no effect: `statistic`, `df` and `p_value`.
-
-        There is a row for each of `terms`, given the rest of the model, and a row "(all)" for them
-        together.
+        """Chi-squared tests of no effect.
 
         Args:
             terms: names of the formula's terms or of coefficients; by default every term.
             kind: "wald", "score" or "likelihood-ratio".
             contrasts: as for `contrast`, to test in place of terms. The test is Wald's.
+
+        Returns:
+            `statistic`, `df` and `p_value`: a row for each of `terms`, given the rest of the model,
+            and a row "(all)" for them together.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> fit = js.fit("Surv(t, died) ~ x", data)
+            >>> fit.test()["p_value"].round(2).to_dict()
+            {'x': 0.45, '(all)': 0.45}
         """
         return hypotheses.test(self, kind, terms, contrasts)
 
@@ -60,6 +86,17 @@ class Fit(FittedModel):
         Args:
             contrasts: `{coefficient: weight}`, a dictionary of those by label, or a table or an
                 array with a row for each.
+            level: of the intervals.
+
+        Returns:
+            A row for each: `estimate`, `se`, `lower`, `upper` and `p_value`. Under the relative
+            risk exp(x'b), also `hazard_ratio` with its `_lower` and `_upper`.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> fit = js.fit("Surv(t, died) ~ x", data)
+            >>> fit.contrast({"x": 2})["estimate"].round(2).tolist()
+            [1.88]
         """
         return hypotheses.contrast(self, contrasts, level)
 
@@ -67,23 +104,48 @@ class Fit(FittedModel):
         """Residuals, labelled as the rows of the data are.
 
         Args:
-            kind: "martingale" gives a Series. "score" and "dfbeta" have a column for each
-                coefficient. So has "schoenfeld", whose rows are the events, by row and time.
+            kind: "martingale", "score", "dfbeta" or "schoenfeld".
+
+        Returns:
+            A Series for "martingale"; otherwise a column for each coefficient. The rows of
+            "schoenfeld" are the events, by row and time.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> fit = js.fit("Surv(t, died) ~ x", data)
+            >>> fit.residuals().round(2).tolist()
+            [0.64, 0.64, -0.64, -0.64]
         """
         return residuals.residuals(self, kind)
 
     def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
-        """Score tests that each term's effect does not drift with time, as in `test`.
+        """Score tests that each term's effect does not drift with time.
 
         Args:
             transform: the scale of time, as in R's cox.zph: "km", "rank", "identity" or "log".
+
+        Returns:
+            A table like that of `test`.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> fit = js.fit("Surv(t, died) ~ x", data)
+            >>> fit.test_proportional_hazards()["p_value"].round(2).to_dict()
+            {'x': 1.0, '(all)': 1.0}
         """
         return proportional.test(self, transform)
 
     def concordance(self) -> pd.Series:
-        """Harrell's `concordance` of the fitted risks with the times, both as recorded.
+        """Harrell's concordance of the fitted risks with the times, both as recorded.
 
-        With it come its `se` and the numbers of `concordant`, `discordant` and `tied` pairs.
+        Returns:
+            `concordance`, its `se`, and the numbers of `concordant`, `discordant` and `tied` pairs.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> fit = js.fit("Surv(t, died) ~ x", data)
+            >>> fit.concordance()[["concordant", "discordant", "tied"]].tolist()
+            [3.0, 1.0, 2.0]
         """
         return concordance.concordance(self)
 
@@ -100,6 +162,17 @@ class Fit(FittedModel):
 
         Args:
             values: a list of values for each parameter, as keywords or in a dictionary.
+            level: of the intervals.
+
+        Returns:
+            A `BiasGrid`.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": 1, "x": [1, 3, 2, 0]})
+            >>> error = js.Mismeasured("x", sd=0.1)
+            >>> fit = js.fit("Surv(t, died) ~ x", data, error=error, method="calibration")
+            >>> fit.bias_grid(sd=[0.2, 0.4]).table["coef"].round(2).tolist()
+            [0.57, 0.62]
         """
         with self._on_device():
             return analyses.grid(self, values, named, level)
@@ -120,6 +193,18 @@ class Fit(FittedModel):
             distributions: for each parameter, as keywords or in a dictionary: a distribution of
                 scipy.stats, an `Estimate` for a normal one, or your own long list of draws.
             draws: how many; 1,000 by default.
+            seed: of the draws.
+            level: of the intervals.
+
+        Returns:
+            A `BiasDraws`.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": 1, "x": [1, 3, 2, 0]})
+            >>> error = js.Mismeasured("x", sd=0.1)
+            >>> fit = js.fit("Surv(t, died) ~ x", data, error=error, method="calibration")
+            >>> fit.bias_draws(sd=js.Estimate(0.1, se=0.02), draws=100).table.shape
+            (100, 9)
         """
         with self._on_device():
             return analyses.draws(self, distributions, named, draws, seed, level)
@@ -134,17 +219,28 @@ class Fit(FittedModel):
         conclusion: str = "interval",
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """The nearest value of an error parameter at which the conclusion about `term` changes.
-
-        There is a row for each parameter and `direction`, with the others as stated. Its
-        `tipping_point` is NaN if nothing changes as far as `searched_to`.
+        """The nearest value of an error parameter at which a conclusion changes.
 
         Args:
+            term: the coefficient that the conclusion is about.
             parameter: one name or several; by default all.
             between: the range to search. By default it is 0 to 1 for a rate, and up to three
                 times the stated value for a size.
             null: the value of the coefficient that the conclusion is about.
             conclusion: on which side of `null` the "interval" lies, if either; or the "estimate".
+            level: of the intervals.
+
+        Returns:
+            A row for each `parameter` and `direction`, with the others as stated. Its
+            `tipping_point` is NaN if nothing changes as far as `searched_to`.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": 1, "x": [1, 3, 2, 0]})
+            >>> error = js.Mismeasured("x", sd=0.1)
+            >>> fit = js.fit("Surv(t, died) ~ x", data, error=error, method="calibration")
+            >>> points = fit.tipping_point("x", null=0.57, conclusion="estimate")
+            >>> points["tipping_point"].round(2).tolist()
+            [nan, 0.2]
         """
         with self._on_device():
             return tipping.tipping_points(self, term, parameter, between, null, conclusion, level)
@@ -156,12 +252,9 @@ class Fit(FittedModel):
             A named tuple `(objective, params, weights, error, data)`. Use it in 64-bit mode.
 
         Example:
-            >>> import jax
-            >>> import jaxsurv as js
-            >>> data = pd.DataFrame({"time": [1, 2, 3], "died": [1, 1, 0], "dose": [1, 0, 1]})
-            >>> objective, *arguments = js.fit("Surv(time, died) ~ dose", data).problem()
-            >>> with jax.enable_x64(True):
-            ...     abs(jax.jit(jax.grad(objective))(*arguments)).round(9).tolist()
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> objective, *arguments = js.fit("Surv(t, died) ~ x", data).problem()
+            >>> abs(jax.jit(jax.grad(objective))(*arguments)).round(6).tolist()
             [0.0]
         """
         solved = self._with_data("objective")[0].solved
@@ -174,12 +267,22 @@ class Fit(FittedModel):
     def plot(
         self, kind: str = "forest", new: Any = None, *, level: float = 0.95, axes: Any = None
     ) -> Any:
-        """A matplotlib figure of the fit, with the naive one beside it.
+        """A picture of the fit, with the naive one beside it.
 
         Args:
             kind: "forest", "survival", "log-cumulative-hazard" or "simex".
             new: for the curves, a row of covariates for each.
             axes: matplotlib's, to draw on.
+            level: of the intervals.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> fit = js.fit("Surv(t, died) ~ x", data)
+            >>> fit.plot().axes[0].get_xlabel()
+            'hazard ratio, 95% interval'
         """
         with self._on_device():
             return plot_fit(self, kind, new, level, axes)
@@ -188,8 +291,16 @@ class Fit(FittedModel):
         """Write the fit, without the data, to a JSON file that `load` reads.
 
         Args:
+            path: of the file.
             exact: whether to keep the intervals of a step baseline exact. Rows of the data can
                 then be worked out from the file, so keep it as private as they are.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> fit = js.fit("Surv(t, died) ~ x", data)
+            >>> fit.save("fit.json")
+            >>> js.load("fit.json")
+            <Fit naive: 1 coefficients, n=4, events=3>
         """
         check_saved_fit(path)
         with self._on_device():

@@ -84,25 +84,60 @@ class FittedModel:
         return _Details(self._estimation.details, self._devices)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald intervals for the coefficients, in the columns `lower` and `upper`."""
+        """Wald intervals for the coefficients.
+
+        Args:
+            level: of the intervals.
+
+        Returns:
+            A row for each coefficient, with `lower` and `upper`.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> fit = js.fit("Surv(t, died) ~ x", data)
+            >>> fit.conf_int().loc["x"].round(2).tolist()
+            [-1.49, 3.37]
+        """
         margin = normal_quantile(level) * self.se
         return pd.DataFrame({"lower": self.coef - margin, "upper": self.coef + margin})
 
     def predict_survival(self, new: Any, times: Any) -> pd.DataFrame:
-        """Survival probabilities: a row for each row of `new`, a column for each time.
+        """Survival probabilities. A step baseline stays level after its last step.
 
-        The covariates in `new` are taken as true values that stay fixed. A baseline that is a
-        step function stays level after its last step.
+        Args:
+            new: a table of true covariate values, which stay fixed.
+            times: one or several.
+
+        Returns:
+            A row for each row of `new`, and a column for each time.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> fit = js.fit("Surv(t, died) ~ x", data)
+            >>> fit.predict_survival(data[:2], 2).round(2).to_numpy().tolist()
+            [[0.4], [0.7]]
         """
         self._warn_if_failed()
         with self._on_device():
             return np.exp(-self._predictor.cumulative_hazards(new, *self._read_times(times)))
 
     def predict(self, new: Any, times: Any, *, level: float = 0.95) -> pd.DataFrame:
-        """Curves with pointwise intervals: a row for each `row` of `new` at each `time`.
+        """Curves with pointwise intervals, which are symmetric in the log cumulative hazard.
 
-        The columns are `survival` and `cumulative_hazard`, each with `_lower` and `_upper`, and
-        `cumulative_hazard_se`. The intervals are symmetric in the log cumulative hazard.
+        Args:
+            new: a table of true covariate values, which stay fixed.
+            times: one or several.
+            level: of the intervals.
+
+        Returns:
+            A row for each `row` of `new` at each `time`: `survival` and `cumulative_hazard`, each
+            with `_lower` and `_upper`, and `cumulative_hazard_se`.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> fit = js.fit("Surv(t, died) ~ x", data)
+            >>> fit.predict(data[:2], 2)["survival_upper"].round(2).tolist()
+            [0.84, 0.96]
         """
         self._warn_if_failed()
         with self._on_device():
@@ -111,10 +146,22 @@ class FittedModel:
     def predict_quantiles(
         self, new: Any, probabilities: Any = 0.5, *, level: float = 0.95
     ) -> pd.DataFrame:
-        """The `time` by which each `row` has failed with each `probability`; by default the median.
+        """The time by which a subject has failed with some probability.
 
-        `lower` and `upper` are where the limits of `predict` get there. Any of the three is NaN if
-        that has not happened by the last event time.
+        Args:
+            new: a table of true covariate values, which stay fixed.
+            probabilities: one or several; by default the median's.
+            level: of the intervals.
+
+        Returns:
+            The `time` for each `row` and `probability`. `lower` and `upper` are where the limits of
+            `predict` get there. Each is NaN if that is after the last event time.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> fit = js.fit("Surv(t, died) ~ x", data)
+            >>> fit.predict_quantiles(data[:2], 0.25)["time"].tolist()
+            [1.0, 2.0]
         """
         self._warn_if_failed()
         with self._on_device():
@@ -123,9 +170,19 @@ class FittedModel:
         return table.assign(**{name: self._as_times(table[name].to_numpy()) for name in names})
 
     def predict_median(self, new: Any) -> pd.Series:
-        """The first time at which each row's survival is one half or less.
+        """The first time at which survival is one half or less.
 
-        It is NaN if that has not happened by the last event time.
+        Args:
+            new: a table of true covariate values, which stay fixed.
+
+        Returns:
+            A time for each row; NaN if that has not happened by the last event time.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> fit = js.fit("Surv(t, died) ~ x", data)
+            >>> fit.predict_median(data[:2]).tolist()
+            [2.0, nan]
         """
         self._warn_if_failed()
         with self._on_device():
@@ -135,8 +192,17 @@ class FittedModel:
     def baseline_cumulative_hazard(self, times: Any = None) -> pd.DataFrame:
         """The cumulative hazard where every design column and the offset are zero.
 
-        The columns are `time` and `cumulative_hazard`, after `stratum` if there are strata. By
-        default there is a row for each event time.
+        Args:
+            times: by default, each event time.
+
+        Returns:
+            The columns `time` and `cumulative_hazard`, after `stratum` if there are strata.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
+            >>> fit = js.fit("Surv(t, died) ~ x", data)
+            >>> fit.baseline_cumulative_hazard()["cumulative_hazard"].round(2).tolist()
+            [0.14, 0.36, 0.64]
         """
         self._warn_if_failed()
         with self._on_device():

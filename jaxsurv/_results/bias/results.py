@@ -11,12 +11,29 @@ from jaxsurv._results.bias.table import BiasTable
 
 
 class BiasGrid(BiasTable):
-    """A fit at every combination of assumed error parameters, made by `Fit.bias_grid`."""
+    """A fit at every combination of assumed error parameters, made by `Fit.bias_grid`.
+
+    Example:
+        >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": 1, "x": [1, 3, 2, 0]})
+        >>> error = js.Mismeasured("x", sd=0.1)
+        >>> fit = js.fit("Surv(t, died) ~ x", data, error=error, method="calibration")
+        >>> fit.bias_grid(sd=[0.2, 0.4])
+        <BiasGrid: 2 values of sd; 0 infeasible, 0 with no estimate>
+    """
 
     def summary(self) -> pd.DataFrame:
-        """Each term's `lowest` and `highest` estimate, and how often its interval lies off zero.
+        """The range of the estimates, and how often an interval lies off zero.
 
-        `above_zero` and `below_zero` are shares of the points that have an estimate.
+        Returns:
+            For each term, its `coef` as stated, and its `lowest` and `highest` estimate.
+            `above_zero` and `below_zero` are shares of the points that have an estimate.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": 1, "x": [1, 3, 2, 0]})
+            >>> error = js.Mismeasured("x", sd=0.1)
+            >>> fit = js.fit("Surv(t, died) ~ x", data, error=error, method="calibration")
+            >>> fit.bias_grid(sd=[0.2, 0.4]).summary()["highest"].round(2).to_dict()
+            {'x': 0.62}
         """
         table = self.table.dropna(subset="coef")
         terms = table.assign(above=table["lower"] > 0, below=table["upper"] < 0).groupby("term")
@@ -25,16 +42,36 @@ class BiasGrid(BiasTable):
         return pd.DataFrame({"coef": self._coef, **columns}, self._coef.index)
 
     def plot(self, term: str | None = None, *, axes: Any = None) -> Any:
-        """A matplotlib figure: contours over two parameters, or a curve over one.
+        """Contours over two parameters, or a curve over one.
 
-        By default it shows the term that moves most.
+        Args:
+            term: by default the one that moves most.
+            axes: matplotlib's, to draw on.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": 1, "x": [1, 3, 2, 0]})
+            >>> error = js.Mismeasured("x", sd=0.1)
+            >>> fit = js.fit("Surv(t, died) ~ x", data, error=error, method="calibration")
+            >>> fit.bias_grid(sd=[0.2, 0.4]).plot().axes[0].get_xlabel()
+            'sd'
         """
         return plot_grid(self, self._term(term), axes)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BiasDraws(BiasTable):
-    """A fit at random draws of the error parameters, made by `Fit.bias_draws`."""
+    """A fit at random draws of the error parameters, made by `Fit.bias_draws`.
+
+    Example:
+        >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": 1, "x": [1, 3, 2, 0]})
+        >>> error = js.Mismeasured("x", sd=0.1)
+        >>> fit = js.fit("Surv(t, died) ~ x", data, error=error, method="calibration")
+        >>> fit.bias_draws(sd=np.linspace(0.2, 0.4, 100))
+        <BiasDraws: 100 values of sd; 0 infeasible, 0 with no estimate>
+    """
 
     _noise: np.ndarray
 
@@ -44,10 +81,19 @@ class BiasDraws(BiasTable):
         return super().table.assign(total=self._totals().ravel())
 
     def summary(self) -> pd.DataFrame:
-        """Each term's `median` and simulation intervals, over the draws that have an estimate.
+        """Simulation intervals, over the draws that have an estimate.
 
-        `bias_lower` and `bias_upper` show the uncertainty of the error parameters alone; `lower`
-        and `upper` add that of sampling.
+        Returns:
+            For each term, its `coef` as stated and its `median`. `bias_lower` and `bias_upper` show
+            the uncertainty of the error parameters alone; `lower` and `upper` add that of sampling.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": 1, "x": [1, 3, 2, 0]})
+            >>> error = js.Mismeasured("x", sd=0.1)
+            >>> fit = js.fit("Surv(t, died) ~ x", data, error=error, method="calibration")
+            >>> draws = fit.bias_draws(sd=np.linspace(0.2, 0.4, 100))
+            >>> draws.summary()["median"].round(2).to_dict()
+            {'x': 0.59}
         """
         tail = (1 - self._level) / 2
         coef, total = (
@@ -66,7 +112,23 @@ class BiasDraws(BiasTable):
         )
 
     def plot(self, term: str | None = None, *, axes: Any = None) -> Any:
-        """A matplotlib figure of the draws, without and with sampling error."""
+        """Histograms of the draws, without and with sampling error.
+
+        Args:
+            term: by default the one that moves most.
+            axes: matplotlib's, to draw on.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": 1, "x": [1, 3, 2, 0]})
+            >>> error = js.Mismeasured("x", sd=0.1)
+            >>> fit = js.fit("Surv(t, died) ~ x", data, error=error, method="calibration")
+            >>> draws = fit.bias_draws(sd=np.linspace(0.2, 0.4, 100))
+            >>> draws.plot().axes[0].get_xlabel()
+            'hazard ratio of x'
+        """
         return plot_draws(self, self._term(term), axes)
 
     def _totals(self) -> np.ndarray:

@@ -20,7 +20,7 @@ def concordance(fit: FittedModel) -> pd.Series:
     offset = np.zeros(len(weights)) if study.offset is None else study.offset
     with fit._on_device():
         risks = fit._predictor.log_risk(study.matrix, offset)
-        sampling = sampling_of(study, settings)
+        are_counts = sampling_of(study, settings).counts
     if not np.isfinite(risks).all():
         raise DataError("The fitted relative risk is not positive at some recorded covariates.")
     ranks = _ranks(risks)
@@ -47,8 +47,8 @@ def concordance(fit: FittedModel) -> pd.Series:
     value = (concordant + tied / 2) / pairs.sum()
     influence = (np.array([1, 0.5, 0]) - value) @ (as_event + as_survivor) / pairs.sum()
     if study.cluster is None:
-        variance = sampling.variances_by_group(influence, np.arange(len(influence)))
-    else:  # with a group for each row, that would take a matrix of rows by rows
+        variance = weights ** (1 if are_counts else 2) @ influence**2
+    else:
         variance = np.sum(np.bincount(study.cluster, weights * influence) ** 2)
     result = {"concordance": value, "se": np.sqrt(variance)}
     return pd.Series(result | {"concordant": concordant, "discordant": discordant, "tied": tied})

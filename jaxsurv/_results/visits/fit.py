@@ -24,9 +24,20 @@ class VisitsFit(Fit):
     """
 
     def baseline_hazards(self, level: float = 0.95) -> pd.DataFrame:
-        """Each visit's `hazard`, and `survival`, where every design column and the offset are zero.
+        """The baseline: the curves where every design column and the offset are zero.
 
-        A hazard is the probability of having failed by a visit, if well at the one before.
+        Args:
+            level: of the intervals.
+
+        Returns:
+            Each visit's `survival` and `hazard`, which is the probability of having failed by that
+            visit, if well at the one before.
+
+        Example:
+            >>> data = pd.DataFrame({"id": range(4), "visit": 1, "ill": [1, 0, 0, 0]})
+            >>> fit = js.fit("Visits(id, visit, ill) ~ 1", data)
+            >>> fit.baseline_hazards()["hazard"].round(2).tolist()
+            [0.25]
         """
         self._warn_if_failed()
         table = self._tabulate(VisitCurves.hazards, "hazard", None, level)
@@ -34,18 +45,42 @@ class VisitsFit(Fit):
         return table.assign(survival=np.exp(-totals["total"]))
 
     def hazard_ratios(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The exact `hazard_ratio` at each visit for a rise of one in each `term`.
+        """The exact hazard ratio at each visit, for a rise of one in each term.
 
         It is `(1 - (1 - hazard) ** exp(coef)) / hazard`, which nears `exp(coef)` as the hazard
-        nears zero. The hazard is that of each row of `new`, or else the baseline's.
+        nears zero.
+
+        Args:
+            new: the covariate values at which to take the hazard; by default the baseline's.
+            level: of the intervals.
+
+        Returns:
+            The `hazard_ratio` for each `term` and visit.
+
+        Example:
+            >>> data = pd.DataFrame({"id": range(5), "visit": 1, "ill": [1, 0, 1, 0, 0]})
+            >>> fit = js.fit("Visits(id, visit, ill) ~ x", data.assign(x=[1, 1, 0, 0, 0]))
+            >>> fit.hazard_ratios()["hazard_ratio"].round(2).tolist()
+            [1.5]
         """
         self._warn_if_failed()
         return self._tabulate(VisitCurves.hazard_ratios, "hazard_ratio", new, level)
 
     def cumulative_incidence(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The probability of having failed by each visit (`incidence`), for each row of `new`.
+        """The probability of having failed by each visit.
 
-        Only a model without covariates needs no `new`.
+        Args:
+            new: a table of covariate values. Only a model without covariates needs none.
+            level: of the intervals.
+
+        Returns:
+            The `incidence` for each row of `new` and each visit.
+
+        Example:
+            >>> data = pd.DataFrame({"id": range(4), "visit": 1, "ill": [1, 0, 0, 0]})
+            >>> fit = js.fit("Visits(id, visit, ill) ~ 1", data)
+            >>> fit.cumulative_incidence()["incidence"].round(2).tolist()
+            [0.25]
         """
         table = self._cumulative_hazards("incidence", new, level)
         columns = ["incidence", "lower", "upper"]
@@ -53,17 +88,42 @@ class VisitsFit(Fit):
         return table
 
     def survival_curve(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """One minus `cumulative_incidence`, as `survival`."""
+        """One minus `cumulative_incidence`.
+
+        Args:
+            new: a table of covariate values. Only a model without covariates needs none.
+            level: of the intervals.
+
+        Returns:
+            The `survival` for each row of `new` and each visit.
+
+        Example:
+            >>> data = pd.DataFrame({"id": range(4), "visit": 1, "ill": [1, 0, 0, 0]})
+            >>> fit = js.fit("Visits(id, visit, ill) ~ 1", data)
+            >>> fit.survival_curve()["survival"].round(2).tolist()
+            [0.75]
+        """
         table = self._cumulative_hazards("survival", new, level)
         limits = np.exp(-table[["survival", "upper", "lower"]].to_numpy())
         table[["survival", "lower", "upper"]] = limits
         return table
 
     def posterior(self, times: Any = None) -> pd.DataFrame:
-        """Each subject's `probability` of having failed, given all of its results.
+        """Each subject's probability of having failed, given all of its results.
 
-        It is indexed by the id, with a row for each of `times`; by default one row, at the
-        subject's last visit. It includes having been ill at entry.
+        It includes having been ill at entry.
+
+        Args:
+            times: by default, the subject's last visit.
+
+        Returns:
+            The `probability` at each `time`, indexed by the id.
+
+        Example:
+            >>> data = pd.DataFrame({"id": range(4), "visit": 1, "ill": [1, 0, 0, 0]})
+            >>> fit = js.fit("Visits(id, visit, ill) ~ 1", data)
+            >>> fit.posterior()["probability"].round(2).tolist()
+            [1.0, 0.0, 0.0, 0.0]
         """
         self._warn_if_failed()
         subjects = self._hazard.posterior
