@@ -5,6 +5,7 @@ import functools
 import importlib
 import inspect
 import re
+from typing import Protocol
 
 import pytest
 
@@ -25,7 +26,7 @@ def lacks(value):
     if not callable(value) or (is_class and issubclass(value, BaseException | enum.Enum)):
         return []
     signature, missing = inspect.signature(value), []
-    if not is_class or is_made_by_users(value):
+    if not is_class or (is_made_by_users(value) and Protocol not in value.__bases__):
         heading = "(?:Args|Attributes)" if is_class else "Args"
         described = "".join(re.findall(rf"^{heading}:\n((?: .*\n|\n)*)", f"{text}\n", re.MULTILINE))
         missing += [
