@@ -157,8 +157,8 @@ def test_no_row_can_be_worked_out_from_the_baseline(tmp_path):
 
     fit = model("plain")
     exact, saved = (own._predictor.baseline for own in (fit, round_trip(fit, tmp_path)))
-    assert rows_found(exact.hazard, exact.spreads(0).slopes) > 40
-    assert rows_found(saved.hazard, saved.spreads(0).slopes) == 0
+    assert rows_found(exact.hazard, exact.variances(0).slopes) > 40
+    assert rows_found(saved.hazard, saved.variances(0).slopes) == 0
     assert_same_curves(js.load(tmp_path / "fit.json"), fit, VET, [5, 30, 100, 300])
 
 
