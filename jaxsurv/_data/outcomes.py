@@ -16,7 +16,8 @@ from jaxsurv._data.messages import counted, plain, refuse_rows, rows_named
 from jaxsurv._data.near_ties import merge_near_ties
 from jaxsurv._data.tables import as_numbers
 from jaxsurv._exceptions import DataError
-from jaxsurv.core._full_likelihood import ExactTimes, OutcomeModel, exact_times
+from jaxsurv.core._full_likelihood import ExactTimes, exact_times
+from jaxsurv.core._outcome_models import OutcomeModel
 
 _CODES_SHOWN = 12
 _WORD_CODINGS = (("no", "yes"), ("false", "true"), ("0", "1"))

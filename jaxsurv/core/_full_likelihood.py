@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,11 @@ from jax import Array, lax
 from jaxsurv.core._baselines import BaselineForm, Curve, Smoothing
 from jaxsurv.core._blocks import ROW_BLOCK, block_size
 from jaxsurv.core._objective import Derivatives, PyTree, derivatives_of_row_sum, plain_derivatives
+from jaxsurv.core._outcome_models import ImputedOutcome, MixtureOutcome, OutcomeModel, nodes_of
 from jaxsurv.core._precision import require_float64
 from jaxsurv.core._relative_risk import RelativeRisk, Rows, log_relative_risk
 
 _SMALLEST_GROUP = 32
-
-#: `outcome(curve, log_risk, error, observed)` for one subject at one true covariate value. It sums
-#: over the true event time, and returns the log probability (or density) of what was observed and
-#: the log probability of surviving to enter the study. It must be hashable.
-OutcomeModel: TypeAlias = Callable[[PyTree, Array, PyTree, PyTree], tuple[Array, Array]]
 
 
 class Candidates(NamedTuple):
@@ -63,41 +59,6 @@ class CovariateModel(Protocol):
     def outside(self, params: Array, error: PyTree, shared: PyTree) -> Array | float:
         """The log-likelihood of validation studies outside the cohort."""
         ...
-
-
-@runtime_checkable
-class Quadrature(Protocol):
-    """An outcome or covariate model that integrates numerically."""
-
-    @property
-    def nodes(self) -> int: ...
-
-    def finer(self) -> "Quadrature | None":
-        """The same model with a more accurate rule; None if this one is exact or fixed."""
-        ...
-
-
-@runtime_checkable
-class ImputedOutcome(Protocol):
-    """Stands in for an `OutcomeModel` where the true outcome's distribution is known outright."""
-
-    def imputations(self, error: PyTree, observed: PyTree) -> tuple[OutcomeModel, Array, PyTree]:
-        """Another outcome model, and the (m,) probabilities of m outcomes for it to read."""
-        ...
-
-
-@runtime_checkable
-class MixtureOutcome(Protocol):
-    """An `OutcomeModel` that may know a quick way to sum over a subject's candidates."""
-
-    def log_mixture(
-        self, curve: PyTree, shares: Array, log_risks: Array, error: PyTree, observed: PyTree
-    ) -> Array | None: ...
-
-
-def nodes_of(model: object) -> int:
-    """The number of points at which an outcome model is integrated; zero if it is exact."""
-    return model.nodes if isinstance(model, Quadrature) else 0
 
 
 class Subjects(NamedTuple):

@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxsurv.core._baselines import BaselineForm, Curve
-from jaxsurv.core._full_likelihood import ExactTimes, OutcomeModel, exact_times
+from jaxsurv.core._full_likelihood import ExactTimes, exact_times
 from jaxsurv.core._objective import PyTree
+from jaxsurv.core._outcome_models import OutcomeModel
 from jaxsurv_kernels._double_sums import log_sum_of_decays
 
 #: How many standard deviations of normal error are integrated over, on each side.

@@ -9,7 +9,7 @@ from jaxsurv._engine.problem import Maximum, Problem, Solved
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._engine.settings import Settings
 from jaxsurv._engine.solving import finish, fit_pilot, refit_pilot
-from jaxsurv.core._full_likelihood import Quadrature
+from jaxsurv.core._outcome_models import Quadrature
 from jaxsurv.core._solver import invert_on_host
 
 _INTEGRALS = {"outcome": "time", "covariate": "covariates"}

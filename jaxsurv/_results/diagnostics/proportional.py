@@ -19,8 +19,9 @@ from jaxsurv._exceptions import DataError
 from jaxsurv._results.diagnostics.hypotheses import Score, tests_table
 from jaxsurv._results.model import FittedModel
 from jaxsurv.core._baselines import Curve
-from jaxsurv.core._full_likelihood import FullLikelihood, ImputedOutcome, OutcomeModel, nodes_of
+from jaxsurv.core._full_likelihood import FullLikelihood
 from jaxsurv.core._objective import PyTree
+from jaxsurv.core._outcome_models import ImputedOutcome, OutcomeModel, nodes_of
 from jaxsurv.core._relative_risk import log_relative_risk
 from jaxsurv.core._uncertain_times import Exits
 
