@@ -14,6 +14,7 @@ the rest is added from the estimate's derivatives:
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple, Self
 
 import jax
@@ -26,6 +27,7 @@ from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._engine.settings import Bootstrap, Variance
 from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.padding import padded_width
 from jaxsurv.core._objective import PyTree
 
 Kind = Literal["model", "robust", "bootstrap"]
@@ -96,7 +98,8 @@ def assemble(
     sources: Sources, sampling: SamplingDesign, variance: Variance, seed: int = 0
 ) -> Covariance:
     """The covariance of the kind `variance`, allowing for any estimated error."""
-    model, total = sources.error_model, np.zeros((sources.size, sources.size))
+    model, size = sources.error_model, sources.size
+    total = np.zeros((size, size))
     is_estimated = model is not None and model.is_estimated
     warnings: tuple[str, ...] = ()
     kind = kind_of(variance)
@@ -116,11 +119,12 @@ def assemble(
         slopes = sources.slopes()
         if not is_estimated and slopes.by_weight is not None:
             slopes, model = slopes._replace(by_error=None), None
-        total = total + np.asarray(_of_slopes(kind, slopes, model, sampling))
+        padded = _padded(slopes, len(sampling.weights))
+        total = total + np.asarray(_of_slopes(kind, padded, model, sampling))[:size, :size]
     return Covariance(
         (total + total.T) / 2,
         describe(variance, sampling, is_estimated=is_estimated),
-        warnings + sampling.warnings(variance, sources.size),
+        warnings + sampling.warnings(variance, size),
     )
 
 
@@ -188,6 +192,20 @@ def describe(variance: Variance, sampling: SamplingDesign, *, is_estimated: bool
     else:
         name = "model-based" if variance == "model" else "robust (sandwich)"
     return ", ".join([name, *sampling.describe(variance), *[_ESTIMATED] * is_estimated])
+
+
+def _padded(slopes: Slopes, rows: int) -> Slopes:
+    """With further estimates whose slopes are zero, so that models share the compiled program."""
+
+    def pad(axis: int, leaf: PyTree) -> PyTree:
+        widths = np.zeros((leaf.ndim, 2), int)
+        widths[axis, 1] = padded_width(leaf.shape[axis], rows) - leaf.shape[axis]
+        return np.pad(np.asarray(leaf), widths) if widths.any() else leaf
+
+    by_weight, by_error = slopes
+    return Slopes(
+        jax.tree.map(partial(pad, 0), by_weight), jax.tree.map(partial(pad, -1), by_error)
+    )
 
 
 def _bootstrap(

@@ -54,10 +54,13 @@ def maximum_from_sample(pilot: Maximum) -> tuple[Maximum, InParts | None]:
         solution = newton_steps(parts.derivatives, params, size)
     if solution is None or not parts.is_interior(np.asarray(solution.params)):
         return maximum_of(problem, sampling, error, problem.start), None
-    if problem.accepts is not None and not problem.accepts(parts, sampling):
-        return maximum_of(problem, sampling, error, np.asarray(solution.params)), None
     problem = dataclasses.replace(problem, data=place(problem.data, len(sampling.weights)))
-    return Maximum(problem, sampling, solution, error, problem.data, None), parts
+    maximum = Maximum(problem, sampling, solution, error, problem.data, None)
+    if problem.accepts is None or problem.accepts(maximum, parts):
+        return maximum, parts
+    return maximum_of(
+        dataclasses.replace(problem, accepts=None), sampling, error, maximum.params
+    ), None
 
 
 def quasi_newton_steps(

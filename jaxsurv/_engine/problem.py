@@ -91,8 +91,8 @@ class Problem:
         objective: hashable, and equal between fits that should share compiled code.
         is_likelihood: whether the inverse information is a valid covariance.
         solver: by default Newton's method.
-        accepts: for a `solver` that usually ends at the plain maximum: whether it would, given
-            the objective where it was last evaluated.
+        accepts: for a `solver` that usually ends at the plain maximum: whether it would. For a
+            large cohort it is also given the objective in parts, as last evaluated.
     """
 
     objective: Objective
@@ -101,7 +101,7 @@ class Problem:
     error_model: ErrorModel | None = None
     is_likelihood: bool = True
     solver: Solver | None = None
-    accepts: Callable[[InParts, SamplingDesign], bool] | None = None
+    accepts: "Callable[[Maximum, InParts | None], bool] | None" = None
     by_rows: SumOverRows | None = None
 
     def error_at(self, weights: Array) -> PyTree:

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._engine import covariance
+from jaxsurv._engine.column_padding import PaddedObjective
 from jaxsurv._engine.covariance import Influences, Slopes, Sources
 from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.large_cohorts import maximum_from_sample, maximum_of_sample
@@ -111,10 +112,15 @@ def influences_of(maximum: Maximum) -> Influences:
     return covariance.influences_from(slopes, problem.error_model, maximum.sampling.weights)
 
 
-@compiled(0)
-def slopes_at(objective: Objective, solution: core.Solution, *arguments: PyTree) -> Slopes:
-    """Of a solution, by the `(weights, error, data)` at which it was found."""
-    return _slopes(objective, solution, *arguments)
+def slopes_at(
+    objective: Objective, solution: core.Solution, weights: Array, error: PyTree, data: PyTree
+) -> Slopes:
+    """Of a solution, by the weights and the error parameters at which it was found."""
+    padded = PaddedObjective.of(objective, data, len(solution.params))
+    slopes = _compiled_slopes(
+        padded.objective, padded.solution(solution), weights, error, padded.data
+    )
+    return Slopes(padded.unpad(slopes.by_weight, 0), padded.unpad(slopes.by_error))
 
 
 def solution_at(params: Any, information: Any = None) -> core.Solution:
@@ -186,3 +192,6 @@ def _slopes(objective: Objective, solution: core.Solution, *arguments: PyTree) -
 def _sandwich(maximum: Maximum, middle: Callable[[], np.ndarray | None]) -> np.ndarray | None:
     variance_of_score, inverse = middle(), invert_on_host(maximum.solution.information)
     return None if variance_of_score is None else inverse @ variance_of_score @ inverse
+
+
+_compiled_slopes = compiled(0)(_slopes)

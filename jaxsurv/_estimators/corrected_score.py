@@ -6,22 +6,20 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxsurv import core
 from jaxsurv._data.messages import counted
 from jaxsurv._data.study import Study
+from jaxsurv._engine.column_padding import PaddedObjective
 from jaxsurv._engine.covariates import Covariates, centre_of
+from jaxsurv._engine.episodes import Episodes
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.hazards import Baseline
-from jaxsurv._engine.partial_likelihood.fitted import (
-    Episodes,
-    PartialFit,
-    influences_of_root,
-)
+from jaxsurv._engine.partial_likelihood.fitted import PartialFit, influences_of_root
 from jaxsurv._engine.partial_likelihood.fitting import fit_partial, partial_problem
 from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_variances
-from jaxsurv._engine.problem import Problem, Solved
-from jaxsurv._engine.sampling import SamplingDesign
+from jaxsurv._engine.problem import Maximum, Problem, Solved
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.misclassified import prevalence
 from jaxsurv._errors.misclassified.classification import Classification
@@ -70,10 +68,23 @@ def fit_corrected_score(
     return estimation.adding(warnings=warnings, details={"events_left_out": len(left_out)})
 
 
-def _has_no_doubtful_sum(cohort: Any, sampling: SamplingDesign) -> bool:
+def _has_no_doubtful_sum(maximum: Maximum, parts: Any) -> bool:
+    if parts is None:
+        return not _doubtful_sums(
+            maximum.problem.objective, maximum.params, *maximum.arguments
+        ).any()
     # The variances' common scale is the square of the sums', so neither matters.
-    test = jax.tree_util.Partial(is_below, DOUBTFUL, weight_of_person(np.asarray(sampling.weights)))
-    return cohort.count_terms(test, Noise(cohort.risk)) == 0
+    person = weight_of_person(np.asarray(maximum.sampling.weights))
+    return (
+        parts.count_terms(jax.tree_util.Partial(is_below, DOUBTFUL, person), Noise(parts.risk)) == 0
+    )
+
+
+def _doubtful_sums(
+    objective: Any, params: np.ndarray, weights: Array, mixing: Array, cohort: core.Cohort
+) -> np.ndarray:
+    point = PaddedObjective.of(objective, cohort, len(params)).point(params, weights, mixing)
+    return np.asarray(_doubtful(*point)[0])
 
 
 def _check_small_risk_sets(solved: Solved, study: Study) -> tuple[str, ...]:
@@ -114,8 +125,8 @@ def _fitted_at(
         model = problem.error_model
         assert model is not None
         mixing = model.evaluate(sampling.weights)
-        lacking, _ = _doubtful(problem.objective, coef, sampling.weights, mixing, problem.data)
-    data = Episodes(problem.data._replace(kept=~np.asarray(lacking)))
+        lacking = _doubtful_sums(problem.objective, coef, sampling.weights, mixing, problem.data)
+    data = Episodes(problem.data._replace(kept=~lacking))
     return PartialFit(problem.objective.risk, coef, data, mixing, model, sampling, study)  # type: ignore[attr-defined]
 
 

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jaxsurv import core
 from jaxsurv._data.study import Study
+from jaxsurv._engine.episodes import Episodes
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.partial_likelihood.fitted import Episodes, PartialFit
+from jaxsurv._engine.partial_likelihood.fitted import PartialFit
 from jaxsurv._engine.partial_likelihood.fitting import (
     partial_estimation,
     partial_problem,

@@ -123,8 +123,12 @@ class Predictor:
         return self._for_rows(_log_risk_slopes, matrix, offset)
 
     def _for_rows(self, function: Any, matrix: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        centred = matrix - self.baseline.centre, offset - self.baseline.offset_centre
-        rows: list[Any] = [pad_with_zeros(part, padded_length(len(matrix))) for part in centred]
+        centred, offset = matrix - self.baseline.centre, offset - self.baseline.offset_centre
+        if self.relative_risk == "exp":  # a matrix product needs no program
+            return centred @ self.coef + offset if function is _log_risks else centred
+        rows: list[Any] = [
+            pad_with_zeros(part, padded_length(len(matrix))) for part in (centred, offset)
+        ]
         with standard_settings():
             return np.asarray(function(self.relative_risk, self.coef, Rows(*rows)))[: len(matrix)]
 

@@ -11,6 +11,7 @@ from jaxsurv.core._blocks import ROW_BLOCK
 
 LARGE = 65_536  # rows beyond which running takes longer than compiling a special program
 _ALIGNMENT = 64
+_COLUMNS = 8
 
 
 def padded_length(length: int, smallest: int = 512) -> int:
@@ -19,6 +20,11 @@ def padded_length(length: int, smallest: int = 512) -> int:
         return max(smallest, 1 << (length - 1).bit_length())
     step = 1 << (length.bit_length() - 4)
     return -(-length // step) * step
+
+
+def padded_width(width: int, rows: int) -> int:
+    """At least `width` columns. With many rows, spare ones would cost more than they save."""
+    return width if rows > 4 * ROW_BLOCK else max(-(-width // _COLUMNS), 1) * _COLUMNS
 
 
 def pad_with_first(array: np.ndarray, length: int) -> np.ndarray:

@@ -105,11 +105,13 @@ class ByIndex(ByRow):
         return rearranged(values, np.argsort(self._order).tolist(), axis)
 
 
+def reads_linear_predictor(risk: Any) -> bool:
+    """A subclass or a user's relative risk may read the design in any way."""
+    is_named = type(risk) in _ANY_FORM and not callable(risk.relative_risk)
+    return is_named or type(risk) in _EXPONENTIAL
+
+
 def by_row(risk: Any, params: Array, error: PyTree, rows: PyTree) -> ByRow:
     """The quickest of the two that suits `risk`."""
-    # A subclass or a user's relative risk may read the design in any way.
-    is_indexed = type(risk) in _EXPONENTIAL or (
-        type(risk) in _ANY_FORM and not callable(risk.relative_risk)
-    )
-    is_indexed = is_indexed and rows.design.shape[1] > 0
+    is_indexed = reads_linear_predictor(risk) and rows.design.shape[1] > 0
     return (ByIndex if is_indexed else ByRow)(risk, params, error, rows)

@@ -10,14 +10,10 @@ from jaxsurv._data.design import first_dependent, spaced_rows
 from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
 from jaxsurv._engine.covariates import Covariates, prepare_covariates
+from jaxsurv._engine.episodes import Episodes, OverEpisodes
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.hazards import Baseline
-from jaxsurv._engine.partial_likelihood.fitted import (
-    Episodes,
-    OverEpisodes,
-    PartialFit,
-    risk_sets_of,
-)
+from jaxsurv._engine.partial_likelihood.fitted import PartialFit, risk_sets_of
 from jaxsurv._engine.partial_likelihood.parts import SumOverCohort
 from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_variances
 from jaxsurv._engine.partial_likelihood.ties import as_discrete, partial_likelihood, ties_note

@@ -9,10 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsurv._engine.column_padding import PaddedObjective
 from jaxsurv._engine.covariance import Influences
+from jaxsurv._engine.episodes import Episodes, OverEpisodes
 from jaxsurv._engine.hazards import HazardVariances, StepHazard
 from jaxsurv._engine.partial_likelihood import step_variance
-from jaxsurv._engine.partial_likelihood.fitted import Episodes, OverEpisodes, PartialFit
+from jaxsurv._engine.partial_likelihood.fitted import PartialFit
 from jaxsurv._engine.settings import Settings
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv.core._objective import PyTree
@@ -26,9 +28,7 @@ def step_hazard(partial_fit: PartialFit, settings: Settings) -> StepHazard:
     partial_fit = _for_baseline(partial_fit, settings)
     events = partial_fit.events()
     with standard_settings():
-        log_steps = np.asarray(log_hazard_steps(partial_fit.objective, *partial_fit.point))[
-            events.term
-        ]
+        log_steps = np.asarray(log_hazard_steps(*_padded(partial_fit)[1]))[events.term]
         if settings.baseline == "kalbfleisch-prentice":
             log_steps = log_steps + _log_product_limit_factors(partial_fit, log_steps)
     return StepHazard.of_steps(events.stratum, events.time, log_steps)
@@ -41,13 +41,23 @@ def step_variances(
     partial_fit = _for_baseline(partial_fit, settings)
     events, model = partial_fit.events(), partial_fit.error_model
     if partial_fit.variance == "model" and model is None:
-        found = jax.device_get(_steps_and_slopes(partial_fit.objective, *partial_fit.point))
-        return step_variance.from_information(events, *(values[events.term] for values in found))
+        padded, point = _padded(partial_fit)
+        log_steps, slopes = jax.device_get(_steps_and_slopes(*point))
+        weights, slots = partial_fit.study.case_weights[events.row], events.slots()
+        of_ties = (np.bincount(slots, weights) / np.bincount(slots))[slots]
+        slopes = padded.unpad(slopes)[events.term]
+        return step_variance.from_information(events, log_steps[events.term], slopes, of_ties)
     parameters = None if model is None else model.parameters
     steps = jax.tree_util.Partial(_Steps(partial_fit.objective), partial_fit.data, parameters)
     return step_variance.from_influence(
         steps, partial_fit.params, model, partial_fit.sampling, influences(), events
     )
+
+
+def _padded(partial_fit: PartialFit) -> tuple[PaddedObjective, tuple[PyTree, ...]]:
+    params, weights, error, data = partial_fit.point
+    padded = PaddedObjective.of(partial_fit.objective, data, len(params))
+    return padded, padded.point(params, weights, error)
 
 
 def _for_baseline(partial_fit: PartialFit, settings: Settings) -> PartialFit:
@@ -106,11 +116,9 @@ def _log_risks(
 
 
 @compiled(0)
-def _steps_and_slopes(
-    objective: OverEpisodes, params: Array, weights: Array, error: PyTree, data: Episodes
-) -> tuple[Array, Array, Array]:
-    """The log steps, their slopes by the coefficients, and the terms' weights."""
+def _steps_and_slopes(objective: Any, params: Array, *arguments: PyTree) -> tuple[Array, Array]:
+    """The log steps, and their slopes by the coefficients."""
     slopes, log_steps = jax.jacfwd(
-        lambda point: (objective.log_hazard_steps(point, weights, error, data),) * 2, has_aux=True
+        lambda point: (objective.log_hazard_steps(point, *arguments),) * 2, has_aux=True
     )(params)
-    return log_steps, slopes, data.cohort.risk_sets.term_weights(data.weights_from(weights))
+    return log_steps, slopes

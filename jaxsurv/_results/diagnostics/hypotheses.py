@@ -170,11 +170,12 @@ class Score:
         error: PyTree,
         sampling: SamplingDesign,
         variance: Any,
+        derivatives: core.Derivatives | None = None,
     ) -> Self:
+        """`derivatives` are the objective's there, if they are known."""
         arguments = sampling.weights, error, problem.data
-        _, value, information = map(
-            np.asarray, derivatives_at(problem.objective, params, *arguments)
-        )
+        derivatives = derivatives or derivatives_at(problem.objective, params, *arguments)
+        _, value, information = map(np.asarray, derivatives)
         slopes = partial(slopes_at, problem.objective, solution_at(params), *arguments)
         sources = Sources(len(params), problem.error_model, slopes, lambda: information)
         covariance = assemble(sources, sampling, variance).matrix

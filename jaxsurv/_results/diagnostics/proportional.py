@@ -12,8 +12,10 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._data.outcomes import Survival
-from jaxsurv._engine.partial_likelihood.fitted import OverEpisodes, PartialFit
+from jaxsurv._engine.episodes import OverEpisodes
+from jaxsurv._engine.partial_likelihood.fitted import PartialFit
 from jaxsurv._engine.problem import Problem, Solved
+from jaxsurv._engine.search import derivatives_at
 from jaxsurv._engine.settings import require_choice
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.diagnostics.hypotheses import Score, tests_table
@@ -59,7 +61,7 @@ def _in_partial_likelihood(partial_fit: PartialFit, transform: str) -> Score:
         raise DataError("An event at time zero has no logarithm. Use another transform.")
     if np.ptp(scale) == 0:
         raise DataError("All events are at one time, so no effect can drift.")
-    factors = np.zeros(len(partial_fit.data.cohort.counted))
+    factors = np.zeros(events.terms)
     factors[events.term] = (scale - scale.mean()) / scale.std()
     params = np.append(0 * partial_fit.params, partial_fit.params)
     problem = Problem(
@@ -68,7 +70,8 @@ def _in_partial_likelihood(partial_fit: PartialFit, transform: str) -> Score:
         (partial_fit.data, factors),
         partial_fit.error_model,
     )
-    return Score.at(problem, params, partial_fit.error, partial_fit.sampling, partial_fit.variance)
+    point = params, partial_fit.error, partial_fit.sampling
+    return Score.at(problem, *point, partial_fit.variance, _drift_derivatives(partial_fit, factors))
 
 
 def _scale_of_time(outcome: Survival, transform: str) -> np.ndarray:
@@ -107,16 +110,18 @@ class _Drifting:
         plain = self.objective(coefficients, weights, error, data[0])
         return plain + self.objective(moved, weights, error, _weighted(data, 1))
 
-    def derivatives(
-        self, params: Array, weights: Array, error: PyTree, data: PyTree
-    ) -> core.Derivatives:
-        def of_power(power: Array) -> core.Derivatives:
-            weighted = _weighted(data, power)
-            return self.objective.derivatives(jnp.split(params, 2)[1], weights, error, weighted)
 
-        value, score, (plain, once, twice) = jax.lax.map(of_power, jnp.arange(3))
-        information = jnp.block([[twice, once], [once, plain]])
-        return core.Derivatives(value[0], jnp.append(score[1], score[0]), information)
+def _drift_derivatives(partial_fit: PartialFit, factors: np.ndarray) -> core.Derivatives:
+    """Those of `_Drifting`, from three passes of the partial likelihood's own program."""
+    *point, episodes = partial_fit.point
+    episodes = jax.tree.map(np.asarray, episodes)  # an operation outside `jit` is a program too
+    passes = (
+        derivatives_at(partial_fit.objective, *point, _weighted((episodes, factors), power))
+        for power in range(3)
+    )
+    value, score, (plain, once, twice) = zip(*passes, strict=True)
+    information: Any = np.block([[twice, once], [once, plain]])
+    return core.Derivatives(value[0], np.append(score[1], score[0]), information)  # type: ignore[arg-type]
 
 
 def _weighted(data: PyTree, power: Any) -> Any:

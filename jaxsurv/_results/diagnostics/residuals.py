@@ -12,7 +12,8 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv import core
-from jaxsurv._engine.partial_likelihood.fitted import Episodes, OverEpisodes, PartialFit
+from jaxsurv._engine.episodes import Episodes, OverEpisodes
+from jaxsurv._engine.partial_likelihood.fitted import PartialFit
 from jaxsurv._engine.problem import Solved
 from jaxsurv._engine.settings import require_choice
 from jaxsurv._engine.solving import influences_of, slopes_at, solution_at
