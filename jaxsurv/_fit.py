@@ -78,6 +78,9 @@ def fit(
         device: "cpu", "gpu", one such as "gpu:1", or a JAX device; by default JAX's. With a list,
             or "gpu:all", the rows are shared among them.
 
+    Returns:
+        The `Fit`. Its `summary()` shows the naive fit beside the corrected one.
+
     Raises:
         DataError: if the input cannot be used.
 

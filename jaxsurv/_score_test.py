@@ -18,7 +18,7 @@ from jaxsurv._data.design import first_dependent
 from jaxsurv._data.study import Study
 from jaxsurv._engine.covariance import Slopes, Sources, assemble
 from jaxsurv._engine.descriptions import ErrorDescription
-from jaxsurv._engine.partial_likelihood.fitted import risk_sets_of
+from jaxsurv._engine.partial_fit import risk_sets_of
 from jaxsurv._engine.partial_likelihood.time_terms import prepare_episodes
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.misclassified import prevalence
@@ -83,10 +83,13 @@ def score_test(
         formula: as for `fit`. To adjust for a variable, put it in `strata(...)`.
         data: as for `fit`.
         error: `Misclassified(...)`, `Mismeasured(...)`, or a list of one kind.
-        weights: a column of case weights.
+        weights: a column of case weights. Whole numbers are counts, unless `cluster` is given.
         cluster: a column that groups dependent rows. With it, or with weights that are not whole
             numbers, the variance is the robust one.
         subset: as for `fit`; so are `missing` and `timefix`.
+
+    Returns:
+        The `statistic`, its `df` and `p_value`, and the `score` with its `cov`.
 
     Example:
         >>> data = pd.DataFrame({"time": [1, 2, 3], "died": [1, 1, 0], "dose": [1, 0, 1]})

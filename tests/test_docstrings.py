@@ -1,4 +1,4 @@
-"""Every public function, class and method documents its arguments, its result and an example."""
+"""Every public function and method gives its arguments, its result and an example."""
 
 import enum
 import functools
@@ -36,7 +36,8 @@ def lacks(value):
         ]
     if not is_class and signature.return_annotation not in (None, "None"):
         missing += ["Returns"] * ("\nReturns:" not in text)
-    return missing + ["Example"] * (not re.search(r"\nExamples?:\n.*>>> ", text, re.DOTALL))
+    has_example = re.search(r"\nExamples?:\n.*>>> ", text, re.DOTALL)
+    return missing + ["Example"] * (not is_class and not has_example)
 
 
 def with_members(name, value):

@@ -15,6 +15,11 @@ class Estimate:
     Its uncertainty enters the fit's standard errors. Different estimates are taken to be
     independent; the parameters of a matrix function can be given together, with their `cov`.
 
+    Args:
+        value: a number, or an array of them.
+        se: its standard error, of the same shape.
+        cov: in place of `se`, the covariance matrix of several values.
+
     Example:
         >>> Estimate(0.72, se=0.05)
         Estimate(0.72, se=0.05)

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsurv._engine.covariance import Influences
 from jaxsurv._engine.error_model import Feasibility
 from jaxsurv._engine.hazards import Baseline
-from jaxsurv._engine.partial_likelihood.fitted import PartialFit
+from jaxsurv._engine.partial_fit import PartialFit
 from jaxsurv._engine.problem import Solved
 from jaxsurv.core import Status
 

@@ -163,7 +163,7 @@ class Baseline:
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the hazard and not its recipe, whose JAX arrays would come back in float32."""
         kept = {"hazard": self.hazard, "centre": self.centre, "offset_centre": self.offset_centre}
-        return kept | {"make": None, "make_spreads": None}
+        return kept | {"make": None, "make_variances": None}
 
 
 @compiled(0)

@@ -21,6 +21,9 @@ class Bootstrap:
     """Standard errors from resampling subjects, or clusters if `cluster` is given.
 
     `variance="bootstrap"` is shorthand for `variance=Bootstrap()`.
+
+    Args:
+        replicates: how many resamples to fit.
     """
 
     replicates: int = 200

@@ -16,7 +16,7 @@ from jaxsurv._engine.covariates import Covariates, centre_of
 from jaxsurv._engine.episodes import Episodes
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.hazards import Baseline
-from jaxsurv._engine.partial_likelihood.fitted import PartialFit, influences_of_root
+from jaxsurv._engine.partial_fit import PartialFit, influences_of_root
 from jaxsurv._engine.partial_likelihood.fitting import fit_partial, partial_problem
 from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_variances
 from jaxsurv._engine.problem import Maximum, Problem, Solved

@@ -25,7 +25,7 @@ from jaxsurv._engine.full_likelihood.fitting import smooth_hazard
 from jaxsurv._engine.full_likelihood.parts import SumOverSubjects
 from jaxsurv._engine.full_likelihood.quadrature import solve_adaptively
 from jaxsurv._engine.hazards import Baseline
-from jaxsurv._engine.partial_likelihood.fitted import risk_sets_of
+from jaxsurv._engine.partial_fit import risk_sets_of
 from jaxsurv._engine.partial_likelihood.fitting import fit_partial
 from jaxsurv._engine.partial_likelihood.parts import SumOverCohort
 from jaxsurv._engine.search import derivatives_at
@@ -92,19 +92,6 @@ class Estimator(interface.Estimator):
         parameters: the names that the description of error must give, no more and no fewer.
         is_likelihood: whether the objective is a log-likelihood, so that its information gives
             standard errors. If not, they come from the sandwich.
-
-    Example:
-        >>> import pandas as pd
-        >>> import jaxsurv as js
-        >>> class Cox(Estimator):
-        ...     name, is_likelihood = "cox", True
-        ...
-        ...     def problem(self, arrays):
-        ...         cohort = core.Cohort(core.Rows(arrays.design, arrays.offset), arrays.risk_sets)
-        ...         return Problem(core.PartialLikelihood(), 0 * arrays.design[0], cohort)
-        >>> data = pd.DataFrame({"time": [1, 2, 3], "died": [1, 1, 0], "dose": [1, 0, 1]})
-        >>> js.fit("Surv(time, died) ~ dose", data, method=Cox()).coef.round(4).to_dict()
-        {'dose': -0.3466}
     """
 
     parameters: ClassVar[Sequence[str]] = ()
@@ -122,7 +109,18 @@ class Estimator(interface.Estimator):
             arrays: the study.
 
         Returns:
-            The objective, its start and its data. The class has an example.
+            The objective, its start and its data.
+
+        Example:
+            >>> class Cox(Estimator):
+            ...     name, is_likelihood = "cox", True
+            ...
+            ...     def problem(self, arrays):
+            ...         cohort = core.Cohort(core.Rows(arrays.design), arrays.risk_sets)
+            ...         return Problem(core.PartialLikelihood(), np.zeros(1), cohort)
+            >>> data = pd.DataFrame({"time": [1, 2, 3], "died": [1, 1, 0], "dose": [1, 0, 1]})
+            >>> js.fit("Surv(time, died) ~ dose", data, method=Cox()).coef.round(4).to_dict()
+            {'dose': -0.3466}
         """
 
     @property

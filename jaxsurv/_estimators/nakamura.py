@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsurv import core
+from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
 from jaxsurv._engine.episodes import Episodes
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.partial_likelihood.fitted import PartialFit
+from jaxsurv._engine.partial_fit import PartialFit
 from jaxsurv._engine.partial_likelihood.fitting import (
     partial_estimation,
     partial_problem,
@@ -30,8 +31,8 @@ from jaxsurv.core._second_order import SecondOrderData, SecondOrderScore
 _SHARES_OF_ERROR = (0.0, 0.5, 1.0)
 _STEPS = 40
 NEEDS_LINEAR = (
-    "The method {method} needs relative_risk='exp' and terms that are linear in the error-prone "
-    "columns (with relative=True, in their logarithms). The methods that work are 'calibration', "
+    "The method {method} needs relative_risk='exp' and terms that are linear in {columns} "
+    "(with relative=True, in the logarithm). The methods that work are 'calibration', "
     "'risk-set-calibration', 'induced' and 'simex'."
 )
 
@@ -40,7 +41,9 @@ def fit_nakamura(conditional: Conditional, study: Study, settings: Settings) -> 
     """The root that the naive estimate turns into as the error grows from nothing."""
     method, measurements = str(settings.method_name), conditional.measurements
     if not measurements.design.is_linear:
-        raise DataError(NEEDS_LINEAR.format(method=repr(method)))
+        raise DataError(
+            NEEDS_LINEAR.format(method=repr(method), columns=listing(measurements.names))
+        )
     covariates = prepare_rows(measurements.design, settings)
     sampling, width, risk = (
         measurements.sampling,

@@ -43,7 +43,7 @@ _NAKAMURA = Support(
     (CLASSICAL,),
     variances=_SANDWICH,
     any_relative_risk=False,
-    reasons={"relative_risk": NEEDS_LINEAR},
+    reasons={"relative_risk": NEEDS_LINEAR.replace("{columns}", "the error-prone columns")},
 )
 _simex = partial(
     Support,

@@ -13,7 +13,7 @@ from jaxsurv._engine.covariates import Covariates, prepare_covariates
 from jaxsurv._engine.episodes import Episodes, OverEpisodes
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.hazards import Baseline
-from jaxsurv._engine.partial_likelihood.fitted import PartialFit, risk_sets_of
+from jaxsurv._engine.partial_fit import PartialFit, risk_sets_of
 from jaxsurv._engine.partial_likelihood.parts import SumOverCohort
 from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_variances
 from jaxsurv._engine.partial_likelihood.ties import as_discrete, partial_likelihood, ties_note

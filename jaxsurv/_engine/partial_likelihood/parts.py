@@ -16,7 +16,7 @@ from jaxsurv._engine.covariance import Slopes, from_inputs, influences_from
 from jaxsurv._engine.episodes import Episodes
 from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.large_cohorts import sample_rows
-from jaxsurv._engine.partial_likelihood.fitted import padded_risk_sets
+from jaxsurv._engine.partial_fit import padded_risk_sets
 from jaxsurv._engine.problem import InParts, Subsample, SumOverRows
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._runtime import devices

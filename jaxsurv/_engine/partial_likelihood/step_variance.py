@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsurv._engine.covariance import Influences, of_influences
 from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.hazards import HazardVariance, HazardVariances
-from jaxsurv._engine.partial_likelihood.fitted import Events
+from jaxsurv._engine.partial_fit import Events
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.padding import pad_with_first
@@ -26,7 +26,7 @@ def from_information(
     events: Events, log_steps: np.ndarray, slopes: np.ndarray, weights: np.ndarray
 ) -> HazardVariances:
     """Tsiatis's formula, as in R: the steps are uncorrelated with each other and with the score."""
-    slots = events.slots()
+    slots = events.tie_groups()
     order = np.argsort(slots, kind="stable")
 
     def of_stratum(stratum: int) -> HazardVariance:
@@ -56,7 +56,7 @@ def from_influence(
     Args:
         log_steps: a pytree function of `(params, weights, inputs)` that gives each term's.
     """
-    slots, width = events.slots(), len(params)
+    slots, width = events.tie_groups(), len(params)
     most = int(np.clip(_WORK // len(sampling.weights), _FEWEST_KNOTS, _MOST_KNOTS))
 
     def of_stratum(stratum: int) -> HazardVariance:

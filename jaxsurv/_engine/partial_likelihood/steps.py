@@ -13,8 +13,8 @@ from jaxsurv._engine.column_padding import PaddedObjective
 from jaxsurv._engine.covariance import Influences
 from jaxsurv._engine.episodes import Episodes, OverEpisodes
 from jaxsurv._engine.hazards import HazardVariances, StepHazard
+from jaxsurv._engine.partial_fit import PartialFit
 from jaxsurv._engine.partial_likelihood import step_variance
-from jaxsurv._engine.partial_likelihood.fitted import PartialFit
 from jaxsurv._engine.settings import Settings
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv.core._objective import PyTree
@@ -43,7 +43,7 @@ def step_variances(
     if partial_fit.variance == "model" and model is None:
         padded, point = _padded(partial_fit)
         log_steps, slopes = jax.device_get(_steps_and_slopes(*point))
-        weights, slots = partial_fit.study.case_weights[events.row], events.slots()
+        weights, slots = partial_fit.study.case_weights[events.row], events.tie_groups()
         of_ties = (np.bincount(slots, weights) / np.bincount(slots))[slots]
         slopes = padded.unpad(slopes)[events.term]
         return step_variance.from_information(events, log_steps[events.term], slopes, of_ties)
@@ -74,7 +74,7 @@ def _log_product_limit_factors(partial_fit: PartialFit, log_steps: np.ndarray) -
     `y = sum(w)` rise to the root. If everyone at risk fails, the step is infinite.
     """
     events = partial_fit.events()
-    slot, weights = events.slots(), partial_fit.study.case_weights[events.row]
+    slot, weights = events.tie_groups(), partial_fit.study.case_weights[events.row]
     total: Callable[[Any], np.ndarray] = partial(np.bincount, slot)
     log_risks = np.asarray(_log_risks(partial_fit.objective, *partial_fit.point))[events.row]
     shares = np.exp(log_risks + log_steps) * (total(None) / total(weights))[slot]

@@ -18,7 +18,7 @@ from jaxsurv import core
 from jaxsurv._data.study import Study
 from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.hazards import Baseline
-from jaxsurv._engine.partial_likelihood.fitted import PartialFit
+from jaxsurv._engine.partial_fit import PartialFit
 from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_variances
 from jaxsurv._engine.problem import Solved
 from jaxsurv._engine.settings import Settings

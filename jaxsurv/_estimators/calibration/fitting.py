@@ -72,19 +72,19 @@ def fit_conditional(conditional: Conditional, study: Study, settings: Settings) 
 def fit_by_risk_set(conditional: Conditional, study: Study, settings: Settings) -> Estimation:
     """Regression calibration that is refitted in each period of follow-up."""
     measurements = conditional.measurements
-    pieces = cut_at_events(study)
-    periods = len(pieces.first_times)
-    calibration, moments, sizes = prepare_calibration(measurements, study, pieces)
+    episodes = cut_at_events(study)
+    periods = len(episodes.first_times)
+    calibration, moments, sizes = prepare_calibration(measurements, study, episodes)
     calibration, alone = borrow_for_small_risk_sets(calibration, moments, sizes, periods)
     note = f"The calibration was refitted in {counted(periods, 'period')} of follow-up"
     if not alone.all():
         note += (
-            f"; in {(~alone).sum()}, from time {pieces.first_times[~alone][0]:g}, the risk sets "
+            f"; in {(~alone).sum()}, from time {episodes.first_times[~alone][0]:g}, the risk sets "
             "were too small or varied too little, so only the means were"
         )
-    at_risk = np.bincount(pieces.period, pieces.share * study.case_weights[pieces.owner])
-    table = pd.DataFrame({"time": pieces.first_times, "at_risk": at_risk, "refitted": alone})
-    estimation = fit_conditional(Conditional(measurements, pieces, calibration), study, settings)
+    at_risk = np.bincount(episodes.period, episodes.share * study.case_weights[episodes.owner])
+    table = pd.DataFrame({"time": episodes.first_times, "at_risk": at_risk, "refitted": alone})
+    estimation = fit_conditional(Conditional(measurements, episodes, calibration), study, settings)
     return estimation.adding(notes=[f"{note}."], details={"calibration_periods": table})
 
 

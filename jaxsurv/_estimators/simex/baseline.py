@@ -16,8 +16,8 @@ from jaxsurv._data.study import Study
 from jaxsurv._engine.covariance import Influences
 from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.hazards import HazardVariances, StepHazard
+from jaxsurv._engine.partial_fit import Events
 from jaxsurv._engine.partial_likelihood import step_variance
-from jaxsurv._engine.partial_likelihood.fitted import Events
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._estimators.simex.extrapolation import polynomial_weights
 from jaxsurv._estimators.simex.method import Simex

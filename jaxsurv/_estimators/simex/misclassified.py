@@ -13,7 +13,7 @@ from jaxsurv import core
 from jaxsurv._data.study import Study
 from jaxsurv._data.subjects import first_rows
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.partial_likelihood.fitted import risk_sets_of
+from jaxsurv._engine.partial_fit import risk_sets_of
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.misclassified.classification import Classification
 from jaxsurv._errors.misclassified.mixing import Mixing

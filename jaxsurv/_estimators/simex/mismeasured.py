@@ -12,7 +12,7 @@ from jaxsurv import core
 from jaxsurv._data.messages import listing, refuse_rows
 from jaxsurv._data.study import Study
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.partial_likelihood.fitted import risk_sets_of
+from jaxsurv._engine.partial_fit import risk_sets_of
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.mismeasured.conditional import Conditional
 from jaxsurv._errors.mismeasured.measurements import Measurements

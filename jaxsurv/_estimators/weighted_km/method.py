@@ -35,4 +35,5 @@ class WeightedKM(Method):
 
     @property
     def name(self) -> str:  # type: ignore[override]
+        """The name for which these settings stand."""
         return "weighted-km-linear" if self.linear else "weighted-km"

@@ -11,7 +11,7 @@ from jax import Array
 from jaxsurv import core
 from jaxsurv._data.study import Study
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.partial_likelihood.fitted import risk_sets_of
+from jaxsurv._engine.partial_fit import risk_sets_of
 from jaxsurv._engine.problem import Solved
 from jaxsurv._engine.settings import Settings
 from jaxsurv._runtime.padding import LARGE, pad_with_first, pad_with_zeros

@@ -13,7 +13,7 @@ from jax import Array
 from jaxsurv import core
 from jaxsurv._data.outcomes import Survival
 from jaxsurv._engine.episodes import OverEpisodes
-from jaxsurv._engine.partial_likelihood.fitted import PartialFit
+from jaxsurv._engine.partial_fit import PartialFit
 from jaxsurv._engine.problem import Problem, Solved
 from jaxsurv._engine.search import derivatives_at
 from jaxsurv._engine.settings import require_choice

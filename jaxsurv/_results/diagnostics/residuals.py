@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._engine.episodes import Episodes, OverEpisodes
-from jaxsurv._engine.partial_likelihood.fitted import PartialFit
+from jaxsurv._engine.partial_fit import PartialFit
 from jaxsurv._engine.problem import Solved
 from jaxsurv._engine.settings import require_choice
 from jaxsurv._engine.solving import influences_of, slopes_at, solution_at
@@ -79,7 +79,7 @@ def _martingale(partial_fit: PartialFit | None, solved: Solved | None) -> np.nda
 def _schoenfeld(partial_fit: PartialFit, names: list[str]) -> pd.DataFrame:
     events = partial_fit.events()
     of_events, of_steps = jax.device_get(_event_slopes(partial_fit.objective, *partial_fit.point))
-    slots, counted = events.slots(), np.asarray(partial_fit.data.cohort.counted)[events.term]
+    slots, counted = events.tie_groups(), np.asarray(partial_fit.data.cohort.counted)[events.term]
     # A step is one over the risk set's sum, so its slope is minus the risk set's mean.
     means = pd.DataFrame(of_steps[events.term]).groupby(slots).transform("mean").to_numpy()
     values = np.where(counted[:, None], of_events[events.term] + means, np.nan)

@@ -44,7 +44,7 @@ class Events(NamedTuple):
         stratum = np.zeros(len(row), int) if study.strata is None else study.strata[row]
         return cls(term, row, stratum, study.survival.stop[row], len(sets.is_event))
 
-    def slots(self) -> np.ndarray:
+    def tie_groups(self) -> np.ndarray:
         """Each event's place among the distinct strata and times, in order."""
         ranks = np.unique(self.time, return_inverse=True)[1]
         return np.unique(self.stratum * len(ranks) + ranks, return_inverse=True)[1]
