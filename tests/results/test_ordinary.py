@@ -199,7 +199,7 @@ def test_robust_intervals_are_the_jackknife_of_the_curve(monkeypatch):
         (lambda: js.fit(VETERAN, VET, ties="discrete", cluster="age"), "model-based"),
         (lambda: js.fit(VETERAN, VET, ties="marginal", method="likelihood"), "has no ties="),
         (lambda: js.fit(BY_MONTH, pd.concat([VET] * 300), ties="discrete"), "the limit is"),
-        (lambda: js.fit("Surv(time, status) ~ poly(age, 3000)", VET), "limit is 2,000"),
+        (lambda: js.fit("Surv(time, status) ~ poly(age, 3000)", VET), "limits are 2,000"),
         (lambda: js.fit("Surv(time, status) ~ C(time + 0):C(age)", VET), "limit is 2,000"),
         (
             lambda: js.fit(

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxsurv as js
 import jaxsurv_kernels as kernels
+from jaxsurv import core
 from jaxsurv._runtime import program_cache, program_files
 from jaxsurv.core._blocks import blocks_for
 from jaxsurv_kernels import _labels, _scans
@@ -150,6 +151,8 @@ def test_each_estimator_lowers_for_cuda_with_no_host_callback(name, monkeypatch)
 
     def lower(folder, function, constants, traced, build):
         text = lowered_program(function, constants[1], traced)
+        if function is core.derivatives:  # one fit steps on the host, but a batch does not
+            text = lowered_program(core.maximize, constants[1], traced)
         is_of_error = function.__name__ in ("_evaluate", "_rates_and_slopes")
         if "cusolver_syevd" in text and "stablehlo.while" in text and not is_of_error:
             raise Solved

@@ -29,8 +29,8 @@ before = dict(jax.config.values)
 import jaxsurv
 jaxsurv.fit
 from jaxsurv._runtime.compilation import compiled
-from jaxsurv._runtime.padding import bucket
-compiled(0, 1)(bucket)(3, 4)
+from jaxsurv._runtime.padding import padded_length
+compiled(0, 1)(padded_length)(3, 4)
 assert before.items() <= jax.config.values.items()
 """
 
