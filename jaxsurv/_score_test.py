@@ -44,6 +44,7 @@ class ScoreTest:
     Attributes:
         statistic: `score' inv(cov) score`, chi-squared on `df` degrees of freedom if no covariate
             has an effect.
+        p_value: the chance of a larger statistic.
         score: for each covariate, its expected true value summed over the events, less what the
             risk sets predict. A positive score points to a higher hazard.
         cov: the covariance of `score`.

@@ -20,7 +20,7 @@ RETURNED = (VisitsFit, ScoreTest)
 def lacks(value):
     """The parts that a docstring should have and does not. A method may inherit its docstring."""
     text = inspect.getdoc(value) or ""
-    if not text or text.startswith(f"{getattr(value, '__name__', '')}("):  # made by dataclass
+    if not text or text.startswith(f"{getattr(value, '__name__', None)}("):  # made by dataclass
         return ["docstring"]
     is_class = inspect.isclass(value)
     if not callable(value) or (is_class and issubclass(value, BaseException | enum.Enum)):
@@ -45,6 +45,8 @@ def with_members(name, value):
     for base in filter(is_ours, value.__mro__ if inspect.isclass(value) else ()):
         for member, raw in vars(base).items():
             if member.startswith("_") and member != "__call__":
+                continue
+            if member in getattr(base, "__dataclass_fields__", ()):  # a default, not a method
                 continue
             is_property = isinstance(raw, property | functools.cached_property)
             if is_property or inspect.isroutine(inspect.unwrap(raw)):

@@ -86,7 +86,8 @@ def nelson_aalen(
 
     Args:
         formula: `Surv(time, event) ~ groups` or `Surv(start, stop, event) ~ groups`.
-        data: as for `kaplan_meier`; so are the other arguments but one.
+        data, weights, cluster, subset, missing, timefix: as for `fit`.
+        variance, level: as for `kaplan_meier`.
         ties: with "breslow", d tied events among n add d / n. With "efron" they are corrected for
             ties, and add 1 / n + 1 / (n - 1) + ... + 1 / (n - d + 1).
 

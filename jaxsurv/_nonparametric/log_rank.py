@@ -24,6 +24,8 @@ class LogRankTest:
     """A chi-squared test that the groups share one survival curve.
 
     Attributes:
+        weighting: the name of the test.
+        statistic, df, p_value: chi-squared, its degrees of freedom, and its upper tail.
         table: for each group, its rows `n` and its weighted `observed` and `expected` events.
         variance: where it comes from, and how any weights were taken.
 

@@ -161,7 +161,7 @@ class Fit(FittedModel):
         """The fit at every combination of assumed error parameters, each taken as known.
 
         Args:
-            values: a list of values for each parameter, as keywords or in a dictionary.
+            values, named: a list of values for each parameter, in a dictionary or as keywords.
             level: of the intervals.
 
         Returns:
@@ -190,8 +190,8 @@ class Fit(FittedModel):
         """Probabilistic bias analysis: the fit at random draws of the error parameters.
 
         Args:
-            distributions: for each parameter, as keywords or in a dictionary: a distribution of
-                scipy.stats, an `Estimate` for a normal one, or your own long list of draws.
+            distributions, named: for each parameter, in a dictionary or as keywords: a distribution
+                of scipy.stats, an `Estimate` for a normal one, or your own long list of draws.
             draws: how many; 1,000 by default.
             seed: of the draws.
             level: of the intervals.

@@ -77,6 +77,7 @@ class Weibull:
 
     @property
     def size(self) -> int:
+        """The number of parameters."""
         return 1 if self.exponential else 2
 
     def curve(self, params: Array, knots: Array) -> WeibullCurve:

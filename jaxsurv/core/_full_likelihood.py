@@ -27,6 +27,7 @@ class Candidates(NamedTuple):
     Attributes:
         row: the subject's `Rows`, with (K, q) `candidates`.
         weights: (K,).
+        log_scale: the log of a factor common to the weights.
     """
 
     row: Rows
@@ -83,6 +84,7 @@ class Sample(NamedTuple):
 
     Attributes:
         knots: what the baseline reads; for `Weibull`, a unit of time.
+        smoothing: the baseline's penalty, if it has one.
         shared: what the covariate model reads that belongs to no one subject.
         share: the part of the cohort that these subjects are, and so of its penalty and its
             outside studies.
@@ -96,14 +98,23 @@ class Sample(NamedTuple):
 
 
 class ErrorParameters(NamedTuple):
-    """The error parameters of the covariate model and of the outcome model."""
+    """The error parameters of a full likelihood.
+
+    Attributes:
+        covariate, outcome: what the covariate model and the outcome model read.
+    """
 
     covariate: PyTree = None
     outcome: PyTree = None
 
 
 class ExactTimes(NamedTuple):
-    """Follow-up from `start` (None for zero) to `stop`, ending in an event or in censoring."""
+    """Follow-up that ends in an event or in censoring.
+
+    Attributes:
+        start, stop: its ends; a `start` of None is zero.
+        event: false if it is censored.
+    """
 
     start: Array | None
     stop: Array
@@ -134,13 +145,6 @@ class FullLikelihood:
         covariate: gives a subject's `Candidates`; see docs/core.md. By default none is in error.
         strata: the number of baselines.
         relative_risk, order: as for `CorrectedRisk`.
-
-    Example:
-        >>> times = ExactTimes(None, jnp.array([1.0, 2.0]), jnp.array([True, False]))
-        >>> sample = Sample(Subjects(Rows(jnp.ones((2, 1))), times), 1.0)
-        >>> likelihood = FullLikelihood(js.core.Weibull())
-        >>> round(float(jax.jit(likelihood)(jnp.zeros(3), jnp.ones(2), None, sample)), 6)
-        -3.0
     """
 
     baseline: BaselineForm
@@ -151,6 +155,22 @@ class FullLikelihood:
     order: tuple[int, ...] | None = None
 
     def __call__(self, params: Array, weights: Array, error: PyTree, sample: Sample) -> Array:
+        """The log-likelihood.
+
+        Args:
+            params, weights: (p,) parameters and (n,) case weights.
+            error, sample: `ErrorParameters` or None, and the `Sample`.
+
+        Returns:
+            A scalar.
+
+        Example:
+            >>> times = ExactTimes(None, jnp.array([1.0, 2.0]), jnp.array([True, False]))
+            >>> sample = Sample(Subjects(Rows(jnp.ones((2, 1))), times), 1.0)
+            >>> likelihood = FullLikelihood(js.core.Weibull())
+            >>> round(float(jax.jit(likelihood)(jnp.zeros(3), jnp.ones(2), None, sample)), 6)
+            -3.0
+        """
         total = jnp.sum(weights * self.contributions(params, error, sample))
         return total + self._beyond_subjects(params, error, sample)
 

@@ -19,7 +19,11 @@ Objective: TypeAlias = Callable[[Array, Array, PyTree, PyTree], Array]
 
 
 class Derivatives(NamedTuple):
-    """An objective's value, gradient and negative Hessian at one point."""
+    """An objective at one point.
+
+    Attributes:
+        value, score, information: itself, its gradient and its negative Hessian.
+    """
 
     value: Array
     score: Array

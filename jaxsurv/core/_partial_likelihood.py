@@ -25,19 +25,28 @@ class PartialLikelihood:
 
     Args:
         risk: `risk(params, error, row)` gives one row's `RowTerms`. It must be hashable.
-
-    Example:
-        >>> from jaxsurv.core import Rows, risk_sets
-        >>> sets = risk_sets(jnp.array([1, 2, 3]), jnp.array([1, 1, 0]))
-        >>> cohort = Cohort(Rows(jnp.array([[1.0], [0.0], [1.0]])), sets)
-        >>> value = jax.jit(PartialLikelihood())(jnp.zeros(1), jnp.ones(3), None, cohort)
-        >>> round(float(jnp.exp(-value)), 9)
-        6.0
     """
 
     risk: Risk = field(default_factory=CoxRisk)
 
     def __call__(self, params: Array, weights: Array, error: PyTree, cohort: Cohort) -> Array:
+        """The log partial likelihood.
+
+        Args:
+            params, weights: (p,) coefficients and (n,) case weights.
+            error, cohort: what `risk` reads, and the `Cohort`.
+
+        Returns:
+            A scalar.
+
+        Example:
+            >>> from jaxsurv.core import Rows, risk_sets
+            >>> sets = risk_sets(jnp.array([1, 2, 3]), jnp.array([1, 1, 0]))
+            >>> cohort = Cohort(Rows(jnp.array([[1.0], [0.0], [1.0]])), sets)
+            >>> value = jax.jit(PartialLikelihood())(jnp.zeros(1), jnp.ones(3), None, cohort)
+            >>> round(float(jnp.exp(-value)), 9)
+            6.0
+        """
         require_float64()
         terms = self.row_terms(params, error, cohort.rows)
         apply, shift = cohort.risk_sets.scaled_sums(terms.log_scale)

@@ -64,15 +64,24 @@ class CoxRisk:
 
     Args:
         relative_risk: "exp", "linear", or a function of one row and the coefficients.
-
-    Example:
-        >>> float(js.core.CoxRisk()(jnp.ones(1), None, js.core.Rows(jnp.array([2.0]))).event_term)
-        2.0
     """
 
     relative_risk: RelativeRisk = "exp"
 
     def __call__(self, params: Array, error: PyTree, row: Rows) -> RowTerms:
+        """One row's part in the partial likelihood.
+
+        Args:
+            params, error, row: the coefficients, anything, and one row of `Rows`.
+
+        Returns:
+            Its `RowTerms`.
+
+        Example:
+            >>> row = js.core.Rows(jnp.array([2.0]))
+            >>> float(js.core.CoxRisk()(jnp.ones(1), None, row).event_term)
+            2.0
+        """
         return RowTerms.from_log_risk(log_relative_risk(self.relative_risk, params, row))
 
 
@@ -87,17 +96,26 @@ class CorrectedRisk:
     Args:
         relative_risk: as for `CoxRisk`.
         order: the coefficient of each column of `[design, candidates]`; by default in sequence.
-
-    Example:
-        >>> row = js.core.Rows(jnp.zeros(0), candidates=jnp.array([[0.0], [1.0]]), pattern=0)
-        >>> float(js.core.CorrectedRisk()(jnp.ones(1), jnp.array([[-0.25, 1.25]]), row).event_term)
-        1.25
     """
 
     relative_risk: RelativeRisk = "exp"
     order: tuple[int, ...] | None = None
 
     def __call__(self, params: Array, error: Array, row: Rows) -> RowTerms:
+        """One row's part in the partial likelihood.
+
+        Args:
+            params, error, row: the coefficients, the table, and one row of `Rows`.
+
+        Returns:
+            Its `RowTerms`.
+
+        Example:
+            >>> row = js.core.Rows(jnp.zeros(0), candidates=jnp.array([[0.0], [1.0]]), pattern=0)
+            >>> table = jnp.array([[-0.25, 1.25]])
+            >>> float(js.core.CorrectedRisk()(jnp.ones(1), table, row).event_term)
+            1.25
+        """
         log_risks = log_relative_risk(self.relative_risk, params, row, self.order)
         mixing = error[row.pattern]
         log_scale = lax.stop_gradient(log_risks.max())
@@ -109,19 +127,30 @@ class CorrectedRisk:
 class InducedRisk:
     """The expected relative risk given what was observed: (6) of Prentice (1982).
 
-    The arguments are those of `CorrectedRisk`, but the rows of `error` are probabilities of the
-    candidates. They are taken not to change as the risk set thins, so events should be rare.
+    The rows of `error` are probabilities of the candidates. They are taken not to change as the
+    risk set thins, so events should be rare.
 
-    Example:
-        >>> row = js.core.Rows(jnp.zeros(0), candidates=jnp.array([[0.0], [1.0]]), pattern=0)
-        >>> terms = js.core.InducedRisk()(jnp.log(jnp.array([3.0])), jnp.array([[0.5, 0.5]]), row)
-        >>> round(float(jnp.exp(terms.event_term)), 6)
-        2.0
+    Args:
+        relative_risk, order: as for `CorrectedRisk`.
     """
 
     relative_risk: RelativeRisk = "exp"
     order: tuple[int, ...] | None = None
 
     def __call__(self, params: Array, error: Array, row: Rows) -> RowTerms:
+        """One row's part in the partial likelihood.
+
+        Args:
+            params, error, row: the coefficients, the probabilities, and one row of `Rows`.
+
+        Returns:
+            Its `RowTerms`.
+
+        Example:
+            >>> row = js.core.Rows(jnp.zeros(0), candidates=jnp.array([[0.0], [1.0]]), pattern=0)
+            >>> terms = js.core.InducedRisk()(np.log([3.0]), jnp.array([[0.5, 0.5]]), row)
+            >>> round(float(jnp.exp(terms.event_term)), 6)
+            2.0
+        """
         _, risk, log_scale = CorrectedRisk(self.relative_risk, self.order)(params, error, row)
         return RowTerms(jnp.log(risk) + log_scale, risk, log_scale)

@@ -20,32 +20,68 @@ class TrueTimes(Protocol):
     """
 
     def expected(self) -> Array:
-        """Each time's mean, by which failures are matched to risk sets."""
+        """Each time's mean, by which failures are matched to risk sets.
+
+        Returns:
+            (rows,).
+
+        Example:
+            >>> UniformTimes(0.0, 2.0).expected()
+            1.0
+        """
         ...
 
     def later_than(self, other: Any) -> Array:
-        """The chance of exceeding `other`, broadcast leaf by leaf. An exact tie counts one half."""
+        """The chance of exceeding another time. An exact tie counts one half.
+
+        Args:
+            other: times of the same kind, broadcast leaf by leaf.
+
+        Returns:
+            Probabilities.
+
+        Example:
+            >>> float(UniformTimes(1.0, 1.0).later_than(UniformTimes(1.0, 1.0)))
+            0.5
+        """
         ...
 
 
 class UniformTimes(NamedTuple):
     """Times that are uniform between `lower` and `upper`, and exact where those are equal.
 
-    Example:
-        >>> times = UniformTimes(jnp.array([0.0, 1.0]), jnp.array([2.0, 3.0]))
-        >>> times.expected().tolist(), times.later_than(UniformTimes(0.0, 2.0)).round(3).tolist()
-        ([1.0, 2.0], [0.5, 0.875])
+    Attributes:
+        lower, upper: (rows,).
     """
 
     lower: Array
     upper: Array
 
     def expected(self) -> Array:
-        """(rows,) each time's mean."""
+        """Each time's mean.
+
+        Returns:
+            (rows,).
+
+        Example:
+            >>> UniformTimes(0.0, 2.0).expected()
+            1.0
+        """
         return (self.lower + self.upper) / 2
 
     def later_than(self, other: "UniformTimes") -> Array:
-        """The chance of exceeding `other`, as `TrueTimes` lays down."""
+        """The chance of exceeding another time, as `TrueTimes` lays down.
+
+        Args:
+            other: times of this kind.
+
+        Returns:
+            Probabilities.
+
+        Example:
+            >>> round(float(UniformTimes(1.0, 3.0).later_than(UniformTimes(0.0, 2.0))), 3)
+            0.875
+        """
 
         def other_is_before(time: Array) -> Array:
             width = other.upper - other.lower
@@ -64,21 +100,38 @@ class UniformTimes(NamedTuple):
 class NormalTimes(NamedTuple):
     """Times that are normal, as under Berkson error, and exact where `sd` is zero.
 
-    Example:
-        >>> times = NormalTimes(jnp.array([1.0, 2.0]), jnp.ones(2))
-        >>> times.expected().tolist(), times.later_than(NormalTimes(1.0, 1.0)).round(3).tolist()
-        ([1.0, 2.0], [0.5, 0.76])
+    Attributes:
+        mean, sd: (rows,).
     """
 
     mean: Array
     sd: Array
 
     def expected(self) -> Array:
-        """(rows,) each time's mean."""
+        """Each time's mean.
+
+        Returns:
+            (rows,).
+
+        Example:
+            >>> NormalTimes(1.0, 0.5).expected()
+            1.0
+        """
         return self.mean
 
     def later_than(self, other: "NormalTimes") -> Array:
-        """The chance of exceeding `other`, as `TrueTimes` lays down."""
+        """The chance of exceeding another time, as `TrueTimes` lays down.
+
+        Args:
+            other: times of this kind.
+
+        Returns:
+            Probabilities.
+
+        Example:
+            >>> round(float(NormalTimes(2.0, 1.0).later_than(NormalTimes(1.0, 1.0))), 3)
+            0.76
+        """
         gap, sd = self.mean - other.mean, jnp.sqrt(self.sd**2 + other.sd**2)
         # Both tails end at the same distance, so that P and its transpose add up to one.
         unsure = jnp.abs(gap) < _CERTAIN * sd

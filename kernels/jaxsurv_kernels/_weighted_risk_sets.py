@@ -68,7 +68,20 @@ class WeightedRiskSets:
     _group_stratum: Array  # (groups,)
 
     def scaled_sums(self, log_scale: Array) -> tuple[Callable[[Array], Array], Array]:
-        """As for `RiskSets`, but with one scale for each stratum."""
+        """As for `RiskSets`, but with one scale for each stratum.
+
+        Args:
+            log_scale: (rows,).
+
+        Returns:
+            `(apply, shift)`; the true sums are `apply(values) * exp(shift)`.
+
+        Example:
+            >>> from jaxsurv_kernels import NormalTimes
+            >>> sets = weighted_risk_sets(NormalTimes(np.arange(3.0), np.zeros(3)), np.ones(3) > 0)
+            >>> sets.scaled_sums(jnp.ones(3))[1].tolist()
+            [1.0, 1.0, 1.0]
+        """
         log_scale = lax.stop_gradient(log_scale)
         stratum = self._group_stratum[self._row_group]
         peak = segment_max(log_scale, stratum, len(self._group_stratum))[stratum]
@@ -85,12 +98,38 @@ class WeightedRiskSets:
         return apply, jnp.where(self.is_event, peak[self.event_row], 0.0)
 
     def sums(self, values: Array) -> Array:
-        """As `RiskSets.sums`: `C' values`. A row counts once for each copy."""
+        """As `RiskSets.sums`: `C' values`. A row counts once for each copy.
+
+        Args:
+            values: (rows, ...).
+
+        Returns:
+            (terms, ...).
+
+        Example:
+            >>> from jaxsurv_kernels import NormalTimes
+            >>> sets = weighted_risk_sets(NormalTimes(np.arange(3.0), np.zeros(3)), np.ones(3) > 0)
+            >>> sets.sums(jnp.ones(3)).round(6).tolist()
+            [3.0, 2.0, 1.0]
+        """
         apply, _ = self.scaled_sums(jnp.zeros(values.shape[0], values.dtype))
         return apply(values)
 
     def term_weights(self, weights: Array) -> Array:
-        """As `RiskSets.term_weights`, where failures are tied if they are equal in law."""
+        """As `RiskSets.term_weights`, where failures are tied if they are equal in law.
+
+        Args:
+            weights: (rows,).
+
+        Returns:
+            (terms,), with zero for padding.
+
+        Example:
+            >>> from jaxsurv_kernels import NormalTimes
+            >>> sets = weighted_risk_sets(NormalTimes(np.arange(3.0), np.zeros(3)), np.ones(3) > 0)
+            >>> sets.term_weights(jnp.ones(3)).tolist()
+            [1.0, 1.0, 1.0]
+        """
         mean = self._by_group(weights) / jnp.maximum(self._by_group(jnp.ones_like(weights)), 1)
         return jnp.where(self.is_event, mean[self._ranks.term_group], 0.0)
 

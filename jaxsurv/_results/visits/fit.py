@@ -139,7 +139,20 @@ class VisitsFit(Fit):
         return pd.DataFrame({"time": time.array, "probability": probability.ravel()}, index)
 
     def baseline_cumulative_hazard(self, times: Any = None) -> pd.DataFrame:
-        """As for any fit; `times` are dates if the visits' times were."""
+        """The cumulative hazard where every design column and the offset are zero.
+
+        Args:
+            times: dates if the visits' times were; by default the visits.
+
+        Returns:
+            A table, as for any fit.
+
+        Example:
+            >>> data = pd.DataFrame({"id": range(4), "visit": 1, "ill": [1, 0, 0, 0]})
+            >>> fit = js.fit("Visits(id, visit, ill) ~ 1", data)
+            >>> fit.baseline_cumulative_hazard()["cumulative_hazard"].round(2).tolist()
+            [0.29]
+        """
         if times is None:
             table = super().baseline_cumulative_hazard()
             return table.assign(time=self._hazard.label(table["time"].to_numpy()))
@@ -148,7 +161,20 @@ class VisitsFit(Fit):
         return table.assign(time=labels[np.arange(len(table)) % len(labels)])
 
     def summary(self, level: float = 0.95) -> Summary:
-        """As for any fit; without covariates it shows the survival curve."""
+        """As for any fit; without covariates it shows the survival curve.
+
+        Args:
+            level: of the intervals.
+
+        Returns:
+            A `Summary`.
+
+        Example:
+            >>> data = pd.DataFrame({"id": range(4), "visit": 1, "ill": [1, 0, 0, 0]})
+            >>> fit = js.fit("Visits(id, visit, ill) ~ 1", data)
+            >>> "survival" in str(fit.summary())
+            True
+        """
         if self._needs_rows or not self.converged:
             return super().summary(level)
         curve = self.survival_curve(level=level)
