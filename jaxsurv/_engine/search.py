@@ -40,6 +40,8 @@ def search(
     if problem.solver is None:
         evaluate = _evaluator(problem.objective, len(start), weights, error, data)
         return maximize_on_host(evaluate, start, np.asarray(weights)), data
+    if problem.on_host is not None:
+        return problem.on_host(problem.objective, start, weights, error, data)
     solution, solved = _run(problem.solver, problem.objective, start, weights, error, data)
     return jax.device_get(solution), data if solved is None else solved
 

@@ -7,18 +7,19 @@ With J visits, a subject is in one of J + 2 latent states: ill at entry (0), fir
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv.core._blocks import Take, over_blocks
 from jaxsurv.core._full_likelihood import (
     ErrorParameters,
     FullLikelihood,
     Sample,
-    Subjects,
     log_mixture,
 )
-from jaxsurv.core._objective import Derivatives, PyTree, derivatives_of_row_sum
+from jaxsurv.core._objective import Derivatives, PyTree
 from jaxsurv.core._visits_expansion import expand
 
 _TINY = 1e-100  # stands in for a probability of zero whose logarithm must be differentiated
@@ -106,23 +107,25 @@ class VisitLikelihood(FullLikelihood):
         if not self._has_quick_information(sample):
             return super().derivatives(params, weights, error, sample)
 
-        def unpack(point: Array) -> tuple[Array, Array, Array, Array]:
-            point, log_rates, anchor = self._unpack(point, error, sample.knots)
-            coefficients, roots, _ = self.split(point)
-            return coefficients, roots**2, log_rates, anchor
+        point, log_rates, _ = self._unpack(params, error, sample.knots)
+        coefficients, roots, _ = self.split(point)
 
-        coefficients, steps, log_rates, _ = unpack(params)
-
-        def expansion(point: Array, block: tuple[Array, Subjects]) -> Array:
-            weights, subjects = block
+        def add_block(so_far: Derivatives, take: Take) -> Derivatives:
+            counts, subjects = take((weights, sample.subjects))
             logs = subjects.observed.log_probability(log_rates)
-            here = expand(coefficients, steps, weights, subjects.covariates, subjects.stratum, logs)
-            new_coefficients, new_steps, _, anchor = unpack(point)
-            change = jnp.append(new_coefficients - coefficients, new_steps - steps)
-            gain = change @ (here.score - here.information @ change / 2)
-            return here.value + gain - anchor * jnp.sum(weights)
+            block = expand(
+                coefficients, roots**2, counts, subjects.covariates, subjects.stratum, logs
+            )
+            return jax.tree.map(jnp.add, so_far, block)
 
-        return derivatives_of_row_sum(expansion, params, (weights, sample.subjects))
+        nothing = Derivatives(jnp.zeros(()), jnp.zeros_like(params), jnp.zeros(params.shape * 2))
+        value, score, information = over_blocks(add_block, nothing, len(weights))
+        # From the steps to their roots. A held parameter has only the anchor's curvature.
+        held, is_root = sample.knots.mask, np.arange(len(params)) >= len(coefficients)
+        slopes = jnp.where(held, 0.0, jnp.where(is_root, 2 * point, 1.0))
+        bends = 2 * jnp.where(held, jnp.sum(weights), jnp.where(is_root, -score, 0.0))
+        information = slopes[:, None] * information * slopes + jnp.diag(bends)
+        return Derivatives(value, slopes * score, information)
 
     def _has_quick_information(self, sample: Sample) -> bool:
         changing = sample.subjects.covariates.design.ndim == 3

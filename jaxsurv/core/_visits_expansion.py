@@ -1,23 +1,17 @@
 """A quick second-order expansion of the likelihood of repeated tests.
 
 Differentiating the whole likelihood twice takes a pass over the subjects for each parameter. With
-fixed covariates, a latent state's term depends on only three numbers: the log risk, its own step
-of the baseline, and the sum of the earlier steps. Autodiff by those three takes a few passes
-however many visits and strata there are, and the three are linear in the coefficients and steps.
+fixed covariates, a subject's likelihood depends only on its steps `u = risk * steps`. Its slope by
+`u[j]` is `d[j]`: the term of those who just escape failing at visit j, less the terms of all later
+states. Its second derivative by `u[j]` and `u[l]` is `-d[max(j, l)]`, so one pass gives them all.
 """
 
-from collections.abc import Callable
-from itertools import product
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsurv.core._objective import Derivatives
 from jaxsurv.core._relative_risk import Rows
-
-_RISK, _STEP, _TOTAL = range(3)
 
 
 def expand(
@@ -33,53 +27,42 @@ def expand(
     `logs` is (n, J + 2), the log probability of the results in each state.
     """
     strata, visits = steps.shape
-    maps = {_STEP: np.eye(visits + 2, visits, -1), _TOTAL: np.tri(visits + 2, visits, -2)}
-    is_end = 1 - maps[_STEP].sum(axis=1, keepdims=True)
+    is_end = np.pad(np.zeros(visits), 1, constant_values=1.0)[:, None]
     # Subjects lie along the last axis, which lets the arithmetic use vector instructions.
     design, logs = rows.design.T, logs.T
-    log_risk = coefficients @ design + (0.0 if rows.offset is None else rows.offset)
-    baseline = {part: matrix @ steps.T for part, matrix in maps.items()}
+    risk = jnp.exp(coefficients @ design + (0.0 if rows.offset is None else rows.offset))
+    step, before = (
+        np.eye(visits + 2, visits, -1) @ steps.T,
+        np.tri(visits + 2, visits, -2) @ steps.T,
+    )
     member = jnp.ones((1, 1))
     if stratum is not None:
-        baseline = {part: values[:, stratum] for part, values in baseline.items()}
+        step, before = step[:, stratum], before[:, stratum]
         member = (stratum == jnp.arange(strata)[:, None]) * 1.0
 
-    def factors(change: Array) -> tuple[Array, Array]:
-        risk = jnp.exp(log_risk + change[_RISK])
-        hazards = is_end - jnp.expm1(-risk * (baseline[_STEP] + change[_STEP]))
-        return hazards, logs - risk * (baseline[_TOTAL] + change[_TOTAL])
+    def by_step(values: Array) -> Array:
+        return (member[:, None] * values).reshape(strata * visits, -1)
 
-    zero = jnp.zeros(3)
-    hazards, log_values = factors(zero)
+    hazards, log_values = is_end - jnp.expm1(-risk * step), logs - risk * before
     shift = lax.stop_gradient(jnp.max(jnp.where(hazards != 0, log_values, -jnp.inf), axis=0))
+    values = jnp.exp(jnp.minimum(log_values - shift, 200.0))
+    tails = np.tri(visits + 2).T @ (hazards * values)
+    escapes = (jnp.exp(-risk * step) * values)[1:-1]
+    slopes = risk * (escapes - tails[2:]) / tails[0]
 
-    def terms(change: Array) -> Array:
-        hazards, log_values = factors(change)
-        return hazards * jnp.exp(jnp.minimum(log_values - shift, 200.0))
-
-    def slope(function: Callable[[Array], Array], part: int) -> Callable[[Array], Array]:
-        return lambda change: jax.jvp(function, (change,), (np.eye(3)[part],))[1]
-
-    def by_steps(function: Callable[[Array], Array]) -> Array:
-        """(strata * J, n) the slope of each subject's sum of `function` over the states."""
-        slopes = sum(matrix.T @ slope(function, part)(zero) for part, matrix in maps.items())
-        return (member[:, None] * slopes).reshape(strata * visits, -1)
-
-    likelihood = terms(zero).sum(axis=0)
-    share = weights / likelihood
-    by_risk = slope(terms, _RISK)
-    scores = jnp.concatenate([by_risk(zero).sum(axis=0) * design, by_steps(terms)]) / likelihood
-
-    corner = (design * (share * slope(by_risk, _RISK)(zero).sum(axis=0))) @ design.T
-    edge = by_steps(by_risk) @ (design * share).T
-    within = jnp.zeros((strata, visits, visits))
-    for first, second in product(maps, repeat=2):
-        bends = slope(slope(terms, min(first, second)), max(first, second))(zero)
-        within += jnp.einsum("sk,kj,kl->sjl", (member * share) @ bends.T, maps[first], maps[second])
-    blocks = jnp.einsum("sjl,st->sjtl", within, jnp.eye(strata)).reshape(steps.size, steps.size)
-    curvature = jnp.block([[corner, edge.T], [edge, blocks]])
+    # The log risk moves all of a subject's steps in proportion.
+    step, before = step[1:-1], before[1:-1]
+    onward = np.tri(visits).T @ (step * slopes)
+    by_risk, crossed = onward[0], slopes - risk * (before * slopes + onward)
+    scores = jnp.concatenate([by_risk * design, by_step(slopes)])
+    bends = jnp.concatenate([(step * crossed).sum(axis=0) * design, by_step(crossed)])
+    edge = bends @ (design * weights).T
+    later = np.maximum.outer(np.arange(visits), np.arange(visits))
+    within = -((member * weights * risk) @ slopes.T)[:, later]
+    blocks = jnp.einsum("sjl,st->sjtl", within, np.eye(strata)).reshape(steps.size, steps.size)
+    curvature = jnp.hstack([edge, jnp.vstack([edge[len(design) :].T, blocks])])
     return Derivatives(
-        weights @ (jnp.log(likelihood) + shift),
+        weights @ (jnp.log(tails[0]) + shift),
         scores @ weights,
         (scores * weights) @ scores.T - curvature,
     )

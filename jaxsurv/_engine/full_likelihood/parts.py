@@ -55,7 +55,7 @@ class SumOverSubjects(SumOverRows):
 
     def take(self, data: Sample, rows: np.ndarray) -> Sample:
         subjects = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], data.subjects)
-        return data._replace(subjects=subjects)
+        return data._replace(subjects=subjects, share=1.0)  # as a part has, to share its programs
 
     def in_parts(self, objective: Any, weights: PyTree, error: PyTree, data: Sample) -> InParts:
         """No larger than the sample, to share its programs; or else whole."""

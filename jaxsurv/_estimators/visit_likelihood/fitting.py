@@ -15,6 +15,7 @@ from jaxsurv._engine.full_likelihood.parts import SumOverSubjects
 from jaxsurv._engine.full_likelihood.quadrature import solve_adaptively
 from jaxsurv._engine.hazards import Baseline
 from jaxsurv._engine.problem import Problem
+from jaxsurv._engine.search import search
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.imperfect_test.description import ImperfectTest
 from jaxsurv._errors.imperfect_test.rates import Rates, read_rates
@@ -30,9 +31,16 @@ from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.padding import pad_with_first, padded_length
 from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._full_likelihood import ErrorParameters, Sample, Subjects
+from jaxsurv.core._objective import PyTree
 from jaxsurv.core._precision import standard_settings
+from jaxsurv.core._solver import Solution
 from jaxsurv.core._visits import Discrete, Held, VisitLikelihood, repeated_tests
-from jaxsurv.core._visits_search import maximize_hazards, state_probabilities
+from jaxsurv.core._visits_bounds import best_release
+from jaxsurv.core._visits_search import (
+    maximize_hazards,
+    maximize_hazards_on_host,
+    state_probabilities,
+)
 
 
 def fit_visits(
@@ -122,7 +130,10 @@ def _fit(
     sample = Sample(subjects, held, None, latent and latent.shared)
     errors = join_models(ErrorParameters(latent and latent.error_model, rates.error_model()))
     by_rows = SumOverSubjects.of(subjects_study, settings)
-    problem = Problem(objective, start, sample, errors, solver=maximize_hazards, by_rows=by_rows)
+    on_host = partial(maximize_hazards_on_host, _newton, _best_release)
+    problem = Problem(
+        objective, start, sample, errors, solver=maximize_hazards, by_rows=by_rows, on_host=on_host
+    )
     solve = partial(
         solve_adaptively, sampling=sampling_of(subjects_study, settings), settings=settings
     )
@@ -184,9 +195,19 @@ def _starting_roots(schedule: Schedule, tested: np.ndarray, rates: Rates) -> np.
     return np.sqrt(-np.log1p(-np.minimum(hazards, 0.9)))
 
 
+def _newton(objective: VisitLikelihood, start: np.ndarray, *arguments: PyTree) -> Solution:
+    return search(Problem(objective, start, None), start, *arguments)[0]
+
+
+def _best_release(*arguments: PyTree) -> PyTree:
+    """A function by name, since a pickled fit cannot hold a compiled one."""
+    return _compiled_release(*arguments)
+
+
 def _states(*arguments: object) -> np.ndarray:
     with standard_settings():
         return np.asarray(_state_probabilities(*arguments))
 
 
+_compiled_release = compiled(0)(best_release)
 _state_probabilities = compiled(0)(state_probabilities)

@@ -11,7 +11,6 @@ from jaxsurv._engine.hazards import HazardVariance, HazardVariances, StepHazard
 from jaxsurv._engine.problem import Solved
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._outcomes.visits.schedule import Schedule
-from jaxsurv._runtime.compilation import compiled
 from jaxsurv.core._visits import VisitLikelihood
 from jaxsurv.core._visits_search import CERTAIN, separated
 
@@ -106,7 +105,7 @@ def fitted_hazard(
     exists = schedule.ranks >= 0
     shown = exists
     if (held & exists).any():
-        shown = exists & np.asarray(_separated(objective, sampling.weights, solved.data))
+        shown = exists & np.asarray(separated(objective, sampling.weights, solved.data))
 
     curvature = np.diag(solved.solution.information)[where].reshape(shape)
     weights = np.asarray(sampling.weights)
@@ -133,6 +132,3 @@ def fitted_hazard(
         schedule.visits.dates,
         posterior,
     )
-
-
-_separated = compiled(0)(separated)
