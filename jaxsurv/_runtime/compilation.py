@@ -7,17 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxsurv._runtime import program_cache, program_files
-
-# YNNPACK's reductions are several times slower over short last axes.
-_ALWAYS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-# XLA's older CPU code generator takes about 60% of the time; its scatters are slower.
-_QUICK_TO_COMPILE = _ALWAYS | {"xla_cpu_use_fusion_emitters": False}
-# Where every core has a part to itself, a program that shares out its own work only waits.
-_FOR_PARTS = _ALWAYS | {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_multi_thread_eigen": False,
-}
+from jaxsurv._runtime import compiler_options, program_cache, program_files
 
 
 def compiled(
@@ -25,54 +15,38 @@ def compiled(
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function that is called from Python, with the arguments at `static` as constants.
 
-    JAX allows compiler options on the outermost `jit` only, so do not call the result from
-    another compiled function.
+    A program that does little work in one call is compiled quickly and runs slowly.
 
-    If JAXSURV_CACHE names a folder, programs are kept there for later processes. What `function`
-    traces must therefore follow from its arguments and the package's source alone, and never from
-    a variable that changes. Calls that involve a closure or a user's code are not kept.
+    Programs are kept on disk for later processes. What `function` traces must therefore follow
+    from its arguments and the package's source alone, and never from a variable that changes.
+    Calls that involve a closure or a user's code are kept in memory only.
     """
-    wanted = _FOR_PARTS if for_parts else _QUICK_TO_COMPILE
-
-    def options() -> dict[str, Any] | None:
-        return wanted if _knows_options() else None
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.cache
-        def jitted() -> Callable[..., Any]:
-            return jax.jit(function, static_argnums=static, compiler_options=options())
+        plain = jax.jit(function, static_argnums=static)
 
-        def build(arguments: tuple[Any, ...]) -> jax.stages.Compiled:
-            # A new function, or JAX may reuse the trace of constants that merely compare equal.
+        def build(arguments: tuple[Any, ...], is_for_disk: bool) -> jax.stages.Compiled:
+            # JAX holds what it has traced and compiled for as long as the function lives.
             fresh = functools.wraps(function)(lambda *values: function(*values))
-            # A new name, or JAX's own cache may supply a program, which loses its code if saved.
-            fresh.__name__ += f"_{os.urandom(8).hex()}"
-            staged = jax.jit(fresh, static_argnums=static, compiler_options=options())
-            return staged.lower(*arguments).compile()
+            if is_for_disk:
+                # Or JAX's own cache may supply a program, which loses its code if saved.
+                fresh.__name__ += f"_{os.urandom(8).hex()}"
+            traced = jax.jit(fresh, static_argnums=static).trace(*arguments)
+            return compiler_options.compile_traced(traced, for_parts=for_parts)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            if folder := program_files.chosen_folder():
-                fixed = {place: item for place, item in enumerate(arguments) if place in static}
-                traced = tuple(item for place, item in enumerate(arguments) if place not in static)
-                constants = (static, fixed, wanted)
-                program = program_cache.find(
-                    folder, function, constants, traced, functools.partial(build, arguments)
-                )
-                if program is not None:
-                    return program(*traced)
-            return jitted()(*arguments)
+            fixed = {place: item for place, item in enumerate(arguments) if place in static}
+            traced = tuple(item for place, item in enumerate(arguments) if place not in static)
+            program = program_cache.find(
+                program_files.chosen_folder(),
+                function,
+                (for_parts, fixed),
+                traced,
+                functools.partial(build, arguments),
+            )
+            return plain(*arguments) if program is None else program(*traced)
 
         return call
 
     return decorate
-
-
-@functools.cache
-def _knows_options() -> bool:
-    """A later version of XLA may not."""
-    try:
-        jax.jit(lambda: 0, compiler_options=_QUICK_TO_COMPILE | _FOR_PARTS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

@@ -5,11 +5,8 @@ several times as long as loading.
 """
 
 import contextlib
-import functools
 import pickle
-import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,38 +15,37 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
-from jaxsurv._runtime import program_files, program_keys
-
-
-@dataclass
-class _Slot:
-    """A program in memory. Threads that want the same one wait for the first."""
-
-    lock: threading.Lock = field(default_factory=threading.Lock)
-    program: Compiled | None = None
-
-
-@functools.lru_cache(maxsize=512)
-def _slot(key: str) -> _Slot:
-    return _Slot()
+from jaxsurv._runtime import loaded_programs, program_files, program_keys
 
 
 def find(
-    folder: Path, function: Any, constants: Any, arguments: Any, build: Callable[[], Compiled]
+    folder: Path | None,
+    function: Any,
+    constants: tuple[bool, dict[int, Any]],
+    arguments: Any,
+    build: Callable[[bool], Compiled],
 ) -> Compiled | None:
-    """The program from memory, from `folder` or from `build`; None if it cannot be kept safely."""
+    """The program from memory, from `folder` or from `build`; None if `jit` must take the call."""
+
+    def supply() -> Compiled:
+        if folder is None or (key := _key(function, constants, arguments)) is None:
+            return build(False)
+        program = _load(folder, key, arguments)
+        if program is None:
+            program = build(True)
+            _save(folder, key, program)
+        return program
+
+    for_parts, fixed = constants
+    call = (function, for_parts, *fixed.items(), *map(type, fixed.values()))
+    return loaded_programs.find(call, arguments, supply)
+
+
+def _key(function: Any, constants: Any, arguments: Any) -> str | None:
     try:
-        key = program_keys.program_key(function, constants, arguments)
-    except Exception:  # NoKey, a bad argument that `jit` will explain, or a JAX that has changed
+        return program_keys.program_key(function, constants, arguments)
+    except Exception:  # NoKey, or a JAX that has changed
         return None
-    slot = _slot(key)
-    with slot.lock:
-        if slot.program is None:
-            slot.program = _load(folder, key, arguments)
-        if slot.program is None:
-            slot.program = build()
-            _save(folder, key, slot.program)
-        return slot.program
 
 
 def _load(folder: Path, key: str, arguments: Any) -> Compiled | None:

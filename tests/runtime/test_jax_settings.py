@@ -91,17 +91,15 @@ ON_THE_SECOND_DEVICE = """
 import pickle, sys
 import jax
 import jaxsurv as js
-from jaxsurv._runtime import compilation
+from jaxsurv._runtime import program_cache
 from jaxsurv.scenarios import MeasurementError
 
-jit, used = jax.jit, set()
+find, used = program_cache.find, set()
 
 
-def watched(function, **options):
-    program = jit(function, **options)
-
+def watched(folder, function, *rest):
     def call(*arguments):
-        result = program(*arguments)
+        result = find(folder, function, *rest)(*arguments)
         arrays = [own for own in jax.tree.leaves(result) if isinstance(own, jax.Array)]
         used.update((function.__name__, own.id) for array in arrays for own in array.devices())
         return result
@@ -109,8 +107,7 @@ def watched(function, **options):
     return call
 
 
-compilation._knows_options()
-jax.jit = lambda f, **own: watched(f, **own) if "compiler_options" in own else jit(f, **own)
+program_cache.find = watched
 scenario = MeasurementError(n=100)
 data = js.simulate(scenario)
 used.clear()

@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 
 from bench.startup import compilations
 from jaxsurv import core
-from jaxsurv._runtime import program_cache, program_files, program_keys
+from jaxsurv._runtime import loaded_programs, program_files, program_keys
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.program_keys import NoKey, describe, program_key
 from tests.runtime.test_startup import python
@@ -54,7 +54,7 @@ KEYS = [digit * 64 for digit in "abcd"]
 
 def forget():
     """As in a new process."""
-    program_cache._slot.cache_clear()
+    loaded_programs._slots.clear()
     program_keys._installation.cache_clear()
 
 
@@ -126,9 +126,9 @@ def test_different_calls_have_different_keys(folder, monkeypatch):
     assert program_key(core.maximize, (), VALUES + 1) in keys
 
 
-def test_constants_that_only_compare_equal_are_kept_apart(toy):
-    for _ in range(2):
-        assert [int(toy.applied(toy.Shift(size), 0)) for size in (1, 2)] == [1, 2]
+def test_constants_that_only_compare_equal_are_apart_on_disk(toy):
+    for size in (1, 2, 1, 2):
+        assert toy.applied(toy.Shift(size), 0) == size
         forget()
 
 
