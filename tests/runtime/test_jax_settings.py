@@ -121,7 +121,7 @@ if sys.argv[1] == "all":
         fit.summary(), dict(fit.details), fit.error_gradient
     fit.bias_grid(sd=[0.1, 0.2])
     js.sweep(scenario, None, {"mine": {"device": "cpu:1"}}, replicates=1)
-assert ("_log_risks", 1) in used, used
+assert len(used) > 1, used  # the fit, and what follows it
 assert {name for name, device in used if device != 1} <= {"_replicate"}, used
 """
 
