@@ -37,12 +37,24 @@ class HazardVariance(NamedTuple):
         by = np.eye(len(joint) - width) if by is None else by
         if not np.isfinite(joint).all():
             return cls(np.full((len(by), width), np.nan), np.full(len(by), np.nan))
-        scale = np.sqrt(np.abs(np.diag(joint)[:width]))
-        scale = np.where(scale > 0, scale, 1.0)
-        inverse = np.linalg.pinv(joint[:width, :width] / np.outer(scale, scale), hermitian=True)
-        regression = joint[width:, :width] / scale @ inverse / scale
+        regression = _regression(joint[:width, :width], joint[width:, :width])
         residual = joint[width:, width:] - regression @ joint[:width, width:]
         return cls(by @ regression, np.maximum(np.sum(by @ residual * by, axis=1), 0.0))
+
+    @classmethod
+    def of_covariances(
+        cls, of_coefficients: np.ndarray, between: np.ndarray, variance: np.ndarray
+    ) -> "HazardVariance":
+        """From the coefficients' (p, p), the (T, p) with them, and the (T,) whole variances."""
+        slopes = _regression(of_coefficients, between)
+        return cls(slopes, np.maximum(variance - np.einsum("tp,tp->t", slopes, between), 0.0))
+
+
+def _regression(covariance: np.ndarray, between: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.abs(np.diag(covariance)))
+    scale = np.where(scale > 0, scale, 1.0)
+    inverse = np.linalg.pinv(covariance / np.outer(scale, scale), hermitian=True)
+    return between / scale @ inverse / scale
 
 
 #: The `HazardVariance` at each step of a stratum.
@@ -158,7 +170,11 @@ class Baseline:
             return hazard.variance_at(stratum, times)
         assert isinstance(hazard, StepHazard)
         passed, at_steps = hazard.passed(stratum, times), self.variances(stratum)
-        return HazardVariance(*(np.insert(part, 0, 0.0, axis=0)[passed] for part in at_steps))
+        if not len(at_steps.variance):
+            return HazardVariance(np.zeros((len(times), len(self.centre))), np.zeros(len(times)))
+        slopes, variance = (part[passed - 1] for part in at_steps)
+        slopes[passed == 0], variance[passed == 0] = 0.0, 0.0
+        return HazardVariance(slopes, variance)
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the hazard and not its recipe, whose JAX arrays would come back in float32."""

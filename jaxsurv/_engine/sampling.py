@@ -16,10 +16,12 @@ class SamplingDesign(abc.ABC):
 
     Attributes:
         weights: (n,) the case weights, padded with zeros.
+        clusters: (n,) the independent unit that each row is in; None if each is one.
         counts: whether the weights stand for repeated rows.
     """
 
     weights: Array
+    clusters: PyTree
     counts: bool
 
     @property

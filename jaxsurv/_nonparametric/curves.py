@@ -157,7 +157,7 @@ class Curves:
             [1.0, 0.75]
         """
         times, parts = read_prediction_times(times), []
-        refuse_large(10 * len(self._groups), len(times))
+        refuse_large(len(self._groups), len(times), copies=24)
         for curve, (_, rows) in zip(self._by_group(), self._rows.groupby("part"), strict=True):
             passed = np.searchsorted(curve["time"], times, side="right")
             part = pd.DataFrame(

@@ -1,8 +1,9 @@
 """Predictions with intervals, which are symmetric in the log of the cumulative hazard."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from jaxsurv._engine.hazards import SmoothHazard
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.prediction import Predictor, first_crossing, refuse_large
 
-_BLOCK_CELLS = 2**22
+_CELLS = 2**20  # rows times times, at once
+_SMALLEST_BLOCK = 64
+_ROUNDING = 1e-6
 _SMOOTH_GRID = 512
 
 
@@ -27,10 +30,10 @@ class Bands:
     def curves(self, new: Any, times: np.ndarray, labels: pd.Index) -> pd.DataFrame:
         """A row for each row of `new` at each time."""
         index, groups = self._groups(new)
-        refuse_large(10 * len(index), len(times))
+        refuse_large(len(index), len(times), copies=24)
         value, se = np.empty((2, len(index), len(times)))
         for stratum, rows, log_risk, slopes in groups:
-            value[rows], se[rows] = self._log_hazard(stratum, times, log_risk[:, None], slopes)
+            value[rows], se[rows] = self._curve(stratum, times).for_rows(log_risk[:, None], slopes)
         value, se = value.ravel(), se.ravel()
         with np.errstate(over="ignore"):
             hazard, lower, upper = np.exp([value, value - self.z * se, value + self.z * se])
@@ -56,17 +59,12 @@ class Bands:
             times = hazard.natural_times(stratum)
             if isinstance(hazard, SmoothHazard) and len(times) > _SMOOTH_GRID:
                 times = times[np.linspace(0, len(times) - 1, _SMOOTH_GRID).astype(int)]
-            blocks = len(rows) * len(times) // _BLOCK_CELLS + 1
-            for block in np.array_split(np.arange(len(rows)), blocks):
-                value, se = self._log_hazard(stratum, times, log_risk[block, None], slopes[block])
-                for column, wanted in enumerate(np.log(-np.log1p(-probabilities))):
-                    for part, side in enumerate((0, 1, -1)):
-                        past = (value + side * self.z * se if side else value) >= wanted
-                        reached = np.column_stack([past, np.ones(len(block))]).argmax(axis=1)
-                        arguments = stratum, log_risk[block], slopes[block], side, wanted
-                        quantiles[part, rows[block], column] = first_crossing(
-                            hazard, times, reached, partial(self._is_past, *arguments)
-                        )
+            curve = self._curve(stratum, times)
+            for column, wanted in enumerate(np.log(-np.log1p(-probabilities))):
+                for part, side in enumerate((0, 1, -1)):
+                    reached = curve.first_past(log_risk, slopes, side * self.z, wanted)
+                    is_past = partial(self._is_past, stratum, log_risk, slopes, side, wanted)
+                    quantiles[part, rows, column] = first_crossing(hazard, times, reached, is_past)
         table = {
             "row": index.to_flat_index().repeat(len(probabilities)),
             "probability": np.tile(probabilities, len(index)),
@@ -81,33 +79,105 @@ class Bands:
         members = ((code, np.flatnonzero(strata == code)) for code in np.unique(strata))
         return index, ((code, rows, log_risk[rows], slopes[rows]) for code, rows in members)
 
-    def _log_hazard(
-        self, stratum: int, times: np.ndarray, log_risk: np.ndarray, slopes: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The log cumulative hazard and its standard error.
-
-        With a column of log risks they are (rows, times); otherwise each row has its own time.
-        """
+    def _curve(self, stratum: int, times: np.ndarray) -> "_LogHazards":
         baseline = self.predictor.baseline
-        value = log_risk + baseline.hazard.log_cumulative(stratum, times)
+        values = baseline.hazard.log_cumulative(stratum, times)
         if not np.isfinite(self.cov).all():
-            return value, np.full(value.shape, np.nan)
-        errors = baseline.variance_at(stratum, times)
-        weighted = slopes @ self.cov
-        of_rows = np.sum(weighted * slopes, axis=1).reshape(log_risk.shape)
-        of_times = np.sum(errors.slopes @ self.cov * errors.slopes, axis=1) + errors.variance
-        if log_risk.ndim == 2:
-            cross = weighted @ errors.slopes.T
-        else:
-            cross = np.sum(weighted * errors.slopes, axis=1)
-        se = np.sqrt(np.maximum(of_rows + 2 * cross + of_times, 0.0))
-        return value, np.where(value == np.inf, np.nan, se)
+            unknown = np.full((len(times), len(self.cov)), np.nan)
+            return _LogHazards(values, unknown, np.full(len(times), np.nan), self.cov * np.nan)
+        return _LogHazards(values, *baseline.variance_at(stratum, times), self.cov)
 
     def _is_past(
         self, stratum: int, log_risk: Any, slopes: Any, side: int, wanted: float, times: np.ndarray
     ) -> np.ndarray:
-        value, se = self._log_hazard(stratum, times, log_risk, slopes)
+        """With a time for each row."""
+        value, se = self._curve(stratum, times).for_rows(log_risk, slopes)
         return (value + side * self.z * se if side else value) >= wanted
+
+
+@dataclass(frozen=True)
+class _LogHazards:
+    """The log cumulative baseline hazard at some times, with its `HazardVariance`."""
+
+    values: np.ndarray
+    slopes: np.ndarray
+    variance: np.ndarray
+    cov: np.ndarray
+
+    def for_rows(
+        self, log_risk: np.ndarray, slopes: np.ndarray, times: Any = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log cumulative hazard and its standard error, at the places `times`.
+
+        With a column of log risks they are (rows, times); otherwise each row has its own time.
+        """
+        value, weighted, of_baseline = (
+            log_risk + self.values[times],
+            slopes @ self.cov,
+            self.slopes[times],
+        )
+        of_rows = np.sum(weighted * slopes, axis=1).reshape(log_risk.shape)
+        if log_risk.ndim == 2:
+            cross = weighted @ of_baseline.T
+        else:
+            cross = np.sum(weighted * of_baseline, axis=1)
+        of_times = self._squares(of_baseline) + self.variance[times]
+        se = np.sqrt(np.maximum(of_rows + 2 * cross + of_times, 0.0))
+        return value, np.where(value == np.inf, np.nan, se)
+
+    def first_past(
+        self, log_risk: np.ndarray, slopes: np.ndarray, z: float, wanted: float
+    ) -> np.ndarray:
+        """For each row, the first place where `value + z * se` reaches `wanted`, or the end."""
+        if not z:
+            highest = np.maximum.accumulate(np.where(np.isnan(self.values), -np.inf, self.values))
+            return np.searchsorted(highest, wanted - log_risk)
+        reached = np.full(len(log_risk), len(self.values))
+        if np.isnan(self.cov).any():
+            return reached
+        at_once = max(_CELLS // self._block, 1)
+        for first in range(0, len(log_risk), at_once):
+            rows = slice(first, first + at_once)
+            self._search(reached[rows], log_risk[rows, None], slopes[rows], z, wanted)
+        return reached
+
+    def _search(
+        self, reached: np.ndarray, log_risk: np.ndarray, slopes: np.ndarray, z: float, wanted: float
+    ) -> None:
+        """Fill in `reached`. A limit may also fall, so every block that it might cross is read."""
+        starts, peaks, radii = self._blocks
+        most = log_risk + peaks + z * self.for_rows(log_risk, slopes, starts)[1] + abs(z) * radii
+        may_cross = ~(most < wanted - _ROUNDING)
+        for block, start in enumerate(starts):
+            rows = np.flatnonzero(may_cross[:, block] & (reached == len(self.values)))
+            if len(rows):
+                times = slice(start, start + self._block)
+                value, se = self.for_rows(log_risk[rows], slopes[rows], times)
+                past = value + z * se >= wanted
+                reached[rows] = np.where(past.any(1), start + past.argmax(1), len(self.values))
+
+    @property
+    def _block(self) -> int:
+        return max(math.isqrt(len(self.values)), _SMALLEST_BLOCK)
+
+    @cached_property
+    def _blocks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each block's first place, its highest value, and how far a standard error moves in it.
+
+        A standard error is a length, so the triangle inequality gives one bound for all rows.
+        """
+        places = np.arange(len(self.values))
+        starts, first, root = (
+            places[:: self._block],
+            places - places % self._block,
+            self.variance**0.5,
+        )
+        moves = np.abs(self._squares(self.slopes - self.slopes[first])) + (root - root[first]) ** 2
+        peaks, radii = (np.maximum.reduceat(part, starts) for part in (self.values, moves**0.5))
+        return starts, peaks, radii
+
+    def _squares(self, slopes: np.ndarray) -> np.ndarray:
+        return np.einsum("tp,tp->t", slopes @ self.cov, slopes)
 
 
 def read_probabilities(given: Any) -> np.ndarray:

@@ -10,18 +10,17 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._data.design import Design
-from jaxsurv._data.messages import listing, refuse_rows
+from jaxsurv._data.messages import counted, listing, refuse_rows
 from jaxsurv._data.study import read_offset, read_strata
 from jaxsurv._data.tables import as_table, select
 from jaxsurv._engine.hazards import Baseline, Hazard, SmoothHazard
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.memory import require_memory
 from jaxsurv._runtime.padding import pad_with_zeros, padded_length
 from jaxsurv.core import Rows
 from jaxsurv.core._precision import standard_settings
 from jaxsurv.core._relative_risk import RelativeRisk, log_relative_risk
-
-MAX_PREDICTIONS = 500_000_000
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Predictor:
 
     def cumulative_hazards(self, new: Any, times: np.ndarray, labels: pd.Index) -> pd.DataFrame:
         index, _, _, strata, log_risk = self.risks_of(new)
-        refuse_large(len(index), len(times))
+        refuse_large(len(index), len(times), copies=3)
         result = np.empty((len(index), len(times)))
         for stratum in np.unique(strata):
             rows = strata == stratum
@@ -152,12 +151,13 @@ def _reaches(curve: Callable[[Any], Any], wanted: np.ndarray, times: np.ndarray)
     return curve(times) >= wanted
 
 
-def refuse_large(rows: int, times: int) -> None:
-    if rows * times > MAX_PREDICTIONS:
-        raise DataError(
-            f"These rows at {times:,} times make {rows * times:,} numbers; the limit is "
-            f"{MAX_PREDICTIONS:,}. Ask for fewer times, or for a part of the rows at a time."
-        )
+def refuse_large(rows: int, times: int, copies: int) -> None:
+    """Of work that holds so many `copies` of a float for each row at each time."""
+    require_memory(
+        8 * copies * rows * times,
+        f"{counted(rows, 'curve')} at {counted(times, 'time')}",
+        "Ask for fewer times, or for a part of the rows at a time.",
+    )
 
 
 def read_prediction_times(times: Any) -> np.ndarray:

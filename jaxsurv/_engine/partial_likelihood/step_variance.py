@@ -53,11 +53,13 @@ def from_influence(
 ) -> HazardVariances:
     """The sandwich of each subject's influence: direct, and by way of everything estimated.
 
+    It suits any steps, but takes a pass over all rows for each, so it interpolates between knots.
+
     Args:
         log_steps: a pytree function of `(params, weights, inputs)` that gives each term's.
     """
     slots, width = events.tie_groups(), len(params)
-    most = int(np.clip(_WORK // len(sampling.weights), _FEWEST_KNOTS, _MOST_KNOTS))
+    most = most_passes(len(sampling.weights))
 
     def of_stratum(stratum: int) -> HazardVariance:
         is_member = events.stratum == stratum
@@ -78,6 +80,11 @@ def from_influence(
         return between_knots(at_knots, knots, count)
 
     return functools.cache(of_stratum)
+
+
+def most_passes(rows: int) -> int:
+    """How many passes over the rows a stratum's variance may take."""
+    return int(np.clip(_WORK // rows, _FEWEST_KNOTS, _MOST_KNOTS))
 
 
 def choose_knots(count: int, most: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -12,9 +12,10 @@ from jax import Array
 from jaxsurv._engine.column_padding import PaddedObjective
 from jaxsurv._engine.covariance import Influences
 from jaxsurv._engine.episodes import Episodes, OverEpisodes
-from jaxsurv._engine.hazards import HazardVariances, StepHazard
+from jaxsurv._engine.hazards import HazardVariance, HazardVariances, StepHazard
 from jaxsurv._engine.partial_fit import PartialFit
 from jaxsurv._engine.partial_likelihood import step_variance
+from jaxsurv._engine.partial_likelihood.step_sandwich import step_sandwich
 from jaxsurv._engine.settings import Settings
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv.core._objective import PyTree
@@ -49,9 +50,23 @@ def step_variances(
         return step_variance.from_information(events, log_steps[events.term], slopes, of_ties)
     parameters = None if model is None else model.parameters
     steps = jax.tree_util.Partial(_Steps(partial_fit.objective), partial_fit.data, parameters)
-    return step_variance.from_influence(
-        steps, partial_fit.params, model, partial_fit.sampling, influences(), events
+    sampling, of_coefficients = partial_fit.sampling, influences()
+    at_knots = step_variance.from_influence(
+        steps, partial_fit.params, model, sampling, of_coefficients, events
     )
+    if partial_fit.data.owner is not None:
+        return at_knots
+    most = step_variance.most_passes(len(sampling.weights))
+    with np.errstate(all="ignore"):
+        if (sandwich := step_sandwich(partial_fit, of_coefficients, most)) is None:
+            return at_knots
+
+    @cache
+    def of_stratum(stratum: int) -> HazardVariance:
+        with np.errstate(all="ignore"):
+            return sandwich.of_stratum(stratum) or at_knots(stratum)
+
+    return of_stratum
 
 
 def _padded(partial_fit: PartialFit) -> tuple[PaddedObjective, tuple[PyTree, ...]]:

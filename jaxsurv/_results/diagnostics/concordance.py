@@ -24,22 +24,17 @@ def concordance(fit: FittedModel) -> pd.Series:
     if not np.isfinite(risks).all():
         raise DataError("The fitted relative risk is not positive at some recorded covariates.")
     ranks = _ranks(risks)
-    origin = 0 * ranks if study.strata is None else study.strata * (2 * len(outcome.times) + 2)
+    span, event = 2 * len(outcome.times) + 2, outcome.event
+    origin = 0 * ranks if study.strata is None else study.strata * span
     # On this scale a row is compared with the events strictly between its two ends.
-    leaves = origin + 2 * outcome.stop_rank + ~outcome.event
+    leaves = origin + 2 * outcome.stop_rank + ~event
     enters = origin + (-1 if outcome.start_rank is None else 2 * outcome.start_rank + 1)
-    event = outcome.event
 
-    ends, signed = np.append(leaves, enters), np.append(weights, -weights)
+    ends = leaves, ranks, weights
+    if outcome.start_rank is not None:  # a row that has yet to enter cancels out
+        ends = np.append(leaves, enters), np.tile(ranks, 2), np.append(weights, -weights)
     as_event = np.zeros((3, len(weights)))
-    as_event[:, event] = _totals(
-        ends,
-        np.tile(ranks, 2),
-        signed,
-        leaves[event],
-        ends.max() + 1 + 0 * leaves[event],
-        ranks[event],
-    )
+    as_event[:, event] = _totals(*ends, leaves[event], origin[event] + span - 1, ranks[event])
     as_survivor = _totals(leaves[event], ranks[event], weights[event], enters, leaves, ranks)[::-1]
     concordant, tied, discordant = pairs = as_event @ weights
     if not pairs.sum() > 1e-9 * weights.min() ** 2:
@@ -75,19 +70,23 @@ def _totals(
     The entries are split by one bit of their rank at a time, from the highest, and each query's
     range follows the half that has its own bit (a wavelet matrix).
     """
-    order = np.argsort(keys)
-    keys, ranks, weights = keys[order], ranks[order], weights[order]
-    ends = np.stack([np.searchsorted(keys, after, side="right"), np.searchsorted(keys, before)])
+    order, by_key = np.argsort(keys), np.argsort(after + before)  # queries in order stay in cache
+    keys, ranks, weights, wanted = keys[order], ranks[order], weights[order], wanted[by_key]
+    ends = np.stack([keys.searchsorted(after[by_key], "right"), keys.searchsorted(before[by_key])])
+    sums, lows = np.zeros(len(keys) + 1), np.zeros(len(keys) + 1, int)
 
-    def within(values: np.ndarray) -> np.ndarray:
-        return np.diff(np.append(0, np.cumsum(values))[ends], axis=0)[0]
+    def within(values: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        np.cumsum(values, out=sums[1 : len(values) + 1])
+        return sums.take(ends[1]) - sums.take(ends[0])
 
-    total, below = within(weights), np.zeros(len(wanted))
+    total, below = within(weights, ends), np.zeros(len(wanted))
     for bit in reversed(range(int(max(ranks.max(), wanted.max())).bit_length())):
-        is_low, is_high = (ranks >> bit) & 1 == 0, (wanted >> bit) & 1 == 1
-        below += is_high * within(weights * is_low)
-        lows = np.append(0, np.cumsum(is_low))
-        ends = np.where(is_high, lows[-1] + ends - lows[ends], lows[ends])
-        ranks, weights = (np.append(part[is_low], part[~is_low]) for part in (ranks, weights))
-    equal = within(weights)
-    return np.stack([below, equal, total - below - equal])
+        is_low, is_high = ranks & (1 << bit) == 0, wanted & (1 << bit) != 0
+        np.cumsum(is_low, out=lows[1:])
+        order = np.append(np.flatnonzero(is_low), np.flatnonzero(~is_low))
+        ranks, weights, in_low = ranks.take(order), weights.take(order), lows.take(ends)
+        below += is_high * within(weights[: lows[-1]], in_low)
+        ends = in_low + is_high * (lows[-1] + ends - 2 * in_low)
+    equal, totals = within(weights, ends), np.empty((3, len(wanted)))
+    totals[:, by_key] = below, equal, total - below - equal
+    return totals

@@ -20,9 +20,11 @@ from jaxsurv._engine.solving import influences_of, slopes_at, solution_at
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.model import FittedModel
 from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.memory import require_memory
 from jaxsurv.core._objective import Objective, PyTree
 
 KINDS = ("martingale", "score", "schoenfeld", "dfbeta")
+_COPIES = 5  # of the result, that are held at once on the way to it
 
 
 def residuals(fit: FittedModel, kind: str) -> pd.Series | pd.DataFrame:
@@ -44,6 +46,12 @@ def residuals(fit: FittedModel, kind: str) -> pd.Series | pd.DataFrame:
         raise DataError(
             f"The method {fit.method!r}{rule} has no {kind} residuals; it has {others}."
         )
+    width = 1 if kind == "martingale" else len(names if solved is None else solved.params)
+    require_memory(
+        8 * _COPIES * rows * width,
+        f"The {kind} residuals",
+        "Take them from a fit to a sample of the rows.",
+    )
     with fit._on_device():
         partial_fit = estimation.partial_fit() if estimation.partial_fit else None
         if kind == "martingale":
