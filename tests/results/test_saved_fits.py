@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxsurv as js
 from jaxsurv._data.files.table_formats import as_csv
-from jaxsurv._results.saving.fits import _checksum
+from jaxsurv._results.saving.fits import _as_texts, _checksum
 from tests import REFERENCE
 from tests.results import stored
 from tests.results.test_against_r import PATIENTS, VET, VETERAN, model
@@ -207,7 +207,7 @@ def test_a_formula_outside_the_grammar_is_refused(name, term, tmp_path):
     marker = tmp_path / "marker"
     content["design"]["formula"] = f"Surv(time, event) ~ {term.format(marker=marker)}"
     content["design"]["columns"] += ["age", "trt", "karno", "event"]
-    content["checksum"] = _checksum(content)
+    content["checksum"] = _checksum(_as_texts(content))
     (tmp_path / "fit.json").write_text(json.dumps(content))
     with pytest.raises(js.DataError, match=r"cannot hold|unknown function|too large"):
         js.load(tmp_path / "fit.json")

@@ -10,9 +10,11 @@ import pandas as pd
 from jaxsurv._data.study import Study
 from jaxsurv._engine.hazards import Baseline, Hazard, HazardVariance, SmoothHazard, StepHazard
 from jaxsurv._outcomes.visits.hazards import VisitHazard
+from jaxsurv._runtime.memory import require_memory
 from jaxsurv.core._baselines import Piecewise, Spline, SplineKnots, Weibull
 
 _POOLED_EVENTS = 10
+_BYTES_TO_WRITE = 130  # for each number, in lists and then in copies of the text
 _STEPS = ("strata", "times", "log_values")
 _VISITS = (*_STEPS, "shown", "blind", "roots", "covariance", "slack", "days", "dates")
 
@@ -35,6 +37,11 @@ def describe_baseline(
         }
     assert isinstance(hazard, StepHazard)
     steps, width = len(hazard.times), len(baseline.centre)
+    require_memory(
+        _BYTES_TO_WRITE * steps * (width + 4),
+        f"Saving a baseline of {steps:,} steps",
+        "Round the times, which leaves fewer.",
+    )
     at_steps = HazardVariance(np.full((steps, width), np.nan), np.full(steps, np.nan))
     if has_variance:
         at_steps = HazardVariance(
@@ -60,18 +67,25 @@ def _pooled(slopes: np.ndarray, hazard: StepHazard, study: Study) -> np.ndarray:
     for stratum, event_times in pd.Series(times).groupby(strata + np.zeros(len(times), int)):
         rows = hazard.rows_of(stratum)
         logs, exact = hazard.log_values[rows], slopes[rows]
-        passed, start = np.searchsorted(np.sort(event_times), hazard.times[rows], side="right"), 0
-        while start < len(logs):
-            end = np.searchsorted(passed, (passed[start - 1] if start else 0) + _POOLED_EVENTS)
-            if end >= len(logs) or passed[-1] - passed[end] < _POOLED_EVENTS:
-                end = len(logs) - 1
-            # A slope is a mean over the cumulative hazard so far, of which this much is older.
-            with np.errstate(all="ignore"):
-                older = np.exp((logs[start - 1] if start else -np.inf) - logs[start : end + 1])
-                share = np.nan_to_num((older - older[-1]) / (1 - older[-1]))[:, None]
-            result[rows][start : end + 1] = exact[end] + share * (exact[start - 1] - exact[end])
-            start = int(end) + 1
+        ends = _block_ends(np.searchsorted(np.sort(event_times), hazard.times[rows], side="right"))
+        block = np.searchsorted(ends, np.arange(len(logs)))
+        end, before = ends[block], np.append(-1, ends)[block]
+        # A slope is a mean over the cumulative hazard so far, of which this much is older.
+        with np.errstate(all="ignore"):
+            older = np.exp(np.append(logs, -np.inf)[before] - logs)
+            share = np.nan_to_num((older - older[end]) / (1 - older[end]))[:, None]
+        result[rows] = exact[end] + share * (exact[before] - exact[end])
     return result
+
+
+def _block_ends(passed: np.ndarray) -> np.ndarray:
+    """The last step of each block, from the number of events up to each step."""
+    counts = np.append(0, passed)
+    end_from, ends = np.searchsorted(passed, counts + _POOLED_EVENTS).tolist(), [-1]
+    latest = np.searchsorted(passed, counts[-1] - _POOLED_EVENTS, side="right") - 1
+    while (end := end_from[ends[-1] + 1]) <= latest:
+        ends.append(end)
+    return np.array([*ends[1:], len(passed) - 1])
 
 
 def restore_baseline(stored: Mapping[str, Any], strata: int, width: int) -> Baseline:

@@ -44,14 +44,15 @@ def save_fit(fit: FittedModel, path: str | os.PathLike[str], exact: bool) -> Non
         "fit": _describe(fit._with_arrays, exact),
         "naive": None if fit.naive is fit else _describe(fit.naive._with_arrays, exact),
     }
-    stored["checksum"] = _checksum(stored)
-    text, risk = json.dumps(stored, allow_nan=False), fit._predictor.relative_risk
+    texts, risk = _as_texts(stored), fit._predictor.relative_risk
+    texts["checksum"] = json.dumps(_checksum(texts))
     try:
         # No file is written that could not be loaded.
-        _restore_both(json.loads(text), risk if callable(risk) else None, lambda *_: FittedModel)
+        _restore_both(stored, risk if callable(risk) else None, lambda *_: FittedModel)
     except (LookupError, TypeError, ValueError) as problem:
         raise DataError(f"This fit cannot be saved: {problem}") from None
-    write_atomically(path, text.encode() + b"\n")
+    entries = ", ".join(f'"{key}": {text}' for key, text in texts.items())
+    write_atomically(path, f"{{{entries}}}\n".encode())
 
 
 def load_fit(path: str | os.PathLike[str], relative_risk: Any, type_of: TypeOf) -> FittedModel:
@@ -72,7 +73,7 @@ def load_fit(path: str | os.PathLike[str], relative_risk: Any, type_of: TypeOf) 
         )
     try:
         has_checksum = stored["version"] > 1 or "checksum" in stored
-        if has_checksum and stored.get("checksum") != _checksum(stored):
+        if has_checksum and stored.get("checksum") != _checksum(_as_texts(stored)):
             raise DataError(
                 "It was changed or damaged after it was saved: its contents do not match its "
                 "checksum. Use another copy, or save the fit again."
@@ -92,11 +93,16 @@ def load_fit(path: str | os.PathLike[str], relative_risk: Any, type_of: TypeOf) 
         raise DataError(f"The saved fit {name} is damaged: {reason}.") from None
 
 
-def _checksum(stored: Mapping[str, Any]) -> str:
+def _as_texts(stored: Mapping[str, Any]) -> dict[str, str]:
+    """Each entry in one fixed form. Writing out a long baseline is slow, so it is done once."""
+    write = partial(json.dumps, sort_keys=True, separators=(",", ":"), allow_nan=False)
+    return {key: write(value) for key, value in stored.items() if key != "checksum"}
+
+
+def _checksum(texts: Mapping[str, str]) -> str:
     """Of the contents, so that spacing, line ends and the order of keys do not matter."""
-    contents = {key: value for key, value in stored.items() if key != "checksum"}
-    text = json.dumps(contents, sort_keys=True, separators=(",", ":"))
-    return f"sha256:{hashlib.sha256(text.encode()).hexdigest()}"
+    entries = ",".join(f"{json.dumps(key)}:{texts[key]}" for key in sorted(texts))
+    return f"sha256:{hashlib.sha256(f'{{{entries}}}'.encode()).hexdigest()}"
 
 
 def _describe(fit: FittedModel, exact: bool) -> dict[str, Any]:
