@@ -114,7 +114,6 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         time_commands(wilms, Path(folder), repeats)
 
-    os.environ["JAXSURV_CACHE"] = "off"
     misclassified = js.Misclassified("instit", sensitivity=0.72, specificity=0.98)
     for name, error in (("Cox", None), ("corrected score", misclassified)):
         counts = compilations_over_sizes(wilms, FORMULA, error)

@@ -2,7 +2,6 @@
 
 import functools
 import gc
-import os
 import sys
 from typing import Annotated, Any
 
@@ -36,22 +35,12 @@ def main() -> None:
     if sys.argv[1:] == ["--help"]:
         print(_HELP)
         return
-    if not os.environ.get("JAXSURV_CACHE"):
-        os.environ["JAXSURV_CACHE"] = _default_cache()
     # Importing and tracing make many objects that live on, so looking for garbage is mostly wasted.
     gc.set_threshold(200_000, 50, 100)
     try:
         _application()(prog_name="jaxsurv")
     finally:
         gc.freeze()  # spares the search at exit
-
-
-def _default_cache() -> str:
-    """The user's folder for compiled programs, or "off" for a user who has no home."""
-    for base in (os.environ.get("XDG_CACHE_HOME", ""), os.path.expanduser("~/.cache")):
-        if os.path.isabs(base):
-            return os.path.join(base, "jaxsurv")
-    return "off"
 
 
 @functools.cache

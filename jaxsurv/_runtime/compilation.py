@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxsurv._runtime import compiler_options, program_cache, program_files
+from jaxsurv._runtime import compiler_options, program_cache
 
 
 def compiled(
@@ -39,7 +39,6 @@ def compiled(
             fixed = {place: item for place, item in enumerate(arguments) if place in static}
             traced = tuple(item for place, item in enumerate(arguments) if place not in static)
             program = program_cache.find(
-                program_files.chosen_folder(),
                 function,
                 (for_parts, fixed),
                 traced,

@@ -1,6 +1,5 @@
 """Choose how hard XLA works on a program. The choice follows from the program alone."""
 
-import functools
 import math
 from typing import Any
 
@@ -14,6 +13,7 @@ _USUAL = _ALWAYS | {"xla_cpu_use_fusion_emitters": False}
 _UNOPTIMISED = _USUAL | {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,  # one piece is quicker to link and to load
 }
 # Where every core has a part to itself, a program that shares out its own work only waits.
 _FOR_PARTS = _ALWAYS | {
@@ -24,10 +24,13 @@ _FOR_PARTS = _ALWAYS | {
 _LITTLE_WORK = 2**14
 _USUAL_STEPS = 10  # of a loop whose length is not known
 
+_unknown: set[str] = set()  # the options that this XLA has refused
+
 
 def compile_traced(traced: jax.stages.Traced, *, for_parts: bool) -> jax.stages.Compiled:
     """Compile with those of the fitting options that this version of XLA knows."""
     options = _FOR_PARTS if for_parts else _UNOPTIMISED if does_little_work(traced) else _USUAL
+    options = {name: value for name, value in options.items() if name not in _unknown}
     lowered = traced.lower()
     try:
         return lowered.compile(options)
@@ -35,6 +38,7 @@ def compile_traced(traced: jax.stages.Traced, *, for_parts: bool) -> jax.stages.
         known = {name: value for name, value in options.items() if _is_known(name, value)}
         if known == options:
             raise
+    _unknown.update(options.keys() - known.keys())
     return lowered.compile(known)
 
 
@@ -66,7 +70,6 @@ def _count(jaxpr: Any) -> tuple[int, int]:
     return operations, numbers
 
 
-@functools.cache
 def _is_known(name: str, value: Any) -> bool:
     """Asked only once XLA has refused a program, since asking is a compilation too."""
     try:

@@ -11,23 +11,26 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
 from jaxsurv._runtime import loaded_programs, program_files, program_keys
 
+# Loading rests on jaxlib's internals, and where those differ it can crash rather than raise.
+_KNOWN_VERSIONS = ("0.10.", "0.11.", "0.12.")
+
 
 def find(
-    folder: Path | None,
     function: Any,
     constants: tuple[bool, dict[int, Any]],
     arguments: Any,
     build: Callable[[bool], Compiled],
 ) -> Compiled | None:
-    """The program from memory, from `folder` or from `build`; None if `jit` must take the call."""
+    """The program from memory, from disk or from `build`; None if `jit` must take the call."""
 
     def supply() -> Compiled:
+        folder = program_files.chosen_folder() if knows_jax() else None
         if folder is None or (key := _key(function, constants, arguments)) is None:
             return build(False)
         program = _load(folder, key, arguments)
@@ -39,6 +42,11 @@ def find(
     for_parts, fixed = constants
     call = (function, for_parts, *fixed.items(), *map(type, fixed.values()))
     return loaded_programs.find(call, arguments, supply)
+
+
+def knows_jax() -> bool:
+    """Whether keeping programs has been tried with this version of JAX."""
+    return all(library.__version__.startswith(_KNOWN_VERSIONS) for library in (jax, jaxlib))
 
 
 def _key(function: Any, constants: Any, arguments: Any) -> str | None:
@@ -53,6 +61,8 @@ def _load(folder: Path, key: str, arguments: Any) -> Compiled | None:
     if content is None:
         return None
     try:
+        from jax.experimental import serialize_executable
+
         _link_lapack()
         executable, results = pickle.loads(content)
         device = program_keys.device()
@@ -66,6 +76,8 @@ def _load(folder: Path, key: str, arguments: Any) -> Compiled | None:
 def _save(folder: Path, key: str, program: Compiled) -> None:
     # Some programs cannot be serialised, such as those that call back into Python.
     with contextlib.suppress(Exception):
+        from jax.experimental import serialize_executable
+
         executable, _, results = serialize_executable.serialize(program)
         program_keys.describe(results)  # so that loading needs nothing from outside the package
         devices = program.runtime_executable().local_devices()  # type: ignore[union-attr]

@@ -7,6 +7,7 @@ import logging
 import os
 import re
 import stat
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,11 +18,21 @@ _OWN_NAME = re.compile(r"[0-9a-f]{64}\.(program|[0-9a-f]{16}\.unfinished)")
 
 
 def chosen_folder() -> Path | None:
-    """The folder that JAXSURV_CACHE names. There is none where ownership cannot be checked."""
+    """That of JAXSURV_CACHE, or else the user's. None where ownership cannot be checked."""
     name = os.environ.get("JAXSURV_CACHE", "")
-    if name.lower() in ("", "off") or os.name != "posix":
+    if name.lower() == "off" or os.name != "posix":
         return None
-    return Path(os.path.expanduser(name))
+    if name:
+        return Path(os.path.expanduser(name))
+    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
+    bases = os.environ.get("XDG_CACHE_HOME", ""), os.path.expanduser(usual)
+    return next((Path(base, "jaxsurv") for base in bases if os.path.isabs(base)), None)
+
+
+def sizes(folder: Path) -> list[int]:
+    """The bytes of each kept program. Raises PermissionError if the folder is not safe."""
+    with _entered(folder) as inside:
+        return [size for _, size, _ in _listing(inside)]
 
 
 def read(folder: Path, key: str) -> bytes | None:
@@ -95,15 +106,20 @@ def _checksum(key: str, content: bytes) -> bytes:
     return hashlib.sha256(key.encode() + content).digest()
 
 
-def _trim(inside: int) -> None:
-    """Remove the least recently used files beyond the limit. Others may be doing the same."""
+def _listing(inside: int) -> list[tuple[int, int, str]]:
+    """The time of last use, the size and the name of each of our files."""
     files = []
     for name in filter(_OWN_NAME.fullmatch, os.listdir(inside)):
         with contextlib.suppress(OSError):
             status = os.stat(name, dir_fd=inside, follow_symlinks=False)
             files.append((status.st_mtime_ns, status.st_size, name))
+    return files
+
+
+def _trim(inside: int) -> None:
+    """Remove the least recently used files beyond the limit. Others may be doing the same."""
     total = 0
-    for _, size, name in sorted(files, reverse=True):
+    for _, size, name in sorted(_listing(inside), reverse=True):
         total += size
         if total > _MOST_BYTES:
             with contextlib.suppress(OSError):

@@ -20,10 +20,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax.tree_util import Partial, PyTreeDef
-from jaxlib import xla_client
 
 import jaxsurv_kernels
 from jaxsurv._runtime.cores import cores
+from jaxsurv.core._blocks import blocks_for
 
 _PACKAGES = {
     "jaxsurv": Path(__file__).parents[1],
@@ -137,7 +137,7 @@ def _settings() -> Any:
         raise NoKey("a mesh")
     if any(settings[name] for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")):
         raise NoKey("debugging")
-    return sorted(settings.items())
+    return sorted(settings.items()), blocks_for.value
 
 
 @functools.cache
@@ -160,6 +160,8 @@ def _version(library: str) -> str:
 
 def _processor() -> Any:
     """XLA's description of its target, and the system's own where there is one."""
+    from jaxlib import xla_client
+
     lines = set()
     with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as file:
         lines = {line for line in file if line.startswith(_PROCESSOR_FIELDS)}

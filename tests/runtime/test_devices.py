@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxsurv as js
 import jaxsurv_kernels as kernels
 from jaxsurv import core
-from jaxsurv._runtime import program_cache, program_files
+from jaxsurv._runtime import program_cache
 from jaxsurv.core._blocks import blocks_for
 from jaxsurv_kernels import _labels, _scans
 from jaxsurv_kernels._double_sums import log_sum_of_decays
@@ -149,7 +149,7 @@ QUICK = ("cox", "misclassified corrected-score", "test", "weighted risk sets", "
 def test_each_estimator_lowers_for_cuda_with_no_host_callback(name, monkeypatch):
     """Every program is lowered, up to the one that solves for the coefficients."""
 
-    def lower(folder, function, constants, traced, build):
+    def lower(function, constants, traced, build):
         text = lowered_program(function, constants[1], traced)
         if function is core.derivatives:  # one fit steps on the host, but a batch does not
             text = lowered_program(core.maximize, constants[1], traced)
@@ -157,7 +157,6 @@ def test_each_estimator_lowers_for_cuda_with_no_host_callback(name, monkeypatch)
         if "cusolver_syevd" in text and "stablehlo.while" in text and not is_of_error:
             raise Solved
 
-    monkeypatch.setattr(program_files, "chosen_folder", lambda: "anywhere")
     monkeypatch.setattr(program_cache, "find", lower)
     formula, data, options = ESTIMATORS[name]
     with pytest.raises(Solved):
@@ -168,12 +167,11 @@ def test_each_estimator_lowers_for_cuda_with_no_host_callback(name, monkeypatch)
 def test_the_passes_over_a_large_cohort_lower_for_cuda(monkeypatch):
     lowered = set()
 
-    def lower(folder, function, constants, traced, build):
+    def lower(function, constants, traced, build):
         if function.__name__ not in lowered:
             lowered.add(function.__name__)
             lowered_program(function, constants[1], traced)
 
-    monkeypatch.setattr(program_files, "chosen_folder", lambda: "anywhere")
     monkeypatch.setattr(program_cache, "find", lower)
     data = cohorts.subjects(8, 70_000).assign(event=lambda own: own.time < 1)
     js.fit(FORMULA, data, error=LABELLED)

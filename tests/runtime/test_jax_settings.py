@@ -97,9 +97,9 @@ from jaxsurv.scenarios import MeasurementError
 find, used = program_cache.find, set()
 
 
-def watched(folder, function, *rest):
+def watched(function, *rest):
     def call(*arguments):
-        result = find(folder, function, *rest)(*arguments)
+        result = find(function, *rest)(*arguments)
         arrays = [own for own in jax.tree.leaves(result) if isinstance(own, jax.Array)]
         used.update((function.__name__, own.id) for array in arrays for own in array.devices())
         return result

@@ -92,7 +92,7 @@ def test_a_program_is_loaded_until_its_surroundings_change(toy, monkeypatch):
     assert [compiles(toy), compiles(toy)] == [True, False]
     for change in (
         lambda: toy.source.write_text(SOURCE + "\n"),
-        lambda: monkeypatch.setattr(jax, "__version__", "another"),
+        lambda: monkeypatch.setattr(jax, "__version__", jax.__version__ + ".post1"),
         lambda: monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_min_max=false"),
         lambda: monkeypatch.setattr(program_keys, "_processor", lambda: "another"),
     ):
@@ -260,9 +260,36 @@ def test_a_folder_that_cannot_be_written_is_harmless(toy, folder, monkeypatch):
 
 
 def test_off(monkeypatch):
-    for name in ("off", "OFF", ""):
+    for name in ("off", "OFF"):
         monkeypatch.setenv("JAXSURV_CACHE", name)
         assert program_files.chosen_folder() is None
+
+
+def test_the_default_folder_is_the_platforms(monkeypatch, tmp_path):
+    monkeypatch.setenv("JAXSURV_CACHE", "")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "chosen"))
+    assert program_files.chosen_folder() == tmp_path / "chosen" / "jaxsurv"
+    monkeypatch.setenv("XDG_CACHE_HOME", "relative")
+    for platform, base in (("linux", ".cache"), ("darwin", "Library/Caches")):
+        monkeypatch.setattr(sys, "platform", platform)
+        assert program_files.chosen_folder() == tmp_path / base / "jaxsurv"
+    monkeypatch.setattr(os.path, "expanduser", lambda path: path)  # a user who has no home
+    assert program_files.chosen_folder() is None
+
+
+def test_an_unknown_jax_only_compiles(toy, folder, monkeypatch):
+    monkeypatch.setattr(jax, "__version__", "0.100.0")
+    assert [compiles(toy), compiles(toy)] == [True, True]
+    assert not folder.exists()
+
+
+def test_a_loaded_program_is_found_without_a_digest(toy, monkeypatch):
+    toy.scaled(2, VALUES)
+    monkeypatch.setattr(program_files, "chosen_folder", None)
+    with compilations() as counts:
+        assert toy.scaled(2, VALUES + 1)["scaled"].tolist() == [2, 4, 6]
+    assert not counts
 
 
 def test_the_least_recently_used_go_first(folder, monkeypatch):

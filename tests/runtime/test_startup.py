@@ -81,20 +81,15 @@ def test_a_second_process_compiles_nothing(error, hazard_ratio, wilms, tmp_path)
     assert int(second.stderr.split()[-1]) == 0
     assert second.stdout == first.stdout
     assert round(math.exp(json.loads(second.stdout)["coef"]["instit"]), 3) == hazard_ratio
-    assert (tmp_path / ".cache" / "jaxsurv").stat().st_mode & 0o777 == 0o700
+    assert next(tmp_path.rglob("jaxsurv")).stat().st_mode & 0o777 == 0o700
 
 
-def test_the_library_writes_nothing_and_changes_no_setting(tmp_path):
-    python(LIBRARY, home=tmp_path)
+@pytest.mark.skipif(os.name != "posix", reason="programs are kept on POSIX systems only")
+def test_the_library_keeps_programs_unless_told_not_to_and_changes_no_setting(tmp_path):
+    python(f"import os; os.environ['JAXSURV_CACHE'] = 'off'{LIBRARY}", home=tmp_path)
     assert not list(tmp_path.iterdir())
-
-
-def test_the_default_folder(monkeypatch, tmp_path):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert _cli._default_cache() == str(tmp_path / "jaxsurv")
-    monkeypatch.setenv("XDG_CACHE_HOME", "relative")
-    monkeypatch.setattr(os.path, "expanduser", lambda path: path)
-    assert _cli._default_cache() == "off"
+    python(LIBRARY, home=tmp_path)
+    assert len(list(tmp_path.rglob("jaxsurv/*.program"))) == 1
 
 
 def test_twenty_sizes_compile_at_most_three_times(wilms):
