@@ -1,8 +1,8 @@
 """What follows a fit, in time and memory, as a multiple of the repeated fit.
 
-Run `python -m bench.after_fit [MODEL ...] [--rows N] [--untied] [--only STEP ...]`. A step's
-first call compiles, and works out what the fit put off. Later steps reuse that, so use --only to
-see one alone. The peak is the whole process's during the step.
+Run `python -m bench.after_fit [MODEL ...] [--rows N] [--untied] [--strata N] [--only STEP ...]`.
+A step's first call compiles, and works out what the fit put off. Later steps reuse that, so use
+--only to see one alone. The peak is the whole process's during the step.
 """
 
 import argparse
@@ -74,11 +74,12 @@ def main() -> None:
     add_names(parser, "models", ERRORS, "all")
     parser.add_argument("--rows", type=positive, default=500_000)
     parser.add_argument("--untied", action="store_true", help="the default is whole days")
+    parser.add_argument("--strata", type=int, default=0)
     parser.add_argument("--only", nargs="+", metavar="STEP", help="by the names that are printed")
     options = parser.parse_args()
     # Advice on bias, such as that events are not rare, has no bearing on the time.
     warnings.simplefilter("ignore", js.FitWarning)
-    case = Case(round(options.rows), whole_days=not options.untied)
+    case = Case(round(options.rows), whole_days=not options.untied, strata=options.strata)
     table = case.table()
 
     print(f"{case}\n{'':<26}{'first':>10}{'repeated':>10}{'/ fit':>8}{'peak':>11}")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxsurv._engine.hazards import SmoothHazard
 from jaxsurv._exceptions import DataError
-from jaxsurv._results.prediction import Predictor, first_crossing, refuse_large
+from jaxsurv._results.prediction import Predictor, first_crossing, members_of, refuse_large
 
 _CELLS = 2**20  # rows times times, at once
 _SMALLEST_BLOCK = 64
@@ -76,7 +76,7 @@ class Bands:
         """For each stratum: its rows of `new`, their log risks, and the slopes of those."""
         index, matrix, offset, strata, log_risk = self.predictor.risks_of(new)
         slopes = self.predictor.log_risk_slopes(matrix, offset)
-        members = ((code, np.flatnonzero(strata == code)) for code in np.unique(strata))
+        members = members_of(strata)
         return index, ((code, rows, log_risk[rows], slopes[rows]) for code, rows in members)
 
     def _curve(self, stratum: int, times: np.ndarray) -> "_LogHazards":

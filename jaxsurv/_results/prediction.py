@@ -1,6 +1,6 @@
 """A fitted model applied to new rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -37,8 +37,7 @@ class Predictor:
         index, _, _, strata, log_risk = self.risks_of(new)
         refuse_large(len(index), len(times), copies=3)
         result = np.empty((len(index), len(times)))
-        for stratum in np.unique(strata):
-            rows = strata == stratum
+        for stratum, rows in members_of(strata):
             log_hazard = log_risk[rows, None] + self.baseline.hazard.log_cumulative(stratum, times)
             with np.errstate(over="ignore"):
                 result[rows] = np.exp(log_hazard)
@@ -47,8 +46,8 @@ class Predictor:
     def median(self, new: Any) -> pd.Series:
         index, _, _, strata, log_risk = self.risks_of(new)
         hazard, result = self.baseline.hazard, np.full(len(index), np.nan)
-        for stratum in np.unique(strata):
-            rows, times = strata == stratum, hazard.natural_times(stratum)
+        for stratum, rows in members_of(strata):
+            times = hazard.natural_times(stratum)
             wanted = np.log(np.log(2)) - log_risk[rows]
             curve = partial(hazard.log_cumulative, stratum)
             reached = np.searchsorted(curve(times), wanted)
@@ -130,6 +129,13 @@ class Predictor:
         ]
         with standard_settings():
             return np.asarray(function(self.relative_risk, self.coef, Rows(*rows)))[: len(matrix)]
+
+
+def members_of(strata: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each stratum that occurs, with its rows."""
+    order = np.argsort(strata, kind="stable")
+    codes, firsts = np.unique(strata[order], return_index=True)
+    return zip(codes, np.split(order, firsts)[1:], strict=True)
 
 
 def first_crossing(

@@ -27,6 +27,7 @@ from jaxsurv.core._cohort import term_weights
 from jaxsurv.core._objective import PyTree
 
 _MOST_CANCELLING = 1e8  # the terms of a variance over the variance itself
+_SMALL_VARIANCE = 1e-6  # of a log hazard; a stratum that is one cluster may have none
 _NEGLIGIBLE = 1e-9  # the share of the error's part that may be missed
 
 
@@ -81,7 +82,8 @@ class StepSandwich:
         cross = _products(changes, drift, self.influences)
         joint = slopes @ self.covariance + cross
         variance += np.einsum("tm,tm->t", slopes, joint) + np.einsum("tm,tm->t", slopes, cross)
-        if not (np.isfinite(variance) & (magnitude <= _MOST_CANCELLING * variance)).all():
+        tolerated = _MOST_CANCELLING * (variance + _SMALL_VARIANCE * hazard**2)
+        if not (np.isfinite(variance) & (magnitude <= tolerated)).all():
             return None
         hazard = np.where(hazard > 0, hazard, 1.0)
         return HazardVariance.of_covariances(

@@ -28,9 +28,10 @@ def from_information(
     """Tsiatis's formula, as in R: the steps are uncorrelated with each other and with the score."""
     slots = events.tie_groups()
     order = np.argsort(slots, kind="stable")
+    strata = events.stratum[order]
 
     def of_stratum(stratum: int) -> HazardVariance:
-        terms = order[slice(*np.searchsorted(events.stratum[order], [stratum, stratum + 1]))]
+        terms = order[slice(*np.searchsorted(strata, [stratum, stratum + 1]))]
         last = np.diff(slots[terms], append=-1) != 0
         # In logarithms throughout, since the steps may span any range.
         log_total = np.logaddexp.accumulate(log_steps[terms])
