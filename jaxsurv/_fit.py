@@ -160,7 +160,7 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
     estimator = choose_estimator(study, corrected, settings)
     chosen = dataclasses.replace(settings, method=settings.method or estimator.name)
     whole = study.whole or study
-    with devices.using(settings.devices):
+    with devices.using(settings.devices, f"fitting by {estimator.name}"):
         rows = study
         if study.whole is not None:
             rows = prepare_episodes(study, sampling_of(whole, settings), corrected, settings)

@@ -30,6 +30,7 @@ from jaxsurv._errors.mismeasured.measurements import read_measurements
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._fit import as_errors, read_study
 from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.devices import using
 from jaxsurv._runtime.padding import pad_with_first
 from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._precision import standard_settings
@@ -126,7 +127,7 @@ def score_test(
             "The score test takes no offset: it compares rows of equal hazard. Use strata(...), or "
             "the intervals of fit."
         )
-    with standard_settings():
+    with using((), "score test"):
         sampling = sampling_of(study, _SETTINGS)
         risk_sets = risk_sets_of(study, _SETTINGS.ties)
         expected, messages = _expected_design(errors, study)

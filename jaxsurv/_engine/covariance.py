@@ -28,6 +28,7 @@ from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._engine.settings import Bootstrap, Variance
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.padding import padded_width
+from jaxsurv._runtime.progress import doing
 from jaxsurv.core._objective import PyTree
 
 Kind = Literal["model", "robust", "bootstrap"]
@@ -104,7 +105,8 @@ def assemble(
     warnings: tuple[str, ...] = ()
     kind = kind_of(variance)
     if isinstance(variance, Bootstrap):
-        total, warnings = _bootstrap(sources, sampling, variance, seed)
+        with doing(f"bootstrap of {variance.replicates:,} replicates"):
+            total, warnings = _bootstrap(sources, sampling, variance, seed)
     elif kind == "model":
         assert sources.model_based is not None
         total = sources.model_based()

@@ -174,7 +174,7 @@ class Fit(FittedModel):
             >>> fit.bias_grid(sd=[0.2, 0.4]).table["coef"].round(2).tolist()
             [0.57, 0.62]
         """
-        with self._on_device():
+        with self._on_device("bias analysis"):
             return analyses.grid(self, values, named, level)
 
     def bias_draws(
@@ -206,7 +206,7 @@ class Fit(FittedModel):
             >>> fit.bias_draws(sd=js.Estimate(0.1, se=0.02), draws=100).table.shape
             (100, 9)
         """
-        with self._on_device():
+        with self._on_device("bias analysis"):
             return analyses.draws(self, distributions, named, draws, seed, level)
 
     def tipping_point(
@@ -242,7 +242,7 @@ class Fit(FittedModel):
             >>> points["tipping_point"].round(2).tolist()
             [nan, 0.2]
         """
-        with self._on_device():
+        with self._on_device("bias analysis"):
             return tipping.tipping_points(self, term, parameter, between, null, conclusion, level)
 
     def problem(self) -> FittedProblem:

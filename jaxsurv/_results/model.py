@@ -118,7 +118,7 @@ class FittedModel:
             [[0.4], [0.7]]
         """
         self._warn_if_failed()
-        with self._on_device():
+        with self._on_device("predicting"):
             return np.exp(-self._predictor.cumulative_hazards(new, *self._read_times(times)))
 
     def predict(self, new: Any, times: Any, *, level: float = 0.95) -> pd.DataFrame:
@@ -140,7 +140,7 @@ class FittedModel:
             [0.84, 0.96]
         """
         self._warn_if_failed()
-        with self._on_device():
+        with self._on_device("predicting"):
             return self._bands(level).curves(new, *self._read_times(times))
 
     def predict_quantiles(
@@ -164,7 +164,7 @@ class FittedModel:
             [1.0, 2.0]
         """
         self._warn_if_failed()
-        with self._on_device():
+        with self._on_device("predicting"):
             table = self._bands(level).quantiles(new, read_probabilities(probabilities))
         names = ("time", "lower", "upper")
         return table.assign(**{name: self._as_times(table[name].to_numpy()) for name in names})
@@ -185,7 +185,7 @@ class FittedModel:
             [2.0, nan]
         """
         self._warn_if_failed()
-        with self._on_device():
+        with self._on_device("predicting"):
             times = self._predictor.median(new)
         return pd.Series(self._as_times(times.to_numpy()), times.index, name=times.name)
 
@@ -235,9 +235,9 @@ class FittedModel:
     def _devices(self) -> tuple[str, ...]:
         return () if self._source is None else self._source.settings.devices
 
-    def _on_device(self) -> AbstractContextManager[None]:
+    def _on_device(self, work: str = "working") -> AbstractContextManager[None]:
         """Whatever follows a fit runs where it did, under the standard settings."""
-        return using_if_present(self._devices)
+        return using_if_present(self._devices, work)
 
     def _with_data(self, what: str) -> tuple[Estimation, Source]:
         if self._source is None:

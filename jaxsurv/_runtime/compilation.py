@@ -1,13 +1,15 @@
 """`jax.jit` for the front end, where compiling is most of a small fit."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
-from jaxsurv._runtime import compiler_options, program_cache
+from jaxsurv._runtime import compiler_options, program_cache, progress
 
 
 def compiled(
@@ -31,8 +33,9 @@ def compiled(
             if is_for_disk:
                 # Or JAX's own cache may supply a program, which loses its code if saved.
                 fresh.__name__ += f"_{os.urandom(8).hex()}"
-            traced = jax.jit(fresh, static_argnums=static).trace(*arguments)
-            return compiler_options.compile_traced(traced, for_parts=for_parts)
+            with progress.doing("compiling"):
+                traced = jax.jit(fresh, static_argnums=static).trace(*arguments)
+                return compiler_options.compile_traced(traced, for_parts=for_parts)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
@@ -49,3 +52,19 @@ def compiled(
         return call
 
     return decorate
+
+
+@contextlib.contextmanager
+def compilations() -> Iterator[Counter[str]]:
+    """How often each function is compiled inside the block."""
+    counts: Counter[str] = Counter()
+
+    def listen(event: str, seconds: float, **details: Any) -> None:
+        if event == "/jax/core/compile/backend_compile_duration":
+            counts[details["fun_name"]] += 1
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield counts
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsurv._exceptions import DataError
+from jaxsurv._runtime import progress
 from jaxsurv._runtime.cores import cores, side_by_side
 from jaxsurv.core._blocks import blocks_for
 from jaxsurv.core._precision import standard_settings
@@ -63,17 +65,25 @@ def _find(item: Any) -> list[Any]:
     return present if which == "all" else [present[int(which or 0)]]
 
 
-def using(names: Sequence[str]) -> contextlib.AbstractContextManager[None]:
-    """Work under the standard settings, on these devices if any are named."""
-    return _on([device for name in names for device in _find(name)])
+def using(names: Sequence[str], work: str = "working") -> contextlib.AbstractContextManager[None]:
+    """Work under the standard settings, on these devices if any are named. Long `work` is shown."""
+    return _shown_on([device for name in names for device in _find(name)], work)
 
 
-def using_if_present(names: Sequence[str]) -> contextlib.AbstractContextManager[None]:
+def using_if_present(
+    names: Sequence[str], work: str = "working"
+) -> contextlib.AbstractContextManager[None]:
     """As `using`. A pickled fit may be opened on a machine that lacks its devices."""
     try:
-        return using(names)
+        return using(names, work)
     except DataError:
-        return using(())
+        return using((), work)
+
+
+@contextlib.contextmanager
+def _shown_on(devices: Sequence[Any], work: str) -> Iterator[None]:
+    with progress.doing(work), _on(devices):
+        yield
 
 
 @contextlib.contextmanager
@@ -111,18 +121,29 @@ def place(arrays: Any, rows: int) -> Any:
 
 
 def in_threads(
-    function: Callable[[Any], Result], items: Sequence[Any], *, first_alone: bool = True
+    function: Callable[[Any], Result],
+    items: Sequence[Any],
+    *,
+    first_alone: bool = True,
+    unit: str = "",
 ) -> list[Result]:
-    """Map JAX work over cores or devices. By default the first goes alone, since it may compile."""
+    """Map JAX work over cores or devices. By default the first goes alone, since it may compile.
+
+    Progress is counted if the items have a `unit`.
+    """
     devices, default = chosen(), jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def call(item: Any) -> Result:
         # A thread inherits neither the devices nor the settings.
         with jax.default_device(default), _on(devices):
-            return function(item)
+            result = function(item)
+        task.count = next(finished)
+        return result
 
-    first = [call(item) for item in items[:first_alone]]
-    return first + side_by_side(call, items[first_alone:], workers())
+    finished = itertools.count(1)
+    with progress.doing(unit, len(items)) as task:
+        first = [call(item) for item in items[:first_alone]]
+        return first + side_by_side(call, items[first_alone:], workers())
 
 
 def workers() -> int:

@@ -13,10 +13,9 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 
-from bench.startup import compilations
 from jaxsurv import core
 from jaxsurv._runtime import loaded_programs, program_files, program_keys
-from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.compilation import compilations, compiled
 from jaxsurv._runtime.program_keys import NoKey, describe, program_key
 from tests.runtime.test_startup import python
 

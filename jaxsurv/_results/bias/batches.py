@@ -90,7 +90,9 @@ def _in_calls(solved: Solved, inputs: np.ndarray, starts: np.ndarray) -> np.ndar
         wanted = np.arange(size) < len(batch[0])
         return np.asarray(_solve_points(fit, at_once, (*padded, wanted), *fixed))[wanted]
 
-    return np.concatenate(in_threads(call, range(0, len(inputs), size))).swapaxes(0, 1)
+    return np.concatenate(in_threads(call, range(0, len(inputs), size), unit="batch")).swapaxes(
+        0, 1
+    )
 
 
 @compiled(0, 1)

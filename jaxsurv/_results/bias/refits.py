@@ -14,6 +14,7 @@ from jaxsurv._exceptions import DataError
 from jaxsurv._results.bias import batches
 from jaxsurv._results.bias.compaction import compacted
 from jaxsurv._results.model import FittedModel
+from jaxsurv._runtime import progress
 from jaxsurv._runtime.devices import using
 from jaxsurv.core._corrected_score import MANY_LEFT_OUT
 
@@ -87,7 +88,7 @@ class Refits:
         coef, se, left_out = results = np.full((3, len(values), self._width), np.nan)
         if feasible.any():
             inputs = self._inputs(solved.problem.error_model.inputs, values[feasible])
-            with using(self._source.settings.devices):
+            with using(self._source.settings.devices, "bias analysis"):
                 results[:, feasible] = batches.solve_at(self._compacted, inputs)[..., : self._width]
         estimates = Estimates(coef, se, feasible, left_out[:, 0] > MANY_LEFT_OUT)
         # At a limit a fit may be refused, or have no error and so another kind of variance.
@@ -128,7 +129,7 @@ class Refits:
         """A whole fit for each point."""
         coef, se = np.full((2, len(values), self._width), np.nan)
         feasible, unreliable = np.ones(len(values), bool), np.zeros(len(values), bool)
-        for index, point in enumerate(values):
+        for index, point in enumerate(progress.over(values, "point")):
             try:
                 fit = self._fit(point.tolist())
             except DataError:

@@ -18,7 +18,7 @@ def concordance(fit: FittedModel) -> pd.Series:
             f"Concordance needs times to put in order, which {study.formula.outcome}(...) lacks."
         )
     offset = np.zeros(len(weights)) if study.offset is None else study.offset
-    with fit._on_device():
+    with fit._on_device("concordance"):
         risks = fit._predictor.log_risk(study.matrix, offset)
         are_counts = sampling_of(study, settings).counts
     if not np.isfinite(risks).all():

@@ -49,7 +49,7 @@ def test(fit: FittedModel, kind: str, terms: Any, contrasts: Any) -> pd.DataFram
             "A likelihood-ratio test needs a likelihood of independent rows, with an error that is "
             f"known. This fit has {' and '.join(obstacles)}. Use kind='score' or 'wald'."
         )
-    with fit._on_device():
+    with fit._on_device("testing"):
         return tests_table(positions, lambda tested: _by_refitting(kind, solved, tested))
 
 

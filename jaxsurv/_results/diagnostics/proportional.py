@@ -37,7 +37,7 @@ def test(fit: FittedModel, transform: str) -> pd.DataFrame:
             "With Visits(...), test proportional hazards by adding a term such as x:visit to the "
             "formula, and testing that."
         )
-    with fit._on_device():
+    with fit._on_device("testing"):
         if estimation.partial_fit is not None:
             score = _in_partial_likelihood(estimation.partial_fit(), transform)
         elif solved is not None and transform == "km":

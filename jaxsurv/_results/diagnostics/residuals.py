@@ -52,7 +52,7 @@ def residuals(fit: FittedModel, kind: str) -> pd.Series | pd.DataFrame:
         f"The {kind} residuals",
         "Take them from a fit to a sample of the rows.",
     )
-    with fit._on_device():
+    with fit._on_device("residuals"):
         partial_fit = estimation.partial_fit() if estimation.partial_fit else None
         if kind == "martingale":
             return pd.Series(_martingale(partial_fit, solved)[:rows], labels, name="martingale")

@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from rich import progress
 from rich.console import Console
 
+from jaxsurv._runtime.progress import hidden, is_doing
+
 _SECONDS_BETWEEN_LINES = 15
 
 
@@ -21,7 +23,8 @@ def progress_of(total: int, done: int, wanted: bool | None) -> Iterator[Callable
     console = Console(stderr=True)
     is_watched = console.is_terminal or console.is_jupyter
     if wanted is False or not (wanted or is_watched):
-        yield lambda count: None
+        with hidden():
+            yield lambda count: None
     elif is_watched:
         columns = (
             progress.BarColumn(),
@@ -29,12 +32,19 @@ def progress_of(total: int, done: int, wanted: bool | None) -> Iterator[Callable
             "replicates",
             progress.TimeRemainingColumn(),
             "left",
+            _Compiling(),
         )
-        with progress.Progress(*columns, console=console, speed_estimate_period=120) as bar:
+        bar = progress.Progress(*columns, console=console, speed_estimate_period=120)
+        with hidden(), bar:
             task = bar.add_task("", total=total, completed=done)
             yield lambda count: bar.advance(task, count)
     else:
         yield _Lines(total, done).advance
+
+
+class _Compiling(progress.ProgressColumn):
+    def render(self, task: progress.Task) -> str:
+        return "(compiling)" if is_doing("compiling") else ""
 
 
 class _Lines:
