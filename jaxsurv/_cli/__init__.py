@@ -26,6 +26,7 @@ Commands:
   sweep      Run a simulation study.
   reproduce  Run a paper's simulation study, beside its published figures.
   example    Run a worked example.
+  doctor     Check the installation, the cache and each device.
 
 `jaxsurv COMMAND --help` lists the options of a command."""
 
@@ -48,6 +49,7 @@ def _application() -> Any:
     import typer
 
     from jaxsurv._cli.analysis_commands import curves, predict
+    from jaxsurv._cli.doctor import doctor
     from jaxsurv._cli.examples import example
     from jaxsurv._cli.fit_command import fit
     from jaxsurv._cli.split_command import split
@@ -59,7 +61,7 @@ def _application() -> Any:
         pretty_exceptions_enable=False,
         rich_markup_mode="markdown",
     )
-    for command in (fit, predict, curves, split, sweep, reproduce, example):
+    for command in (fit, predict, curves, split, sweep, reproduce, example, doctor):
         app.command()(command)
 
     def show_version(wanted: bool) -> None:
