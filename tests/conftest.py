@@ -35,7 +35,7 @@ def _compile_quickly(request):
 
 
 def _release_programs_if_many():
-    """Each holds some memory maps, and Linux ends a process that needs over 65,530."""
+    """Those of the tests' own `jit`, which nothing bounds. Linux allows 65,530 memory maps."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()

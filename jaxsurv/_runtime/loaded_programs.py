@@ -15,6 +15,8 @@ import numpy as np
 from jax.stages import Compiled
 
 _MOST_PROGRAMS = 128
+# The maps may be held by the user's own code, and one fit must not compile at every step.
+_FEWEST_PROGRAMS = 16
 
 
 @dataclass
@@ -77,8 +79,8 @@ def _type_of(leaf: Any) -> Hashable:
 def _make_room() -> None:
     """Release the least recently used. Whoever is running one holds it until they finish."""
     _release_all_but(_MOST_PROGRAMS)
-    if _is_short_of_maps():
-        _release_all_but(len(_slots) // 2 + 1)
+    if len(_slots) > _FEWEST_PROGRAMS and _is_short_of_maps():
+        _release_all_but(max(len(_slots) // 2, _FEWEST_PROGRAMS))
         gc.collect()
 
 

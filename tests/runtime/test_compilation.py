@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from bench.startup import compilations
 from jaxsurv._runtime import compiler_options, loaded_programs
-from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.compilation import compilations, compiled
 
 VALUES = np.arange(3, dtype=np.int32)
 
@@ -93,9 +92,12 @@ def test_programs_are_released_before_the_memory_maps_run_out(programs, monkeypa
     for factor in range(8):
         call(factor, VALUES)
     monkeypatch.setattr(loaded_programs, "_most_maps", lambda: 100)
+    monkeypatch.setattr(loaded_programs, "_FEWEST_PROGRAMS", 3)
     monkeypatch.setattr(gc, "collect", lambda: 0)  # slow in a process that has run many tests
     assert call(8, VALUES).tolist() == [0, 8, 16]
-    assert len(programs) == 5
+    assert len(programs) == 4
+    call(9, VALUES)
+    assert len(programs) == 3
 
 
 @pytest.mark.slow  # the tests that follow must compile again
