@@ -20,14 +20,14 @@ from typing import Any, Literal, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsurv._data.messages import counted
 from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._engine.settings import Bootstrap, Variance
 from jaxsurv._runtime.compilation import compiled
-from jaxsurv._runtime.padding import padded_width
+from jaxsurv._runtime.padding import LARGE, padded_width
 from jaxsurv._runtime.progress import doing
 from jaxsurv.core._objective import PyTree
 
@@ -160,8 +160,8 @@ def chain_rule(slopes: Slopes, model: ErrorModel | None, weights: Array) -> Infl
     """Carry the slopes by the error parameters back to the weights and the inputs. It is pure."""
     if model is None:
         return Influences(slopes.by_weight.T, jnp.zeros((0, len(slopes.by_weight))))
-    pull_back = jax.vjp(model.parameters, weights, jnp.asarray(model.inputs.values, float))[1]
-    by_weight, by_input = jax.vmap(pull_back, in_axes=-1)(slopes.by_error)
+    by_error = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), slopes.by_error)
+    by_weight, by_input = _pull_back(by_error, model, weights)
     by_weight = by_weight if slopes.by_weight is None else by_weight + slopes.by_weight
     return Influences(by_weight.T, by_input.T)
 
@@ -172,6 +172,15 @@ def influences_from(slopes: Slopes, model: ErrorModel | None, weights: Array) ->
         return jax.device_get(_chain_rule(slopes, model, weights))
     by_weight = np.asarray(slopes.by_weight).T
     return Influences(by_weight, np.zeros((len(model.inputs) if model else 0, by_weight.shape[1])))
+
+
+def indirect_influences(by_error: PyTree, model: ErrorModel, weights: Array) -> Influences:
+    """The part of `influences_from` that runs through the error, with the m estimates first.
+
+    They stay first in memory, so nothing of the cohort's size is reordered.
+    """
+    by_weight, by_input = jax.device_get(_compiled_pull_back(by_error, model, weights))
+    return Influences(by_weight.T, by_input.T)
 
 
 def pooled(
@@ -194,6 +203,12 @@ def describe(variance: Variance, sampling: SamplingDesign, *, is_estimated: bool
     else:
         name = "model-based" if variance == "model" else "robust (sandwich)"
     return ", ".join([name, *sampling.describe(variance), *[_ESTIMATED] * is_estimated])
+
+
+def _pull_back(by_error: PyTree, model: ErrorModel, weights: Array) -> tuple[Array, Array]:
+    pull_back = jax.vjp(model.parameters, weights, jnp.asarray(model.inputs.values, float))[1]
+    # One estimate at a time is faster for long arrays, and needs a fraction of the memory.
+    return lax.map(pull_back, by_error) if len(weights) > LARGE else jax.vmap(pull_back)(by_error)
 
 
 def _padded(slopes: Slopes, rows: int) -> Slopes:
@@ -239,3 +254,4 @@ def _resample(
 
 _of_slopes = compiled(0)(of_slopes)
 _chain_rule = compiled()(chain_rule)
+_compiled_pull_back = compiled()(_pull_back)

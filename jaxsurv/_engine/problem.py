@@ -93,6 +93,7 @@ class Problem:
         solver: by default Newton's method.
         accepts: for a `solver` that usually ends at the plain maximum: whether it would. For a
             large cohort it is also given the objective in parts, as last evaluated.
+        fitted_error: what `error_model` gives at the study's weights, if that is known already.
         on_host: the steps of `solver` in NumPy, which spares a single fit from compiling them.
     """
 
@@ -104,10 +105,14 @@ class Problem:
     solver: Solver | None = None
     accepts: "Callable[[Maximum, InParts | None], bool] | None" = None
     by_rows: SumOverRows | None = None
+    fitted_error: PyTree = None
     on_host: Solver | None = None
 
     def error_at(self, weights: Array) -> PyTree:
-        return None if self.error_model is None else self.error_model.evaluate(weights)
+        """At the study's `weights`."""
+        if self.error_model is None or self.fitted_error is not None:
+            return self.fitted_error
+        return self.error_model.evaluate(weights)
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,8 @@ class AveragedRisk:
     """The relative risk of the expected design, `error[pattern] @ candidates`.
 
     This is regression calibration. For the linear relative risk it is also the induced risk, (14)
-    of Prentice (1982). `error` holds the means of the monomials, or probabilities of candidates.
+    of Prentice (1982). `error` holds probabilities of candidates, or the means of the monomials
+    after the constant.
     """
 
     relative_risk: RelativeRisk = "exp"
@@ -44,7 +45,8 @@ class AveragedRisk:
 
     def __call__(self, params: Array, error: Array, row: Rows) -> RowTerms:
         assert row.candidates is not None
-        expected = jnp.sum(error[row.pattern][:, None] * row.candidates, axis=0)
+        constant, varying = jnp.split(row.candidates, [len(row.candidates) - error.shape[1]])
+        expected = constant.sum(axis=0) + jnp.sum(error[row.pattern][:, None] * varying, axis=0)
         row = row._replace(candidates=expected[None])
         log_risk = log_relative_risk(self.relative_risk, params, row, self.order)
         return RowTerms.from_log_risk(log_risk[0])

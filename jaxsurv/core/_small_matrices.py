@@ -30,6 +30,8 @@ def eliminate(matrix: Array, right: Array) -> tuple[Array, Array]:
         positive just when the matrix is positive definite.
     """
     size = matrix.shape[0]
+    if size == 1:  # the usual case, whose derivative is then far shorter
+        return right / matrix, matrix[0]
     both = jnp.concatenate([matrix, right], axis=1)
     pivots = []
     for position in range(size):

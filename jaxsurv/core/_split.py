@@ -178,6 +178,22 @@ class Split:
         total = over_blocks(add_block, nothing, len(self._weights))
         return self._in_order(total.swapaxes(0, 1), axis=2)
 
+    def score_by_row_error(self, tables: ForChanges) -> PyTree:
+        """(p, n, ...) for each leaf of an error in which every row reads an entry of its own."""
+        length = len(self._weights)
+        entry = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:]), self._error)
+
+        def add_block(stored: PyTree, take: Take) -> PyTree:
+            def changes(shift: PyTree) -> Array:
+                changes = self._changes(tables, take, jax.tree.map(jnp.add, self._error, shift))
+                return take(self._weights)[:, None] * changes
+
+            return jax.tree.map(_InPlace(take).add, stored, jax.jacfwd(changes)(entry))
+
+        nothing = jax.tree.map(lambda leaf: jnp.zeros((length, self._size, *leaf.shape)), entry)
+        slopes = over_blocks(add_block, nothing, length)
+        return jax.tree.map(lambda leaf: self._in_order(leaf.swapaxes(0, 1)), slopes)
+
     def _changes(self, tables: ForChanges, take: Take, error: PyTree) -> Array:
         """A weight moves its row's terms, the sums that hold it, and the terms tied with it."""
         part, places, risk, by_risk = self._block(tables.by_table, take, error)

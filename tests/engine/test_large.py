@@ -48,6 +48,11 @@ def both_ways(monkeypatch, formula, data, **options):
         pytest.param({"error": cohorts.LEVELS}, marks=slow),
         pytest.param({"error": ESTIMATED, "weights": "count"}, marks=slow),
         pytest.param({"error": ESTIMATED, "method": "induced", "variance": "robust"}, marks=slow),
+        pytest.param({"error": cohorts.VALUES, "weights": "count"}, marks=slow),
+        pytest.param({"error": js.Mismeasured("x", truth="x_checked")}, marks=slow),
+        pytest.param(
+            {"error": js.Mismeasured("x", replicates="x2"), "method": "induced"}, marks=slow
+        ),
         pytest.param({"variance": "robust"}, marks=slow),
         pytest.param({"weights": "end", "cluster": "c2", "ties": "breslow"}, marks=slow),
     ],
@@ -55,7 +60,7 @@ def both_ways(monkeypatch, formula, data, **options):
 def test_a_start_from_a_sample_ends_at_the_same_fit(registry, monkeypatch, options):
     data = registry.assign(c2=registry.index // 3, count=1 + registry.index % 2)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The induced relative risk assumes")
+        warnings.filterwarnings("ignore", ".* assumes that events are rare")
         quick, plain = both_ways(monkeypatch, FORMULA, data, **options)
     assert steps(quick) < steps(plain)
     assert_allclose(quick.coef, plain.coef, rtol=1e-10)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._data.study import Study
-from jaxsurv._engine.covariance import Slopes, from_inputs, influences_from
+from jaxsurv._engine.covariance import from_inputs, indirect_influences
 from jaxsurv._engine.episodes import Episodes
 from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.large_cohorts import sample_rows
@@ -21,15 +21,17 @@ from jaxsurv._engine.problem import InParts, Subsample, SumOverRows
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._runtime import devices
 from jaxsurv._runtime.compilation import compiled
-from jaxsurv._runtime.padding import LARGE, padded_length
+from jaxsurv._runtime.padding import LARGE, aligned_empty, padded_length
 from jaxsurv._runtime.parts import cut, total_over
 from jaxsurv.core._blocks import Take
 from jaxsurv.core._objective import PyTree
+from jaxsurv.core._row_derivatives import reads_linear_predictor
 from jaxsurv.core._split import AtRows, AtTerms, ForChanges, Split
 from jaxsurv_kernels._risk_sets import OF_ROWS, OF_TERMS
 
 _MIXED = core.CorrectedRisk, core.InducedRisk
 _FEW_PATTERNS = 1_024
+_FEW_ENTRIES = 8  # of an error for each row; each costs a pass
 _LAST_STEP = 2e-6  # the most that it may change a log relative risk, and so the information
 
 
@@ -97,6 +99,7 @@ class PartialInParts(InParts):
         weights, error, rows, sets = jax.tree.map(np.asarray, (weights, error, *cohort[:2]))
         sets = dataclasses.replace(sets, _term_weights=_term_weights(sets, weights))
         self.risk, self._size = risk, _part_size(len(weights), sets)
+        self._pattern = rows.pattern if reads_linear_predictor(risk) else None
         self._fixed = error, jax.tree.map(lambda leaf: leaf[:1], rows)
 
         def of_rows(take: Take) -> PyTree:
@@ -126,19 +129,23 @@ class PartialInParts(InParts):
     ) -> np.ndarray | None:
         """(p, p) from independent rows and the error's inputs, at the last `derivatives`.
 
-        It is None if the error is estimated and is no small table of mixing weights.
+        It is None if the error is estimated, and is neither a small table of mixing weights nor a
+        few numbers for each row.
         """
         is_estimated = model is not None and model.is_estimated
-        if is_estimated and not (
-            type(self.risk) in _MIXED and len(self._fixed[0]) <= _FEW_PATTERNS
-        ):
+        is_small = type(self.risk) in _MIXED and len(self._fixed[0]) <= _FEW_PATTERNS
+        if is_estimated and not (is_small or self._has_error_by_row(np.asarray(sampling.weights))):
             return None
         shares = self._over(self._terms, _shares, self._at_slots)
         tables = self._once(_for_changes, *self._passes, shares)
         indirect, outside = (), np.zeros(())
         if model is not None and is_estimated:
-            by_error = self._over(self._rows, _score_by_error, tables)
-            influences = influences_from(Slopes(None, by_error), model, sampling.weights)
+            if is_small:
+                by_error = np.moveaxis(self._over(self._rows, _score_by_error, tables), -1, 0)
+            else:
+                by_error = self._score_by_row_error(tables)
+            influences = indirect_influences(by_error, model, sampling.weights)
+            del by_error
             outside = from_inputs(influences, model)
             indirect = tuple(influences.by_weight.T) if model.reads_cohort else ()
         more = cut(lambda take: take(indirect), len(sampling.weights), self._size)
@@ -149,6 +156,30 @@ class PartialInParts(InParts):
         """How many events pass the pytree `test(sums, sums of another risk)` at the last point."""
         others = self._once(_at_slots, self._over(self._rows, _tally, risk=risk)[1])
         return int(self._over(self._terms, _count, test, (self._at_slots, others)))
+
+    def _has_error_by_row(self, weights: np.ndarray) -> bool:
+        leaves, rows = jax.tree.leaves(self._fixed[0]), len(weights)
+        return (
+            self._pattern is not None
+            and all(len(leaf) == rows for leaf in leaves)
+            and sum(leaf.size for leaf in leaves) <= _FEW_ENTRIES * rows
+            and bool(((self._pattern == np.arange(rows)) | (weights == 0)).all())
+        )
+
+    def _score_by_row_error(self, tables: ForChanges) -> PyTree:
+        params, error, _ = self._point
+        slopes = jax.tree.map(lambda leaf: aligned_empty((len(params), *leaf.shape)), error)
+
+        def fill(number: int) -> None:
+            def store(whole: np.ndarray, part: Array) -> None:
+                place = whole[:, number * self._size : (number + 1) * self._size]
+                place[:] = np.asarray(part)[:, : place.shape[1]]
+
+            found = _score_by_row_error(self.risk, self._rows[number], self._point, tables)
+            jax.tree.map(store, slopes, found)
+
+        total_over(fill, range(len(self._rows)))
+        return slopes
 
     def _go_to(self, params: np.ndarray) -> float:
         self._point = params, *self._fixed
@@ -245,6 +276,11 @@ def _squares(counts: bool, risk: Any, part: PyTree, point: PyTree, tables: ForCh
 @compiled(0, for_parts=True)
 def _score_by_error(risk: Any, part: PyTree, point: PyTree, tables: ForChanges) -> Array:
     return _split(risk, part, point).score_by_error(tables)
+
+
+@compiled(0, for_parts=True)
+def _score_by_row_error(risk: Any, part: PyTree, point: PyTree, tables: ForChanges) -> PyTree:
+    return _split(risk, part, point).score_by_row_error(tables)
 
 
 @compiled(0)

@@ -24,7 +24,7 @@ from jaxsurv._errors.latent.instruments import parameters_of
 from jaxsurv._errors.latent.misclassified import latent_levels
 from jaxsurv._errors.latent.values import Both, FixedNodes, MovingNodes, TrueValues, ValueFeatures
 from jaxsurv._errors.misclassified.classification import Classification
-from jaxsurv._errors.mismeasured.calibration import Moments, prepare_calibration
+from jaxsurv._errors.mismeasured.calibration import Moments, calibrate, prepare_calibration
 from jaxsurv._errors.mismeasured.expansion import other_covariates
 from jaxsurv._errors.mismeasured.measurements import Measurements
 from jaxsurv._errors.mismeasured.periods import whole_rows
@@ -70,7 +70,8 @@ def latent_values(
             # P(true | recorded) holds at every true value, so those say no more about the level.
             known = np.broadcast_to(known[np.arange(len(known)), recorded][:, None], known.shape)
         episodes = whole_rows(study, np.ones(len(known)))
-        calibration, moments, sizes = prepare_calibration(measurements, study, episodes)
+        calibration, sizes = prepare_calibration(measurements, study, episodes)
+        moments = calibrate(calibration, measurements.normals, measurements.sampling.weights)[0]
         warnings += check_variance(measurements, moments, sizes[0])
         feasibility.append(variance_check(measurements, calibration))
         predictors, start, remarks = _regression(measurements, moments, known, recorded)

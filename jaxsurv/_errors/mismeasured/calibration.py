@@ -17,14 +17,14 @@ from jax import Array, lax
 from jaxsurv._data.study import Study
 from jaxsurv._errors.mismeasured.measurements import Measurements
 from jaxsurv._errors.mismeasured.periods import MOST_PERIODS, Episodes
-from jaxsurv._errors.mismeasured.sources import regress, static
+from jaxsurv._errors.mismeasured.regression import KEEP_SQUARES, Groups, regress
+from jaxsurv._errors.mismeasured.sources import static
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
-from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
+from jaxsurv._runtime.padding import LARGE, pad_with_first, pad_with_zeros, padded_length
 from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._small_matrices import eliminate
-from jaxsurv_kernels._labels import totals_by_label
 
 _SMALLEST_RISK_SET = 30
 _SUBJECTS_PER_VARIABLE = 5
@@ -53,7 +53,9 @@ class Calibration:
     """Padded episodes, and how they are pooled.
 
     Attributes:
-        group: (N,) a number for each stratum in each period; each has its own mean.
+        owner, period: (N,); None if each row is one episode, in one period.
+        group: (N,) a number for each stratum in each period; each has its own mean. It may be None
+            if there is only one.
         freedom: (J,) the share of each period's sum of squares that fitting those means leaves.
         donor: (J,) the period whose slopes and covariance each one uses.
     """
@@ -67,60 +69,68 @@ class Calibration:
     donor: PyTree
     groups: int = static()
 
-    def moments(self, normals: Normals, weights: Array) -> tuple[Moments, Array]:
-        """Also each episode's values and other covariates, less the means of its group."""
-        weights = weights[self.owner] * self.share
-        joint = jnp.hstack([normals.mean[self.owner], self.others[self.owner]])
-        sizes = totals_by_label(weights, self.group, self.groups)
-        sums = totals_by_label(weights[:, None] * joint, self.group, self.groups)
-        deviations = joint - (sums / jnp.where(sizes > 0, sizes, 1.0)[:, None])[self.group]
-        errors = normals.covariance[self.owner]
-        size = errors.shape[-1]
-
-        @jax.checkpoint
-        def of_period(period: Array) -> Moments:
-            shares = jnp.where(self.period == period, weights, 0.0)
-            shares = shares / jnp.where(shares.sum() > 0, shares.sum(), 1.0)
-            squares = deviations.T @ (shares[:, None] * deviations) / self.freedom[period]
-            slopes, residual = regress(squares, size)
-            return Moments(
-                slopes, squares[:size, :size], residual, jnp.tensordot(shares, errors, 1)
+    def fit(self, normals: Normals, weights: Array) -> tuple[Moments, Normals]:
+        """With each episode's distribution; NaN if the error leaves the true values no variance."""
+        others, groups = self.others, Groups(self.group, self.groups)
+        if self.owner is not None:
+            normals, weights, others = jax.tree.map(
+                lambda leaf: leaf[self.owner], (normals, weights, others)
             )
+        (values, errors), weights = normals, weights * self.share
 
-        return lax.map(of_period, jnp.arange(len(self.donor))), deviations
+        def of_period(period: Array) -> Moments:
+            shares = weights if self.period is None else weights * (self.period == period)
+            total = jnp.where(shares.sum() > 0, shares.sum(), 1.0)
+            slopes, *squares = regress(values, others, shares / total, groups)
+            covariances = (part / self.freedom[period] for part in squares)
+            return Moments(slopes, *covariances, jnp.tensordot(shares, errors, 1) / total)
+
+        periods = jnp.arange(len(self.donor))
+        if len(periods) == 1:
+            moments = jax.tree.map(lambda leaf: leaf[None], of_period(periods[0]))
+            donor, explained = 0, others @ moments.slopes[0]
+        else:
+            moments = lax.map(jax.checkpoint(of_period, policy=KEEP_SQUARES), periods)
+            donor = self.donor[self.period]
+            explained = jnp.sum(others[..., None] * moments.slopes[donor], axis=1)
+        truths = moments.residual - moments.error
+        pivots = jax.vmap(lambda matrix: eliminate(matrix, matrix[:, :0])[1])(truths)
+        penalty = jnp.where((pivots[self.donor] > 0).all(), 0.0, jnp.nan)
+
+        def of_episode(value: Array, error: Array, residual: Array, truth: Array) -> Normals:
+            noise_share = eliminate(truth + error, error)[0].T
+            return Normals(value - noise_share @ residual + penalty, noise_share @ truth)
+
+        residuals = groups.centred(values - explained, weights)
+        truth = jnp.broadcast_to(truths[donor], errors.shape)
+        return moments, jax.vmap(of_episode)(values, errors, residuals, truth)
 
 
 def true_given_recorded(normals: Normals, weights: Array, calibration: Calibration) -> Normals:
-    """Each episode's distribution; NaN if the error leaves the true values no variance."""
-    moments, deviations = calibration.moments(normals, weights)
-    truth = moments.residual - moments.error
-    pivots = jax.vmap(lambda matrix: eliminate(matrix, matrix[:, :0])[1])(truth)
-    penalty = jnp.where((pivots[calibration.donor] > 0).all(), 0.0, jnp.nan)
-    size = truth.shape[-1]
+    return calibration.fit(normals, weights)[1]
 
-    def of_episode(value: Array, error: Array, deviation: Array, donor: Array) -> Normals:
-        residual = deviation[:size] - deviation[size:] @ moments.slopes[donor]
-        noise_share = eliminate(truth[donor] + error, error)[0].T
-        return Normals(value - noise_share @ residual + penalty, noise_share @ truth[donor])
 
-    owner, donor = calibration.owner, calibration.donor[calibration.period]
-    return jax.vmap(of_episode)(normals.mean[owner], normals.covariance[owner], deviations, donor)
+def calibrate(
+    calibration: Calibration, normals: Normals, weights: Array
+) -> tuple[Moments, Normals]:
+    """`Calibration.fit`, compiled and in NumPy."""
+    return jax.device_get(_fit(calibration, normals, weights))
 
 
 def prepare_calibration(
     measurements: Measurements, study: Study, episodes: Episodes
-) -> tuple[Calibration, Moments, np.ndarray]:
-    """Every period stands on its own. Also its moments, and (J,) its effective size."""
+) -> tuple[Calibration, np.ndarray]:
+    """Every period stands on its own. Also (J,) its effective size."""
     periods = 1 if len(episodes.first_times) == 1 else MOST_PERIODS
-    strata = episodes.study.strata
-    if strata is not None and episodes.study is study:
+    strata, is_whole = episodes.study.strata, episodes.study is study
+    if strata is not None and is_whole:
         strata = strata[measurements.first_row]  # later strata may hold no first row
-    group, labels = pd.factorize(0 * episodes.owner if strata is None else strata)
+    group = np.zeros(len(episodes.owner), int) if strata is None else pd.factorize(strata)[0]
     weights = study.case_weights[episodes.owner] * episodes.share
     # A count stands for that many subjects; a sampling weight, for one.
     squares = weights * (episodes.share if measurements.sampling.counts else weights)
-    sizes = np.bincount(group, weights)[group]
-    lost = np.bincount(episodes.period, squares / np.where(sizes > 0, sizes, 1.0), periods)
+    sizes = np.bincount(group, weights)
+    lost = np.bincount(episodes.period, squares / np.where(sizes > 0, sizes, 1.0)[group], periods)
     totals = np.bincount(episodes.period, weights, periods)
     freedom = 1 - lost / np.where(totals > 0, totals, 1.0)
     subjects = weights if measurements.sampling.counts else episodes.share
@@ -128,17 +138,17 @@ def prepare_calibration(
 
     length = padded_length(len(group))
     calibration = Calibration(
-        pad_with_first(episodes.owner, length),
+        None if is_whole else pad_with_first(episodes.owner, length),
         pad_with_zeros(episodes.share, length),
-        pad_with_first(episodes.period, length),
-        pad_with_first(group, length),
-        pad_with_first(measurements.others, len(measurements.sampling.weights)),
+        None if is_whole else pad_with_first(episodes.period, length),
+        # Small fits with and without strata share their programs.
+        None if strata is None and length > LARGE else pad_with_first(group, length),
+        measurements.others,
         np.where(freedom > 1e-9, freedom, 1.0),
         np.arange(periods),
-        padded_length(len(labels), smallest=32),
+        padded_length(len(sizes), smallest=32),
     )
-    moments = moments_of(calibration, measurements.normals, measurements.sampling.weights)
-    return calibration, jax.device_get(moments), effective
+    return calibration, effective
 
 
 def borrow_for_small_risk_sets(
@@ -149,7 +159,8 @@ def borrow_for_small_risk_sets(
     Returns:
         The calibration, and (periods,) which ones stand alone.
     """
-    needed = max(_SMALLEST_RISK_SET, _SUBJECTS_PER_VARIABLE * sum(moments.slopes.shape[1:]))
+    variables = int(calibration.others.any(axis=0).sum()) + moments.total.shape[1]
+    needed = max(_SMALLEST_RISK_SET, _SUBJECTS_PER_VARIABLE * variables)
     # A variance from m subjects has a relative standard error of sqrt(2 / m).
     lower = 1 - _CLEARLY_POSITIVE * np.sqrt(2 / np.maximum(sizes, 1))
     positive = smallest_share(lower[:, None, None] * moments.residual - moments.error, moments) > 0
@@ -171,6 +182,4 @@ def smallest_share(matrices: np.ndarray, moments: Moments) -> np.ndarray:
     return np.linalg.eigvalsh(matrices / deviations[:, None] / deviations[..., None])[:, 0]
 
 
-@compiled()
-def moments_of(calibration: Calibration, normals: Normals, weights: Array) -> Moments:
-    return calibration.moments(normals, weights)[0]
+_fit = compiled()(Calibration.fit)

@@ -11,6 +11,7 @@ from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._errors.mismeasured.calibration import (
     Calibration,
     Moments,
+    calibrate,
     prepare_calibration,
     true_given_recorded,
 )
@@ -26,11 +27,16 @@ _VALIDATED_PER_STRATUM = 10
 
 @dataclass(frozen=True)
 class Conditional:
-    """The episodes, and their calibration; Berkson error needs none, as it is stated this way."""
+    """The episodes, and their calibration; Berkson error needs none, as it is stated this way.
+
+    Attributes:
+        normals: each episode's fitted distribution, in NumPy and padded.
+    """
 
     measurements: Measurements
     episodes: Episodes
     calibration: Calibration | None
+    normals: Normals
 
     def error_model(self, form: PyTree = None) -> ErrorModel:
         """Each episode's `Normals`, or `form(normals)`."""
@@ -38,9 +44,6 @@ class Conditional:
         return self.measurements.error_model(
             _conditional, self.calibration, form, reads_cohort=estimated
         )
-
-    def normals(self) -> Normals:
-        return jax.device_get(self.error_model().evaluate(self.measurements.sampling.weights))
 
 
 def condition(
@@ -54,7 +57,8 @@ def condition(
     ]
     sample = measurements.subjects > 0
     if measurements.is_berkson:
-        return Conditional(measurements, whole_rows(study, sample), None), None, warnings
+        episodes = whole_rows(study, sample)
+        return Conditional(measurements, episodes, None, measurements.normals), None, warnings
     validated = [
         reading.validated for reading in measurements.readings if reading.validated is not None
     ]
@@ -72,23 +76,25 @@ def condition(
             () if is_regression and reading.validated is not None else reading.chosen_by_value
         )
     episodes = whole_rows(study, sample)
-    calibration, moments, sizes = prepare_calibration(measurements, study, episodes)
+    calibration, sizes = prepare_calibration(measurements, study, episodes)
+    moments, normals = calibrate(calibration, measurements.normals, measurements.sampling.weights)
     warnings += check_variance(measurements, moments, sizes[0])
-    return Conditional(measurements, episodes, calibration), moments, warnings
+    return Conditional(measurements, episodes, calibration, normals), moments, warnings
 
 
 def expected_design(conditional: Conditional) -> np.ndarray:
     """(n, p) the mean of the design, given what was recorded."""
-    design, normals = conditional.measurements.design, conditional.normals()
-    matrix = design.study.matrix.copy()
+    design, normals = conditional.measurements.design, conditional.normals
+    matrix, constant = design.study.matrix.copy(), np.zeros(())
     if design.polynomial is None:
         grid, candidates = lay_grid(design, normals, conditional.episodes.owner)
         form = jax.tree_util.Partial(weights_of_nodes, grid)
     else:
-        candidates = design.polynomial
-        form = jax.tree_util.Partial(mean_monomials, np.zeros(candidates.shape[1]))
+        constant, candidates = design.polynomial[:, 0], design.polynomial[:, 1:]
+        form = jax.tree_util.Partial(mean_monomials, np.zeros(design.polynomial.shape[1]))
     table = conditional.error_model(form).evaluate(conditional.measurements.sampling.weights)
-    matrix[:, design.uncertain] = np.einsum("nk,nkq->nq", table[: len(matrix)], candidates)
+    varying = np.einsum("nk,nkq->nq", table[: len(matrix)], candidates)
+    matrix[:, design.uncertain] = constant + varying
     return matrix
 
 
@@ -105,4 +111,5 @@ def weights_of_nodes(grid: Grid, normals: Normals) -> Array:
 
 
 def mean_monomials(like: Array, normals: Normals) -> Array:
-    return jax.vmap(lambda row: monomials(row.mean, len(like), row.covariance))(normals)
+    """All but the first, which is constant."""
+    return jax.vmap(lambda row: monomials(row.mean, len(like), row.covariance)[1:])(normals)

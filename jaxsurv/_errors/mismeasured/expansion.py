@@ -98,7 +98,7 @@ def other_covariates(study: Study, names: Sequence[str]) -> np.ndarray:
         for choose in (np.min, np.max):
             fixed = {name: choose(study.table[name].to_numpy()) for name in names}
             blocks.append(study.design.evaluate_with(study.table, fixed, check=False))
-    return np.hstack(blocks)
+    return np.hstack(blocks) if len(blocks) > 1 else blocks[0]
 
 
 def _plain_polynomial(design: TrueDesign) -> np.ndarray | None:

@@ -23,6 +23,7 @@ from jaxsurv._errors.mismeasured.expansion import Scale, TrueDesign, other_covar
 from jaxsurv._errors.mismeasured.reading import Reading, is_logged, read_description
 from jaxsurv._errors.mismeasured.sources import Sources
 from jaxsurv._exceptions import DataError
+from jaxsurv._runtime.padding import padded_length, padded_width
 from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._objective import PyTree
@@ -34,7 +35,8 @@ class Measurements:
 
     Attributes:
         design: the design as a function of their true values.
-        others: (n, r) what else the model knows of a row, as uncorrelated features.
+        others: what else the model knows of a row, as uncorrelated features. Its rows are padded
+            with the first, and its columns with zeros.
         first_row: (n,) the row on which each row's measurement first appears.
         subjects: (n,) how many independent measurements a row stands for.
         normals: each row's value and error, in NumPy and padded.
@@ -100,10 +102,13 @@ def read_measurements(
     others, as_measured = _other_features(study, names, first_row)
     event = np.bincount(first_row, study.survival.event, len(first_row)) > 0
     readings = tuple(
-        read_description(error, study, as_measured, subjects, event) for error in errors
+        read_description(error, study, as_measured[: len(event)], subjects, event)
+        for error in errors
     )
     if settings.method != "risk-set-calibration":
         others = as_measured
+    if spare := padded_width(others.shape[1], len(others)) - others.shape[1]:
+        others = np.pad(others, [(0, 0), (0, spare)])
     recorded = np.hstack([reading.recorded for reading in readings])
     logged = np.array([is_logged(error) for error in errors for _ in error._names])
     scale = Scale(names, logged, recorded.mean(axis=0))
@@ -124,16 +129,16 @@ def read_measurements(
 def _other_features(
     study: Study, names: Sequence[str], first_row: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The other covariates as features: for a model of all rows, and for one of the first rows.
+    """The other covariates as padded features: for a model of all rows, and of the first rows.
 
     First rows cannot show how a term such as z:C(period) goes with the measurement, so with such
     terms each row has the features of its first.
     """
-    columns = other_covariates(study, names)
+    columns, length = other_covariates(study, names), padded_length(len(first_row))
     if (first_row == np.arange(len(first_row))).all():
-        return (uncorrelated(columns),) * 2
-    at_first = uncorrelated(columns[first_row])
-    current = at_first if study.owner is not None else uncorrelated(columns)
+        return (uncorrelated(columns, length),) * 2
+    at_first = uncorrelated(columns[first_row], length)
+    current = at_first if study.owner is not None else uncorrelated(columns, length)
     return current, at_first if at_first.shape[1] < current.shape[1] else current
 
 

@@ -35,7 +35,7 @@ class Episodes:
 def whole_rows(study: Study, share: np.ndarray) -> Episodes:
     """One period."""
     rows = np.arange(len(share))
-    return Episodes(rows, 0 * rows, share * 1.0, study, np.zeros(1))
+    return Episodes(rows, np.zeros(len(rows), int), share * 1.0, study, np.zeros(1))
 
 
 def cut_at_events(study: Study) -> Episodes:

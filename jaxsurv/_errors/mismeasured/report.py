@@ -1,12 +1,11 @@
 """Check the error against the variance of the values, and put it in a table."""
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv._data.messages import listing
 from jaxsurv._engine.error_model import Feasibility
-from jaxsurv._errors.mismeasured.calibration import Calibration, Moments, moments_of, smallest_share
+from jaxsurv._errors.mismeasured.calibration import Calibration, Moments, calibrate, smallest_share
 from jaxsurv._errors.mismeasured.measurements import Measurements
 from jaxsurv._errors.mismeasured.sources import Unbiased
 from jaxsurv._exceptions import DataError
@@ -72,7 +71,7 @@ def variance_check(measurements: Measurements, calibration: Calibration) -> Feas
     def allows(inputs: np.ndarray) -> np.ndarray:
         def is_possible(draw: np.ndarray) -> bool:
             normals = model.with_inputs(values=draw).evaluate(weights)
-            moments = jax.device_get(moments_of(calibration, normals, weights))
+            moments = calibrate(calibration, normals, weights)[0]
             return smallest_share(moments.residual - moments.error, moments)[0] > 1e-10
 
         # In a joint fit, many points differ only in the other errors.

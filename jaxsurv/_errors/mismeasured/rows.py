@@ -23,16 +23,19 @@ def prepare_rows(
     Their candidates are the columns `at_nodes`, or else the design's polynomial if it has one.
     """
     whole = prepare_covariates(design.study, settings.relative_risk, uncertain=design.uncertain)
-    owner = np.arange(len(design.study.table)) if owner is None else owner
-    length, centre = padded_length(len(owner)), whole.centre[design.uncertain]
-    index = pad_with_first(owner, length)
-    candidates = None
-    if at_nodes is not None:
-        candidates = pad_with_first(at_nodes - centre, length)
-    elif design.polynomial is not None:
-        candidates = design.polynomial[index]
-        candidates[:, 0] -= centre
-    known, offset = (np.asarray(part)[index] for part in whole.rows[:2])
+    count = len(design.study.table if owner is None else owner)
+    length = padded_length(count)
+    known, offset = whole.rows[:2]
     # Padding copies the first row, so that whatever is computed from it stays finite.
-    rows = (known, offset, candidates, pad_with_first(np.arange(len(owner)), length))
+    if owner is not None:
+        index = pad_with_first(owner, length)
+        known, offset = (np.asarray(part)[index] for part in (known, offset))
+    candidates, centre = None, whole.centre[design.uncertain]
+    if at_nodes is not None:
+        candidates = pad_with_first(at_nodes, length)
+        candidates -= centre
+    elif (polynomial := design.polynomial) is not None:
+        candidates = pad_with_first(polynomial if owner is None else polynomial[owner], length)
+        candidates[:, 0] -= centre
+    rows = known, offset, candidates, pad_with_first(np.arange(count, dtype=np.int32), length)
     return dataclasses.replace(whole, rows=core.Rows(*jax.device_put(rows)))

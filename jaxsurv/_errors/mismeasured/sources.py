@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv._errors.mismeasured.regression import Groups, regress
 from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._objective import PyTree
 
@@ -117,13 +118,13 @@ class Validated:
         weights = weights / weights.sum()
         size = self.values.shape[1]
         truth, recorded = self.sample.values
-        joint = jnp.hstack([recorded, truth, *([] if self.is_outside else [self.others])])
-        mean = weights @ joint
-        moments = (joint - mean).T @ (weights[:, None] * (joint - mean))
-        slopes, residual = regress(moments, size)
+        predictors = truth if self.is_outside else jnp.hstack([truth, self.others])
+        slopes, _, residual = regress(recorded, predictors, weights, Groups())
         unscale = jnp.linalg.inv(slopes[:size])
-        expected = mean[:size] + (self.others - mean[2 * size :]) @ slopes[size:]
-        values = mean[size : 2 * size] + (self.values - expected) @ unscale
+        expected = weights @ recorded
+        if not self.is_outside:
+            expected += Groups().centred(self.others @ slopes[size:], weights)
+        values = weights @ truth + (self.values - expected) @ unscale
         covariance = unscale.T @ residual @ unscale * self.sample.size / (self.sample.size - 1)
         exact = self.is_exact[:, None]
         return Normals(
@@ -153,16 +154,3 @@ class Sources:
             jnp.hstack([part.mean for part in normals]) - self.origin,
             jax.vmap(jax.scipy.linalg.block_diag)(*(part.covariance for part in normals)),
         )
-
-
-def regress(moments: Array, size: int) -> tuple[Array, Array]:
-    """Slopes and residual covariance of the first `size` variables on the rest, from `moments`."""
-    cross, inner = moments[size:, :size], moments[size:, size:]
-    if inner.size == 0:
-        return cross, moments
-    # A predictor that is constant or collinear in this sample then does no harm.
-    diagonal = jax.lax.stop_gradient(jnp.diag(inner))
-    slopes = jnp.linalg.solve(
-        inner + jnp.diag(jnp.where(diagonal > 1e-24, 1e-12 * diagonal, 1)), cross
-    )
-    return slopes, moments[:size, :size] - cross.T @ slopes

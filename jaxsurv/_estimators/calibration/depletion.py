@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._data.study import Study
+from jaxsurv._engine.column_padding import PaddedObjective
 from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.hazards import Baseline
 from jaxsurv._engine.partial_fit import PartialFit
@@ -47,8 +48,11 @@ def true_risks(
     relative_risk: RelativeRisk,
 ) -> TrueRisks:
     """`normals` go with rows that hold a polynomial; None, with rows that hold nodes."""
-    arguments = solved.params, solved.error, rows, normals
-    return jax.device_get(_true_risks(risk, relative_risk, *arguments))
+    cohort = core.Cohort(rows, None)  # type: ignore[arg-type]
+    padded = PaddedObjective.of(core.PartialLikelihood(risk), cohort, len(solved.params))
+    objective, params, _, error, cohort = padded.point(solved.params, None, solved.error)
+    arguments = params, error, cohort.rows, normals
+    return jax.device_get(_true_risks(objective.risk, relative_risk, *arguments))
 
 
 def corrected_baseline(

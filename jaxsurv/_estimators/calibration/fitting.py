@@ -20,6 +20,7 @@ from jaxsurv._engine.problem import Problem
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.mismeasured.calibration import (
     borrow_for_small_risk_sets,
+    calibrate,
     prepare_calibration,
 )
 from jaxsurv._errors.mismeasured.conditional import Conditional, mean_monomials, weights_of_nodes
@@ -27,16 +28,15 @@ from jaxsurv._errors.mismeasured.periods import cut_at_events
 from jaxsurv._errors.mismeasured.quadrature import check_quadrature, lay_grid
 from jaxsurv._errors.mismeasured.rows import prepare_rows
 from jaxsurv._estimators.calibration import depletion
-from jaxsurv.core._normal_risks import AveragedRisk, NormalRisk, Normals
+from jaxsurv.core._normal_risks import AveragedRisk, NormalRisk
 from jaxsurv.core._objective import PyTree
 
 
 def fit_conditional(conditional: Conditional, study: Study, settings: Settings) -> Estimation:
     """Fit "induced", or one of the calibrations."""
     method, measurements = str(settings.method_name), conditional.measurements
-    normals = conditional.normals()
     uses_nodes = measurements.design.polynomial is None or callable(settings.relative_risk)
-    problem, covariates = _problem(method, conditional, normals, settings, uses_nodes)
+    problem, covariates = _problem(method, conditional, settings, uses_nodes)
     sampling, episodes = measurements.sampling, conditional.episodes.study
     estimation = fit_partial(method, problem, covariates, study, sampling, settings, episodes)
     assert estimation.solved is not None
@@ -50,7 +50,7 @@ def fit_conditional(conditional: Conditional, study: Study, settings: Settings) 
         risk,
         solved,
         jax.tree.map(np.asarray, rows),
-        None if uses_nodes else normals,
+        None if uses_nodes else conditional.normals,
         settings.relative_risk,
     )
     normals_model = None if uses_nodes else conditional.error_model()
@@ -63,7 +63,7 @@ def fit_conditional(conditional: Conditional, study: Study, settings: Settings) 
         if uses_nodes:
             assert rows.candidates is not None
             notes.append(f"Gauss-Hermite quadrature: {rows.candidates.shape[1]} nodes.")
-            coarse = _problem(method, conditional, normals, settings, True, coarse=True)[0]
+            coarse = _problem(method, conditional, settings, True, coarse=True)[0]
             warnings += check_quadrature(coarse, solved)
     estimation = dataclasses.replace(estimation, baseline=baseline)
     return estimation.adding(notes=notes, warnings=warnings, is_tailored=uses_nodes)
@@ -74,7 +74,9 @@ def fit_by_risk_set(conditional: Conditional, study: Study, settings: Settings) 
     measurements = conditional.measurements
     episodes = cut_at_events(study)
     periods = len(episodes.first_times)
-    calibration, moments, sizes = prepare_calibration(measurements, study, episodes)
+    calibration, sizes = prepare_calibration(measurements, study, episodes)
+    recorded = measurements.normals, measurements.sampling.weights
+    moments = calibrate(calibration, *recorded)[0]
     calibration, alone = borrow_for_small_risk_sets(calibration, moments, sizes, periods)
     note = f"The calibration was refitted in {counted(periods, 'period')} of follow-up"
     if not alone.all():
@@ -84,14 +86,16 @@ def fit_by_risk_set(conditional: Conditional, study: Study, settings: Settings) 
         )
     at_risk = np.bincount(episodes.period, episodes.share * study.case_weights[episodes.owner])
     table = pd.DataFrame({"time": episodes.first_times, "at_risk": at_risk, "refitted": alone})
-    estimation = fit_conditional(Conditional(measurements, episodes, calibration), study, settings)
+    refitted = Conditional(
+        measurements, episodes, calibration, calibrate(calibration, *recorded)[1]
+    )
+    estimation = fit_conditional(refitted, study, settings)
     return estimation.adding(notes=[f"{note}."], details={"calibration_periods": table})
 
 
 def _problem(
     method: str,
     conditional: Conditional,
-    normals: Normals,
     settings: Settings,
     uses_nodes: bool,
     *,
@@ -99,21 +103,25 @@ def _problem(
 ) -> tuple[Problem, Covariates]:
     design, owner = conditional.measurements.design, conditional.episodes.owner
     is_averaged = method != "induced" or settings.relative_risk == "linear"
+    normals, is_split = conditional.normals, method == "risk-set-calibration"
     form = at_nodes = None
+    fitted: PyTree = None if uses_nodes else normals
     if uses_nodes:
         grid, at_nodes = lay_grid(design, normals, owner, coarse=coarse)
         form = jax.tree_util.Partial(weights_of_nodes, grid)
     elif is_averaged:
         assert design.polynomial is not None
         form = jax.tree_util.Partial(mean_monomials, np.zeros(design.polynomial.shape[1]))
-    covariates = prepare_rows(design, settings, owner, at_nodes)
+        fitted = normals.mean if design.is_linear else None
+    covariates = prepare_rows(design, settings, owner if is_split else None, at_nodes)
     risk: PyTree = NormalRisk(covariates.order)
     if is_averaged or uses_nodes:
         kind = AveragedRisk if is_averaged else core.InducedRisk
         risk = kind(settings.relative_risk, covariates.order)
 
-    episodes, is_split = conditional.episodes.study, method == "risk-set-calibration"
+    episodes = conditional.episodes.study
     problem = partial_problem(risk, covariates, episodes, settings, owner if is_split else None)
     # Refitted on the survivors, the calibration itself depends on the outcomes.
     model = conditional.error_model(form)
-    return dataclasses.replace(problem, error_model=model, is_likelihood=not is_split), covariates
+    changes: PyTree = {"error_model": model, "fitted_error": fitted, "is_likelihood": not is_split}
+    return dataclasses.replace(problem, **changes), covariates

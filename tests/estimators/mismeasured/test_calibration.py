@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from bench.startup import compilations
 from tests.estimators.mismeasured import cohorts, dense
 from tests.estimators.mismeasured.cohorts import FORMULA
 
@@ -172,3 +173,12 @@ def test_nhanes_with_replicates(outside_data):
     readings = dense.replicate_means(plain, np.ones(len(plain)))
     means, _ = dense.calibrate(plain, *readings, others=others)
     assert_allclose(fit.coef, dense.cox(plain, np.column_stack([means, plain[others]])), rtol=1e-7)
+
+
+def test_another_term_or_strata_compile_nothing(cohort):
+    error = js.Mismeasured("x", sd=0.5)
+    js.fit("Surv(time, event) ~ x", cohort, error=error)
+    with compilations() as counts:
+        for terms in ("z + x", "x + z + spread", "x + z + strata(site)"):
+            assert js.fit(f"Surv(time, event) ~ {terms}", cohort, error=error).converged
+    assert not counts

@@ -1,0 +1,92 @@
+"""Weighted least squares within groups, whose derivatives cost two products with the predictors."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+
+from jaxsurv.core._blocks import Take, over_blocks
+from jaxsurv.core._objective import PyTree
+from jaxsurv_kernels._labels import totals_by_label
+
+#: For `jax.checkpoint`: the sums of squares are small, and cost the most.
+KEEP_SQUARES = jax.checkpoint_policies.save_only_these_names("squares")
+
+
+class Groups(NamedTuple):
+    """Each has its own intercept. Without (n,) `labels`, the rows are one group."""
+
+    labels: PyTree = None
+    size: int = 1
+
+    def means(self, values: Array, weights: Array) -> Array:
+        """(size, k) from (n, k) `values`; zero for a group of no weight."""
+        if self.labels is None:
+            sums, sizes = (weights @ values)[None], weights.sum()[None]
+        else:
+            sums = totals_by_label(weights[:, None] * values, self.labels, self.size)
+            sizes = totals_by_label(weights, self.labels, self.size)
+        return sums / jnp.where(sizes > 0, sizes, 1.0)[:, None]
+
+    def centred(self, values: Array, weights: Array) -> Array:
+        means = self.means(values, weights)
+        return values - (means if self.labels is None else means[self.labels])
+
+
+class Regression(NamedTuple):
+    """Of k values on r predictors.
+
+    Attributes:
+        slopes: (r, k).
+        total: (k, k) the values' sums of squares within groups. Autodiff takes it as constant.
+        residual: (k, k) the same, given the predictors.
+    """
+
+    slopes: Array
+    total: Array
+    residual: Array
+
+
+def regress(values: Array, predictors: Array, weights: Array, groups: Groups) -> Regression:
+    """First derivatives are exact: they come from one Newton step, taken at the solution."""
+    size = values.shape[1]
+    squares = _squares(*lax.stop_gradient((values, predictors, weights)), groups)
+    squares = checkpoint_name(squares, "squares")
+    slopes, inner = squares[size:, :size], squares[size:, size:]
+    if inner.size:
+        # A predictor that is constant or collinear in this sample then does no harm.
+        diagonal = jnp.diag(inner)
+        inner += jnp.diag(jnp.where(diagonal > 1e-24, 1e-12 * diagonal, 1))
+        factors = jax.scipy.linalg.lu_factor(inner)
+        slopes = jax.scipy.linalg.lu_solve(factors, slopes)
+        values = values - predictors @ slopes
+    residuals = groups.centred(values, weights)
+    weighted = weights[:, None] * residuals
+    if inner.size:
+        slopes += jax.scipy.linalg.lu_solve(factors, _only_derivative((weighted.T @ predictors).T))
+    return Regression(slopes, squares[:size, :size], residuals.T @ weighted)
+
+
+def _squares(values: Array, predictors: Array, weights: Array, groups: Groups) -> Array:
+    """Of the values and the predictors about their groups' means, a block of rows at a time."""
+    means = jnp.hstack([groups.means(part, weights) for part in (values, predictors)])
+
+    def add_block(so_far: Array, take: Take) -> Array:
+        centre = means if groups.labels is None else means[take(groups.labels)]
+        deviations = jnp.hstack(take((values, predictors))) - centre
+        return so_far + deviations.T @ (take(weights)[:, None] * deviations)
+
+    return over_blocks(add_block, jnp.zeros((means.shape[1],) * 2), len(weights))
+
+
+@jax.custom_jvp
+def _only_derivative(values: Array) -> Array:
+    """`values - stop_gradient(values)`, without the cost of the values."""
+    return jnp.zeros_like(values)
+
+
+@_only_derivative.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _only_derivative(*primals), tangents[0]
