@@ -24,6 +24,7 @@ from jaxsurv._engine.separation import narrow_blame
 from jaxsurv._engine.settings import Settings, Variance
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.memory import require_memory
 from jaxsurv.core._objective import Objective, PyTree
 from jaxsurv.core._solver import invert, invert_on_host
 from jaxsurv.core._variance import robust_covariance
@@ -43,6 +44,12 @@ def solve(problem: Problem, sampling: SamplingDesign, settings: Settings) -> Sol
 def fit_pilot(problem: Problem, sampling: SamplingDesign, seed: int) -> Maximum:
     """The maximum of a large cohort's sample; or of all rows, if they are few or it has none."""
     error = problem.error_at(sampling.weights)
+    if problem.error_model is not None and problem.error_model.is_estimated:
+        require_memory(
+            16 * len(problem.start) * sum(map(np.size, jax.tree.leaves(error))),
+            "Standard errors that allow for the estimated error",
+            "Use fewer terms, and keep those of an error-prone column linear.",
+        )
     if sample := problem.by_rows and problem.by_rows.draw(seed):
         pilot = maximum_of_sample(problem, sampling, error, sample, problem.start)
         if pilot.converged:

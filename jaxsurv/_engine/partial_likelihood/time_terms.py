@@ -17,6 +17,7 @@ from jaxsurv._engine.descriptions import ErrorDescription
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._engine.settings import Settings
 from jaxsurv._exceptions import DataError
+from jaxsurv._runtime.memory import require_memory
 
 MAX_PIECES = 10_000_000
 MAX_CELLS = 100_000_000
@@ -104,6 +105,11 @@ def _refuse_large(size: int, width: int) -> None:
             f"columns; the limits are {MAX_PIECES:,} rows and {MAX_CELLS:,} cells. Round the "
             "times, or split follow-up at a few with split_follow_up (jaxsurv split)."
         )
+    require_memory(
+        24 * size * width,  # the table, the design, and its centred copy
+        f"The {size:,} rows into which tt(...) cuts follow-up",
+        "Round the times, or split follow-up at a few with split_follow_up (jaxsurv split).",
+    )
 
 
 def _refuse_undefined(matrix: np.ndarray, names: list[str], times: np.ndarray) -> None:

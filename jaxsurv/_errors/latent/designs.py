@@ -14,6 +14,7 @@ from jaxsurv._errors.misclassified.classification import Classification
 from jaxsurv._errors.mismeasured.expansion import TrueDesign
 from jaxsurv._errors.mismeasured.measurements import Measurements
 from jaxsurv._errors.mismeasured.quadrature import Grid, lay_grid
+from jaxsurv._runtime.memory import require_memory
 from jaxsurv._runtime.padding import pad_with_first, padded_length
 from jaxsurv.core._normal_risks import Normals
 
@@ -65,6 +66,11 @@ class Designs:
         terms = max(part.shape[1] for part in polynomials)
         covariates = self._rows(settings)
         shape = len(self.study.table), len(self.by_level), terms, len(self.uncertain)
+        require_memory(
+            16 * float(np.prod(shape)),  # as made, and again padded
+            "The formula at every possible true level and value in each row",
+            "Merge levels, or use fewer interactions with the error-prone columns.",
+        )
         candidates = np.zeros(shape)
         for level, (design, polynomial) in enumerate(zip(self.by_level, polynomials, strict=True)):
             candidates[:, level, 0] = design.study.matrix[:, self.uncertain]

@@ -30,6 +30,7 @@ from jaxsurv._errors.misclassified.readings import distinct_patterns, extra_read
 from jaxsurv._errors.misclassified.report import RateReport, check_rates
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.memory import require_memory
 from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
 from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._objective import PyTree
@@ -162,6 +163,12 @@ def classify(errors: Sequence[Misclassified], study: Study, settings: Settings) 
 def _candidates(
     study: Study, levels: Levels, recorded: np.ndarray, uncertain: list[int]
 ) -> np.ndarray:
+    count = len(levels.combinations)
+    require_memory(
+        16 * len(recorded) * count * len(uncertain),  # as evaluated, and again centred
+        f"The formula at the {count:,} possible levels of {levels.name} in each row",
+        "Merge levels, or use fewer interactions with them.",
+    )
     candidates = np.stack(
         [
             study.design.evaluate_with(study.table, dict(zip(levels.columns, values, strict=True)))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
 from jaxsurv._exceptions import DataError
+from jaxsurv._runtime.memory import require_memory
 from jaxsurv.core._normal_risks import Normals
 
 _BLOCK_ROWS = 2**18  # rows given to formulaic at once
@@ -138,6 +139,12 @@ def _find_polynomial(
     axes = np.diag(steps)
     pairs = [first + second for first, second in itertools.combinations(axes, 2)]
     anchors = np.array([np.zeros(size), *axes, *-axes, *pairs])
+    count = len(anchors) + 2 + len(_PROBES)
+    require_memory(
+        16 * rows * count * (size + len(design.uncertain)),
+        f"The formula at {count} possible values of {listing(design.scale.names)} in each row",
+        "Let each error-prone column stand alone in the formula, or use fewer rows.",
+    )
     # The true value lies near the recorded one, or between it and the centre.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (rows, size))
     probes = np.stack(

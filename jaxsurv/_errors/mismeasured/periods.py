@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsurv._data.study import Study
+from jaxsurv._runtime.memory import require_memory
 
 MOST_PERIODS = 20
 _FEWEST_PERIODS = 5
 _MOST_EPISODES = 4_000_000
+_NUMBERS_PER_EPISODE = 16  # its outcome, risk sets, weights and distribution
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,12 @@ def cut_at_events(study: Study) -> Episodes:
         overlap = np.minimum(leaving, high) - np.maximum(entry, low)
         owners.append(np.flatnonzero(overlap > 0))
         shares.append(overlap[owners[-1]] / (high - low))
+    # An episode has a copy of its row's covariates for the fit, and another for the calibration.
+    require_memory(
+        8 * sum(map(len, owners)) * (2 * study.matrix.shape[1] + _NUMBERS_PER_EPISODE),
+        f"Risk-set calibration in {len(ranks)} periods",
+        "Use method='calibration' or 'corrected-score'.",
+    )
     owner = np.concatenate(owners)
     period = np.repeat(np.arange(len(ranks)), list(map(len, owners)))
     stop_rank = outcome.stop_rank[owner]

@@ -20,6 +20,7 @@ from jaxsurv._engine.search import maximum_of
 from jaxsurv._errors.mismeasured.expansion import TrueDesign
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.memory import require_memory
 from jaxsurv._runtime.padding import pad_with_first
 from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._objective import PyTree
@@ -128,7 +129,8 @@ def _choose_points(names: Sequence[str], episodes: int, width: int) -> int:
             "linear and quadratic terms, or use method='simex'."
         )
     for points in _POINTS[size]:
-        cells = episodes * width * len(product_rule(points, size, REACH)[1])
+        nodes = episodes * len(product_rule(points, size, REACH)[1])
+        cells = nodes * width
         if cells <= _COMFORTABLE_CELLS:
             break
     if cells > _MOST_CELLS:
@@ -136,6 +138,12 @@ def _choose_points(names: Sequence[str], episodes: int, width: int) -> int:
             f"Quadrature over {listing(names)} would need {cells:,} numbers for so many rows. "
             "Keep to linear and quadratic terms, or use method='simex'."
         )
+    # Each node has its values and weights, and its columns are copied as they are put in place.
+    require_memory(
+        8 * nodes * (3 * width + size + 3),
+        f"Quadrature over {listing(names)}",
+        "Keep to linear and quadratic terms, or use method='simex'.",
+    )
     return points
 
 
