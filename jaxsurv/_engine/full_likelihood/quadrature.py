@@ -26,7 +26,7 @@ def solve_adaptively(problem: Problem, sampling: SamplingDesign, settings: Setti
 def refine_and_finish(pilot: Maximum, settings: Settings) -> Solved:
     """Settle the nodes on the pilot's rows, then fit the whole cohort."""
     shifts = {}
-    for part in _INTEGRALS:
+    for part in () if _both_are_fine(pilot) else _INTEGRALS:
         pilot, shifts[part] = _refine(pilot, part)
     solved = finish(pilot, settings)
     warnings = tuple(
@@ -41,27 +41,38 @@ def refine_and_finish(pilot: Maximum, settings: Settings) -> Solved:
     return solved.warning(*warnings)
 
 
-def _refine(pilot: Maximum, part: str) -> tuple[Maximum, float]:
-    """A pilot with enough nodes and zero; or with the most, and how far more would move it.
+def _both_are_fine(pilot: Maximum) -> bool:
+    """One program checks two integrals at once. Its limit is halved, as their errors may cancel."""
+    in_time = _finer(pilot.problem.objective, "outcome")
+    in_both = in_time and _finer(in_time, "covariate")
+    return bool(pilot.converged and in_both and _shift(pilot, in_both) <= _INTEGRATION_ERROR / 2)
 
-    It is judged on the whole cohort: a sample would exaggerate.
-    """
+
+def _refine(pilot: Maximum, part: str) -> tuple[Maximum, float]:
+    """A pilot with enough nodes and zero; or with the most, and how far more would move it."""
     objective: Any
     while pilot.converged and (objective := _finer(pilot.problem.objective, part)):
-        score = _cohort_score(pilot, objective)
-        if pilot.sample is not None:
-            score -= _cohort_score(pilot, pilot.problem.objective)
-        covariance = invert_on_host(pilot.solution.information)
-        # With no coefficients, the baseline's own parameters are what is reported.
-        watched = slice(len(objective.split(score)[0]) or 1)
-        variances = pilot.sampling.weight_of_subject * np.diag(covariance)[watched]
-        worst = np.max(np.abs(covariance @ score)[watched] / np.sqrt(variances))
-        if worst <= _INTEGRATION_ERROR:
+        if (worst := _shift(pilot, objective)) <= _INTEGRATION_ERROR:
             break
         if vars(objective)[part].nodes > _MOST_NODES[part]:
             return pilot, worst
         pilot = refit_pilot(pilot, dataclasses.replace(pilot.problem, objective=objective))
     return pilot, 0.0
+
+
+def _shift(pilot: Maximum, objective: Any) -> float:
+    """The most that another `objective` would move a coefficient, in standard errors.
+
+    It is judged on the whole cohort: a sample would exaggerate.
+    """
+    score = _cohort_score(pilot, objective)
+    if pilot.sample is not None:
+        score -= _cohort_score(pilot, pilot.problem.objective)
+    covariance = invert_on_host(pilot.solution.information)
+    # With no coefficients, the baseline's own parameters are what is reported.
+    watched = slice(len(objective.split(score)[0]) or 1)
+    variances = pilot.sampling.weight_of_subject * np.diag(covariance)[watched]
+    return np.max(np.abs(covariance @ score)[watched] / np.sqrt(variances))
 
 
 def _cohort_score(pilot: Maximum, objective: Any) -> np.ndarray:
