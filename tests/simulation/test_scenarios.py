@@ -54,8 +54,9 @@ WEIGHTED = {"weighted-risk-sets": {"method": "weighted-risk-sets", "variance": "
     ],
 )
 def test_batched_estimators_equal_fit(scenario, options):
+    # With an option that no batched estimator knows, `fit` itself must run.
     estimators = {name: name for name in options} | {
-        f"{name} by fit": own for name, own in options.items()
+        f"{name} by fit": given | {"timefix": True} for name, given in options.items()
     }
     table = js.sweep(scenario, None, estimators, replicates=3).replicates
     batched, by_fit = np.moveaxis(table[["estimate", "se"]].to_numpy().reshape(3, 2, -1), 1, 0)

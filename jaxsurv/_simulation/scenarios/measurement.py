@@ -57,6 +57,24 @@ def corrected_score(data: Columns, scenario: Any) -> Result:
     )
 
 
+def _calibration_as_fit(data: Columns, scenario: Any) -> Result:
+    return _if_feasible(calibration(data, scenario), data, scenario)
+
+
+def _corrected_score_as_fit(data: Columns, scenario: Any) -> Result:
+    return _if_feasible(corrected_score(data, scenario), data, scenario)
+
+
+def _if_feasible(result: Result, data: Columns, scenario: Any) -> Result:
+    """Fail where there is no error, or where it may be too large for `fit` to accept."""
+    estimate, se, status = result
+    return (
+        estimate,
+        se,
+        (status == 0) & (scenario.sd > 0) & (scenario.sd**2 < 0.9 * data["x"].var()),
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class MeasurementError(Scenario):
     """A standard normal `x_true`, recorded as `x` with classical error.
@@ -89,6 +107,12 @@ class MeasurementError(Scenario):
         "oracle": oracle,
         "calibration": calibration,
         "corrected-score": corrected_score,
+    }
+    _methods: ClassVar[Mapping[str | None, BatchedEstimator]] = {
+        "naive": naive,
+        "calibration": _calibration_as_fit,
+        None: _calibration_as_fit,
+        "corrected-score": _corrected_score_as_fit,
     }
 
     @property

@@ -98,6 +98,13 @@ def likelihood(data: Columns, scenario: Any) -> Result:
     return with_model_se(solution)
 
 
+def _corrected_score_as_fit(data: Columns, scenario: Any) -> Result:
+    """It fails near an implied prevalence of zero or one, which `fit` refuses."""
+    estimate, se, status = corrected_score(data, scenario)
+    prevalence = (data["x"].mean() + scenario.specificity - 1) / jnp.linalg.det(_matrix(scenario))
+    return estimate, se, (status == 0) & (jnp.abs(prevalence - 0.5) < 0.499)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Misclassification(Scenario):
     """A binary exposure `x_true`, recorded as `x`: section 6 of Zucker and Spiegelman (2004).
@@ -135,6 +142,11 @@ class Misclassification(Scenario):
         "weighted-km": weighted_km,
         "induced": induced,
         "likelihood": likelihood,
+    }
+    _methods: ClassVar[Mapping[str | None, BatchedEstimator]] = {
+        "naive": naive,
+        "corrected-score": _corrected_score_as_fit,
+        None: _corrected_score_as_fit,
     }
 
     @property

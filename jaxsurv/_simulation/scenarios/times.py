@@ -85,6 +85,7 @@ class TimeError(Scenario):
         "weighted-risk-sets": weighted,
         "likelihood": likelihood,
     }
+    _methods: ClassVar[Mapping[str | None, BatchedEstimator]] = {"naive": naive}
 
     @property
     def error(self) -> TimeWindow | TimeNoise:

@@ -22,15 +22,18 @@ from jaxsurv._simulation.scenarios.base import (
 from jaxsurv._simulation.scenarios.estimation import Result, with_model_se
 from jaxsurv.core._full_likelihood import Sample, Subjects
 from jaxsurv.core._visits import Discrete, Evidence, Held, VisitLikelihood, repeated_tests
-from jaxsurv.core._visits_search import maximize_hazards
+from jaxsurv.core._visits_search import VAGUE, maximize_hazards
 
 
 def solve(data: Columns, scenario: Any, sensitivity: Any, specificity: Any) -> core.Solution:
-    """The coefficient, then the square root of each visit's step in the cumulative hazard.
+    """The coefficient, then the square root of each visit's step in the cumulative hazard."""
+    return _search(data, scenario, sensitivity, specificity)[0]
 
-    Testing stops at the first positive result, so subjects are merged by their group, their last
-    visit and its result.
-    """
+
+def _search(
+    data: Columns, scenario: Any, sensitivity: Any, specificity: Any
+) -> tuple[core.Solution, Sample]:
+    """Testing stops at the first positive, so subjects merge by group, last visit and result."""
     visits = scenario.visits
     counts = jnp.zeros((2, visits, 2)).at[data["x"], data["last"] - 1, data["positive"] * 1].add(1)
     x, last, positive = np.indices(counts.shape).reshape(3, -1, 1, 1)
@@ -44,7 +47,7 @@ def solve(data: Columns, scenario: Any, sensitivity: Any, specificity: Any) -> c
         Held(jnp.zeros(len(start), bool), start),
     )
     objective = VisitLikelihood(Discrete(visits), repeated_tests)
-    return maximize_hazards(objective, start, counts.ravel(), None, sample, counts=True)[0]
+    return maximize_hazards(objective, start, counts.ravel(), None, sample, counts=True)
 
 
 def naive(data: Columns, scenario: Any) -> Result:
@@ -61,6 +64,21 @@ def oracle(data: Columns, scenario: Any) -> Result:
 def likelihood(data: Columns, scenario: Any) -> Result:
     """The adjusted model of Meier, Richardson and Hughes (2003)."""
     return with_model_se(solve(data, scenario, scenario.sensitivity, scenario.specificity))
+
+
+def _naive_as_fit(data: Columns, scenario: Any) -> Result:
+    return _if_clear(*_search(data, scenario, 1.0, 1.0))
+
+
+def _likelihood_as_fit(data: Columns, scenario: Any) -> Result:
+    return _if_clear(*_search(data, scenario, scenario.sensitivity, scenario.specificity))
+
+
+def _if_clear(solution: core.Solution, sample: Sample) -> Result:
+    """Fail where a parameter is held or vague, since `fit` may then find a higher maximum."""
+    estimate, se, status = with_model_se(solution)
+    is_doubtful = sample.knots.mask | (jnp.diag(solution.information) * VAGUE < 1)
+    return estimate, se, (status == 0) & ~is_doubtful.any()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,6 +115,11 @@ class ImperfectTests(Scenario):
         "naive": naive,
         "oracle": oracle,
         "likelihood": likelihood,
+    }
+    _methods: ClassVar[Mapping[str | None, BatchedEstimator]] = {
+        "naive": _naive_as_fit,
+        "likelihood": _likelihood_as_fit,
+        None: _likelihood_as_fit,
     }
 
     @property

@@ -24,6 +24,7 @@ from jaxsurv._simulation.scenarios.base import Scenario, is_built_in
 from jaxsurv._simulation.sweeps.batched_method import BatchedMethod
 from jaxsurv._simulation.sweeps.plan import Plan
 from jaxsurv._simulation.sweeps.results import NO_ESTIMATE, Block
+from jaxsurv._simulation.sweeps.stand_in import StandIn, has_plain_times
 from jaxsurv._simulation.sweeps.through_fit import ThroughFit
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._precision import standard_settings
@@ -92,7 +93,7 @@ class Program:
             for label, estimator in estimators.items()
         ]
         for_fit = None
-        if any(isinstance(estimator, ThroughFit) for estimator in self._estimators.values()):
+        if any(isinstance(item, ThroughFit | StandIn) for item in self._estimators.values()):
             for_fit = columns, jax.random.bits(for_estimators, dtype=jnp.uint32)
         stacked = map(jnp.stack, zip(*results, strict=True))
         return (jnp.stack(list(truth.values())), *stacked), for_fit
@@ -106,7 +107,7 @@ class Runner:
         self.estimators = {
             label: _batched(estimator, plan) for label, estimator in plan.estimators.items()
         }
-        shapes = [_shape(cell.scenario, plan) for cell in plan.cells]
+        shapes = [_shape(cell.scenario, plan, self.estimators) for cell in plan.cells]
         hints: dict[Shape, dict[str, int]] = {}
         for shape, cell in zip(shapes, plan.cells, strict=True):
             shared = hints.setdefault(shape, {})
@@ -162,10 +163,15 @@ class Runner:
     ) -> dict[str, str]:
         """Fill in the results of the estimators that call `fit`."""
         point, reasons = self.plan.cells[cell], dict[str, str]()
+        has_stand_in = any(isinstance(item, StandIn) for item in self.estimators.values())
         for row, seed in enumerate(seeds):
-            table = point.scenario._table({name: column[row] for name, column in columns.items()})
+            drawn = {name: column[row] for name, column in columns.items()}
+            is_plain, table = has_stand_in and has_plain_times(drawn), None
             for place, (label, estimator) in enumerate(self.estimators.items()):
+                if isinstance(estimator, StandIn) and (results[-1][row, place] or not is_plain):
+                    estimator = estimator.options
                 if isinstance(estimator, ThroughFit):
+                    table = point.scenario._table(drawn) if table is None else table
                     *fitted, reason = estimator.run(table, point.assumed, self.terms, int(seed))
                     for array, value in zip(results[1:], fitted, strict=True):
                         array[row, place] = value
@@ -175,10 +181,10 @@ class Runner:
 
 def _batched(estimator: Any, plan: Plan) -> Any:
     """In place of options of `fit`, their batched form if they have one."""
-    if not (
-        isinstance(estimator, ThroughFit) and isinstance(estimator.options.get("method"), Estimator)
-    ):
+    if not isinstance(estimator, ThroughFit):
         return estimator
+    if not isinstance(estimator.options.get("method"), Estimator):
+        return StandIn.of(estimator, plan.cells[0].scenario) or estimator
     table = draw_table(plan.cells[0].scenario, plan.seed, 0)
     return BatchedMethod.of(estimator, [cell.assumed for cell in plan.cells], table) or estimator
 
@@ -210,13 +216,19 @@ def _floats(scenario: Scenario) -> dict[str, float]:
     return {name: value for name, value in scenario._values.items() if isinstance(value, float)}
 
 
-def _shape(scenario: Scenario, plan: Plan) -> Shape:
+def _shape(scenario: Scenario, plan: Plan, estimators: Mapping[str, Any]) -> Shape:
     static = {
         name: value for name, value in scenario._values.items() if not isinstance(value, float)
     }
     static |= {name: hint for name, hint in scenario._hints().items() if isinstance(hint, bool)}
-    estimators = tuple(plan.estimators.items()) if plan.is_built_in else ()
-    return Shape(scenario._code if plan.is_built_in else None, tuple(static.items()), estimators)
+    if not plan.is_built_in:
+        return Shape(None, tuple(static.items()), ())
+    # What `fit` is asked for is no part of the program.
+    batched = tuple(
+        (label, None if isinstance(estimator, ThroughFit) else estimator)
+        for label, estimator in estimators.items()
+    )
+    return Shape(scenario._code, tuple(static.items()), batched)
 
 
 def _keys(seed: Any, stream: Any, index: Any) -> tuple[Array, Array]:
