@@ -1,16 +1,19 @@
 """A sweep beside an R loop, and all of Table 1 of Zucker and Spiegelman (2004).
 
 Run `python -m bench.sweeps rate` or `python -m bench.sweeps table`, on an idle machine.
+`python -m bench.sweeps options` times a method that is given as options of `fit`, beside a release.
 """
 
 import argparse
 import shutil
 import subprocess
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import jaxsurv as js
+from bench.beside_release import compare
 from bench.timing import Timing, measure, peak_gigabytes, report
-from jaxsurv._simulation.published import comparison, tables
 
 REPLICATES = 4096
 
@@ -34,7 +37,20 @@ def rate() -> None:
     print(f"{1000 * seconds / REPLICATES:.2f} ms a replicate")
 
 
+def prepare_options(replicates: int) -> Callable[[], list[float]]:
+    scenario, estimators = js.scenarios.Misclassification(), {"mine": {"method": "corrected-score"}}
+    sweep = partial(js.sweep, scenario, None, estimators, replicates=replicates)
+    return lambda: sweep().replicates[["estimate", "se"]].to_numpy().ravel().tolist()
+
+
+def options() -> None:
+    compare("options of fit, 256 replicates", "bench.sweeps", "prepare_options", [256], 1)
+
+
 def table() -> None:
+    # Not at the top, since a release that runs `prepare_options` may keep them elsewhere.
+    from jaxsurv._simulation.published import comparison, tables
+
     timing = measure(lambda: comparison.reproduce(tables.find_table("zucker-2004-table1")), 0)
     found, result = timing.result
     print(f"{result}: {timing.first:.0f} s with compiling")
@@ -44,7 +60,7 @@ def table() -> None:
 
 
 if __name__ == "__main__":
-    cases = {"rate": rate, "table": table}
+    cases = {"rate": rate, "options": options, "table": table}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)
     cases[parser.parse_args().case]()

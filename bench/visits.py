@@ -2,12 +2,14 @@
 
 Run `python -m bench.visits [SUBJECTS ...]`. The peers fit the same 100,000 subjects in R, and are
 shown as absent if they are not installed: icensmis, and `glm`, which ignores the error.
+`python -m bench.visits release` compares a small and a large cohort with a release.
 """
 
 import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
+from bench.beside_release import compare
 from bench.timing import Timing, measure, peak_gigabytes, report
 
 VISITS, SENSITIVITY, SPECIFICITY = 8, 0.8, 0.98
@@ -65,6 +68,16 @@ def time_in_r(data: pd.DataFrame, package: str, call: str) -> Timing | None:
     return Timing(None, float(output.stdout), float(output.stdout))
 
 
+def prepare(subjects: int) -> Callable[[], list[float]]:
+    data, test = cohort(subjects), js.ImperfectTest(SENSITIVITY, SPECIFICITY)
+    return lambda: [*(fit := js.fit(FORMULA, data, error=test)).coef, *fit.se]
+
+
+def beside_release() -> None:
+    for subjects in (30, PEER_SUBJECTS):
+        compare(f"jaxsurv, {subjects:,} subjects", "bench.visits", "prepare", [subjects], 5)
+
+
 def main(sizes: list[int]) -> None:
     test = js.ImperfectTest(SENSITIVITY, SPECIFICITY)
     for subjects in sizes:
@@ -87,4 +100,7 @@ def main(sizes: list[int]) -> None:
 
 
 if __name__ == "__main__":
-    main([int(size) for size in sys.argv[1:]] or [PEER_SUBJECTS, 300_000, 1_000_000])
+    if sys.argv[1:] == ["release"]:
+        beside_release()
+    else:
+        main([int(size) for size in sys.argv[1:]] or [PEER_SUBJECTS, 300_000, 1_000_000])
