@@ -2,11 +2,14 @@
 
 import threading
 
+import numpy as np
 import pytest
 from distributed import Client
+from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv._simulation.sweeps.through_fit import _DEFAULTS
+from jaxsurv._simulation.sweeps.stand_in import StandIn, has_plain_times
+from jaxsurv._simulation.sweeps.through_fit import _DEFAULTS, ThroughFit
 from jaxsurv.scenarios import Custom, MeasurementError
 
 SCENARIO = MeasurementError(n=100)
@@ -25,6 +28,36 @@ def test_options_that_choose_rows_reach_the_fit():
     found = js.sweep(SCENARIO, None, estimators, replicates=1).replicates["estimate"]
     expected = [js.fit(SCENARIO.formula, rows).coef["x"] for rows in (data[data.x > -1], data[1:])]
     assert found.tolist() == pytest.approx(expected)
+
+
+def test_only_doubtful_replicates_of_a_batched_method_go_to_fit(monkeypatch):
+    run, fitted = ThroughFit.run, []
+
+    def counting(self, *arguments):
+        fitted.append(self.options)
+        return run(self, *arguments)
+
+    monkeypatch.setattr(ThroughFit, "run", counting)
+    estimators = {"batched": {"error": None}, "by fit": {"error": None, "timefix": True}}
+    with pytest.warns(js.FitWarning, match="refused"):
+        table = js.sweep(MeasurementError(n=10), None, estimators, replicates=32).replicates
+    batched, by_fit = (table[table["estimator"] == label] for label in estimators)
+    assert batched["status"].tolist() == by_fit["status"].tolist()
+    assert_allclose(batched[["estimate", "se"]], by_fit[["estimate", "se"]], rtol=1e-6)
+    assert fitted.count(estimators["batched"]) == (by_fit["status"] != "converged").sum() < 16
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "simex"}, {"variance": "robust"}, {"error": None, "method": "calibration"}],
+)
+def test_other_options_have_no_stand_in(options):
+    assert StandIn.of(ThroughFit(options), SCENARIO) is None
+
+
+@pytest.mark.parametrize(("last", "is_plain"), [(2.0, True), (2 + 1e-9, False), (-1.0, False)])
+def test_times_that_fit_would_merge_or_refuse_are_left_to_it(last, is_plain):
+    assert has_plain_times({"time": np.array([1.5, 2.0, last])}) == is_plain
 
 
 class _OnlyHere:
