@@ -5,7 +5,7 @@ import functools
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import jax
 
@@ -13,7 +13,7 @@ from jaxsurv._runtime import compiler_options, program_cache, progress
 
 
 def compiled(
-    *static: int, for_parts: bool = False
+    *static: int, for_parts: bool | Literal["long"] = False
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function that is called from Python, with the arguments at `static` as constants.
 

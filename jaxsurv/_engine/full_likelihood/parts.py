@@ -62,11 +62,12 @@ class SumOverSubjects(SumOverRows):
         length, sample = len(weights), self._sample_size
         size = min(_PART, sample or 1) if on_cpu() else length // max(len(chosen()), 1)
         if sample is None or length % size:
-            parts = [place((weights, data.subjects), length)]
+            parts, share = [place((weights, data.subjects), length)], None
         else:
             rows = jax.tree.map(np.asarray, (weights, data.subjects))
             parts = cut(lambda take: take(rows), length, size)
-        return _SubjectsInParts(objective, error, data, parts)
+            share = 1 / len(parts)
+        return _SubjectsInParts(objective, error, data._replace(share=share), parts)
 
 
 class _SubjectsInParts(InParts):
@@ -74,14 +75,14 @@ class _SubjectsInParts(InParts):
         self, objective: FullLikelihood, error: PyTree, data: Sample, parts: list[PyTree]
     ) -> None:
         self._objective, self._data, self._parts = objective, data, parts
-        shared = data._replace(subjects=None, share=1 / len(parts))  # type: ignore[arg-type]
+        shared = data._replace(subjects=None)  # type: ignore[arg-type]
         self._fixed = jax.device_get((error, shared))
 
     def value_and_score(self, params: np.ndarray) -> tuple[PyTree, ...]:
-        return self._total(_outer_derivatives, params)
+        return self._total(_outer_derivatives_of, params)
 
     def derivatives(self, params: np.ndarray) -> core.Derivatives:
-        return self._total(derivatives_at, params)
+        return self._total(derivatives_of, params)
 
     @property
     def has_quick_information(self) -> bool:
@@ -109,6 +110,22 @@ class _SubjectsInParts(InParts):
         return total_over(of_part, self._parts)
 
 
-@compiled(0)
+def derivatives_of(*arguments: PyTree) -> core.Derivatives:
+    """`core.derivatives` of a full likelihood, compiled and in NumPy."""
+    if arguments[-1].share is None:
+        return derivatives_at(*arguments)
+    return jax.device_get(_derivatives_of_part(*arguments))
+
+
 def _outer_derivatives(objective: FullLikelihood, *arguments: PyTree) -> core.Derivatives:
     return objective._outer_derivatives(*arguments)
+
+
+def _outer_derivatives_of(*arguments: PyTree) -> core.Derivatives:
+    return (_outer_of_whole if arguments[-1].share is None else _outer_of_part)(*arguments)
+
+
+# A part is small, but its programs run so often that they repay optimising.
+_derivatives_of_part = compiled(0, for_parts="long")(core.derivatives)
+_outer_of_part = compiled(0, for_parts="long")(_outer_derivatives)
+_outer_of_whole = compiled(0)(_outer_derivatives)

@@ -1,6 +1,7 @@
 """The probability of each subject's results in each latent state: Meier's Gamma and Delta."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -111,14 +112,20 @@ def _sum_by_state(
 
     total = np.empty(shape)
     total[0] = entry[0]
-    total[1:] = np.cumsum(by_visit(before)[:-1], axis=0)
-    total[1:] += entry[1]
+    np.add(_accumulate(by_visit(before)[:-1]), entry[1], out=total[1:])
     for lag, term in enumerate(after[:states]):
         sums = by_visit(term)
         if lag == len(after) - 1:
-            sums = np.cumsum(sums[::-1], axis=0)[::-1]
+            _accumulate(sums[::-1])
         total[: states - lag] += sums[lag:]
     return total
+
+
+def _accumulate(rows: np.ndarray) -> np.ndarray:
+    """Running sums in place. `np.cumsum` is many times slower down a few long rows."""
+    for earlier, row in pairwise(rows):
+        row += earlier
+    return rows
 
 
 def _refuse_subjects(schedule: Schedule, offending: np.ndarray, problem: str, remedy: str) -> None:

@@ -11,11 +11,10 @@ from jaxsurv._data.study import Study
 from jaxsurv._engine.covariates import ReadCovariates
 from jaxsurv._engine.error_model import join_models
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.full_likelihood.parts import SumOverSubjects
+from jaxsurv._engine.full_likelihood.parts import SumOverSubjects, derivatives_of
 from jaxsurv._engine.full_likelihood.quadrature import solve_adaptively
 from jaxsurv._engine.hazards import Baseline
 from jaxsurv._engine.problem import Problem
-from jaxsurv._engine.search import search
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.imperfect_test.description import ImperfectTest
 from jaxsurv._errors.imperfect_test.rates import Rates, read_rates
@@ -33,7 +32,7 @@ from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._full_likelihood import ErrorParameters, Sample, Subjects
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._precision import standard_settings
-from jaxsurv.core._solver import Solution
+from jaxsurv.core._solver import Solution, maximize_on_host
 from jaxsurv.core._visits import Discrete, Held, VisitLikelihood, repeated_tests
 from jaxsurv.core._visits_bounds import best_release
 from jaxsurv.core._visits_search import (
@@ -176,7 +175,8 @@ def _visits_of(study: Study) -> Visits:
 def _first_positive(visits: Visits) -> np.ndarray:
     """For each row, the rank of its subject's first positive result; past the last if none."""
     first = np.full(len(visits.ids), len(visits.times))
-    np.minimum.at(first, visits.subject[visits.positive], visits.rank[visits.positive])
+    rows = np.flatnonzero(visits.positive)
+    np.minimum.at(first, visits.subject[rows], visits.rank[rows])
     return first[visits.subject]
 
 
@@ -187,8 +187,10 @@ def _starting_roots(schedule: Schedule, tested: np.ndarray, rates: Rates) -> np.
     cell = schedule.position - 1
     if shape[0] > 1:
         cell = cell + schedule.stratum[visits.subject] * shape[1]
-    tests = np.bincount(cell[at_risk], minlength=schedule.ranks.size)
-    found = np.bincount(cell[at_risk & visits.positive], minlength=schedule.ranks.size)
+    tests, found = (
+        np.bincount(cell.compress(rows), minlength=schedule.ranks.size)
+        for rows in (at_risk, at_risk & visits.positive)
+    )
     overall = found.sum() / (tests.sum() + 1)
     apparent = (found + 10 * overall) / (tests + 10)
     hazards = np.maximum(apparent - (1 - np.mean(rates.specificity.values)), apparent / 4)
@@ -196,7 +198,11 @@ def _starting_roots(schedule: Schedule, tested: np.ndarray, rates: Rates) -> np.
 
 
 def _newton(objective: VisitLikelihood, start: np.ndarray, *arguments: PyTree) -> Solution:
-    return search(Problem(objective, start, None), start, *arguments)[0]
+    return maximize_on_host(
+        lambda params: derivatives_of(objective, params, *arguments),
+        start,
+        np.asarray(arguments[0]),
+    )
 
 
 def _best_release(*arguments: PyTree) -> PyTree:

@@ -119,12 +119,11 @@ def complete(
     if solved.status == Status.CONVERGED:
         _describe_limits(study, hazard, remarks)
         at_limit = table["estimated"] & (np.abs(table["value"] - 0.5) > 0.5 - _AT_LIMIT)
-        table.loc[at_limit, "value"] = table["value"].round()
-        table.loc[at_limit, "se"] = np.nan
-        for _, rate in table[at_limit].iterrows():
+        for row, rate in table[at_limit].iterrows():
+            table.loc[row, ["value", "se"]] = round(rate["value"]), np.nan
             level = f" for {rate['level']!r}" if "level" in rate else ""
             remarks.warnings.append(
-                f"The {rate['rate']}{level} is estimated as exactly {rate['value']:g}, so the "
+                f"The {rate['rate']}{level} is estimated as exactly {round(rate['value'])}, so the "
                 "standard errors do not allow for its uncertainty. Try a rate near that as well."
             )
     elif hazard.roots.max() < 1e-4:

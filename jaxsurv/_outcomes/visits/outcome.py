@@ -78,7 +78,7 @@ class Visits(Outcome):
             )
             label = [part[kept] for part in label]
 
-        subject, ids = pd.factorize(who, sort=True)
+        subject, ids = _number_subjects(who)
         refuse_rows(table.index, subject < 0, f"The id {who.name!r} is missing", "Fill it in.")
         (times, rank, merged, warnings), dates = _read_clock(clock, timefix)
         if len(times) > MAX_TIMES:
@@ -131,6 +131,14 @@ def as_dates(column: pd.Series) -> pd.Series | None:
         reason = str(problem).partition("\n")[0]
         raise DataError(f"Cannot read the dates in {column.name!r}: {reason}") from None
     return pd.Series(dates[codes], column.index, name=column.name)
+
+
+def _number_subjects(who: pd.Series) -> tuple[np.ndarray, Any]:
+    """Each row's index into the sorted ids. Whole numbers that are in order need no hashing."""
+    if who.dtype != np.int64 or ((ids := who.to_numpy())[1:] < ids[:-1]).any():
+        return pd.factorize(who, sort=True)
+    firsts = np.flatnonzero(np.append(True, ids[1:] != ids[:-1]))
+    return np.arange(len(firsts)).repeat(np.diff(firsts, append=len(ids))), ids[firsts]
 
 
 def _read_clock(clock: pd.Series, timefix: bool) -> tuple[Ranked, pd.DatetimeIndex | None]:

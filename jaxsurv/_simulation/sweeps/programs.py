@@ -54,7 +54,9 @@ class Program:
         columns, truth = jax.eval_shape(_draw_from(template), _keys(0, np.zeros(2, "u4"), 0)[0])
         self.terms = list(truth)
         self._bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in columns.values())
-        self._run = compiled()(jax.vmap(self._replicate, (None, None, None, None, None, 0)))
+        # However small a batch is, it runs often, and on one core.
+        batch = jax.vmap(self._replicate, (None, None, None, None, None, 0))
+        self._run = compiled(for_parts="long")(batch)
         self._lock, self._ready = threading.Lock(), set[Any]()
 
     def batch_size(self, device: Any) -> int:
