@@ -6,6 +6,7 @@ With `--release`, it compares the first fit with a release's instead.
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 
 import jaxsurv as js
 from bench.beside_release import compare
@@ -24,8 +25,8 @@ CASES = {
 def prepare(case: str, subjects: int) -> Callable[[], list[float]]:
     formula, observe, of_outcome = CASES[case]
     table = observe(cohorts.subjects(0, subjects))
-    errors = [cohorts.LEVELS, cohorts.VALUES, *of_outcome]
-    return lambda: [*(fit := js.fit(formula, table, error=errors)).coef, *fit.se]
+    call = partial(js.fit, formula, table, error=[cohorts.LEVELS, cohorts.VALUES, *of_outcome])
+    return lambda: [*(fit := call()).coef, *fit.se]
 
 
 def main() -> None:

@@ -69,8 +69,9 @@ def time_in_r(data: pd.DataFrame, package: str, call: str) -> Timing | None:
 
 
 def prepare(subjects: int) -> Callable[[], list[float]]:
-    data, test = cohort(subjects), js.ImperfectTest(SENSITIVITY, SPECIFICITY)
-    return lambda: [*(fit := js.fit(FORMULA, data, error=test)).coef, *fit.se]
+    test = js.ImperfectTest(SENSITIVITY, SPECIFICITY)
+    call = partial(js.fit, FORMULA, cohort(subjects), error=test)
+    return lambda: [*(fit := call()).coef, *fit.se]
 
 
 def beside_release() -> None:

@@ -49,7 +49,7 @@ def test_only_doubtful_replicates_of_a_batched_method_go_to_fit(monkeypatch):
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": "simex"}, {"variance": "robust"}, {"error": None, "method": "calibration"}],
+    [{"method": "simex"}, {"variance": "robust"}, {"error": None, "method": "induced"}],
 )
 def test_other_options_have_no_stand_in(options):
     assert StandIn.of(ThroughFit(options), SCENARIO) is None
