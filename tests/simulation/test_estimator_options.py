@@ -39,12 +39,13 @@ def test_only_doubtful_replicates_of_a_batched_method_go_to_fit(monkeypatch):
 
     monkeypatch.setattr(ThroughFit, "run", counting)
     estimators = {"batched": {"error": None}, "by fit": {"error": None, "timefix": True}}
+    scenario = MeasurementError(n=10, incidence=0.1)  # a third of its tables have no event
     with pytest.warns(js.FitWarning, match="refused"):
-        table = js.sweep(MeasurementError(n=10), None, estimators, replicates=32).replicates
+        table = js.sweep(scenario, None, estimators, replicates=32).replicates
     batched, by_fit = (table[table["estimator"] == label] for label in estimators)
     assert batched["status"].tolist() == by_fit["status"].tolist()
     assert_allclose(batched[["estimate", "se"]], by_fit[["estimate", "se"]], rtol=1e-6)
-    assert fitted.count(estimators["batched"]) == (by_fit["status"] != "converged").sum() < 16
+    assert fitted.count(estimators["batched"]) == (by_fit["status"] != "converged").sum() < 32
 
 
 @pytest.mark.parametrize(
