@@ -163,6 +163,12 @@ def test_each_estimator_lowers_for_cuda_with_no_host_callback(name, monkeypatch)
         js.fit(formula, data, **options)
 
 
+def test_the_search_that_holds_hazards_lowers_for_cuda(float64):
+    scenario = js.scenarios.ImperfectTests(n=50)
+    estimator = scenario.estimators["likelihood"]
+    lowered_for_cuda(lambda key: estimator(scenario.draw(key)[0], scenario), jax.random.key(0))
+
+
 @slow
 def test_the_passes_over_a_large_cohort_lower_for_cuda(monkeypatch):
     lowered = set()

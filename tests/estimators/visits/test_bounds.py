@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
+from jaxsurv._engine.problem import Problem
+from jaxsurv._estimators.visit_likelihood import fitting
 from tests.estimators.visits.cohorts import simulate
 from tests.estimators.visits.enumeration import Enumeration, constant, estimates
 from tests.estimators.visits.sparse import (
@@ -36,6 +38,24 @@ def test_a_hazard_of_one_is_released(weight):
     assert fit.loglik / weight == pytest.approx(loglik, abs=1e-6)
     assert fit.coef["x"] == pytest.approx(coefficient, abs=1e-4)
     assert fit.baseline_hazards().set_index("time")["hazard"][[13, 14]].tolist() == [0, 1]
+
+
+def test_the_compiled_search_ends_where_the_steps_on_the_host_do(monkeypatch):
+    table = as_table(*early_certainty())
+    on_host = js.fit(FORMULA, table, error=TEST)
+
+    def without_host(*given, on_host, **more):
+        return Problem(*given, **more)
+
+    monkeypatch.setattr(fitting, "Problem", without_host)
+    compiled = js.fit(FORMULA, table, error=TEST)
+    pd.testing.assert_frame_equal(compiled.baseline_hazards(), on_host.baseline_hazards())
+
+
+def test_the_bounds_are_checked_only_if_a_hazard_is_in_doubt(monkeypatch):
+    monkeypatch.setattr(fitting, "_compiled_release", None)
+    scenario = js.scenarios.ImperfectTests()
+    assert js.fit(scenario.formula, js.simulate(scenario), error=scenario.error).converged
 
 
 @pytest.mark.slow
