@@ -174,13 +174,20 @@ def influences_from(slopes: Slopes, model: ErrorModel | None, weights: Array) ->
     return Influences(by_weight, np.zeros((len(model.inputs) if model else 0, by_weight.shape[1])))
 
 
-def indirect_influences(by_error: PyTree, model: ErrorModel, weights: Array) -> Influences:
-    """The part of `influences_from` that runs through the error, with the m estimates first.
+def indirect_influences(
+    batches: list[PyTree], model: ErrorModel, weights: Array
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Each estimate's (n,) influences by way of the error, and the covariance due to the inputs.
 
-    They stay first in memory, so nothing of the cohort's size is reordered.
+    `batches` are slopes by the error, with some of the estimates along the first axis of each.
+    They may be as large as the cohort, so each is taken off the list once it is used.
     """
-    by_weight, by_input = jax.device_get(_compiled_pull_back(by_error, model, weights))
-    return Influences(by_weight.T, by_input.T)
+    columns, by_input = [], []
+    while batches:
+        found = jax.device_get(_compiled_pull_back(batches.pop(0), model, weights))
+        columns += list(found[0])
+        by_input += list(found[1])
+    return columns, from_inputs(Influences(None, np.transpose(by_input)), model)
 
 
 def pooled(

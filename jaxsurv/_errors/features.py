@@ -1,45 +1,49 @@
 """Columns for the side models of an error: prevalences, and the means of true covariates."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxsurv._data.study import Study
 from jaxsurv._runtime.cores import in_blocks
-from jaxsurv._runtime.padding import aligned_empty, rows_in_cache
+from jaxsurv._runtime.padding import rows_in_cache
 
 MOST_STRATA = 50
 
 
-def uncorrelated(columns: np.ndarray, length: int | None = None) -> np.ndarray:
-    """Features of mean zero and unit variance that, with a constant, span the finite `columns`.
+def uncorrelated(columns: np.ndarray) -> np.ndarray:
+    """Features of mean zero and unit variance that, with a constant, span the finite `columns`."""
+    columns = columns[:, np.isfinite(columns).all(axis=0)]
+    means, basis = whitening(columns)
+    return (columns - means) @ basis
 
-    Any further rows, up to `length`, repeat the first.
-    """
+
+def whitening(columns: np.ndarray, left_out: Sequence[int] = ()) -> tuple[np.ndarray, np.ndarray]:
+    """The means of finite `columns`, and the matrix that makes their deviations `uncorrelated`."""
     rows, step = len(columns), rows_in_cache(columns.shape[1])
 
     # Blocks stay in cache, and NumPy is slow along a short last axis.
     def extremes_and_sum(block: slice) -> list[np.ndarray]:
         values = np.ascontiguousarray(columns[block].T, float)
-        with np.errstate(invalid="ignore"):
-            return [values.min(axis=1), values.max(axis=1), values.sum(axis=1)]
+        return [values.min(axis=1), values.max(axis=1), values.sum(axis=1)]
 
     lows, highs, sums = np.swapaxes(in_blocks(extremes_and_sum, rows, step), 0, 1)
     low, high = lows.min(axis=0), highs.max(axis=0)
-    with np.errstate(invalid="ignore"):  # false of a column that is not finite
-        used = high - low > 1e-13 * np.maximum(np.abs(low), np.abs(high))
-    means = sums[:, used].sum(axis=0)[:, None] / rows
+    used = high - low > 1e-13 * np.maximum(np.abs(low), np.abs(high))
+    used[list(left_out)] = False
+    means = sums.sum(axis=0) / rows
 
-    def centred(block: slice) -> np.ndarray:
-        return columns[block].T[used] - means
+    def squares_of(block: slice) -> np.ndarray:
+        centred = columns[block].T[used] - means[used, None]
+        return centred @ centred.T
 
-    squares = sum(in_blocks(lambda block: np.inner(*[centred(block)] * 2), rows, step)) / rows
+    squares = np.sum(in_blocks(squares_of, rows, step), axis=0) / rows
     deviations = np.sqrt(np.diag(squares))
     variances, axes = np.linalg.eigh(squares / np.outer(deviations, deviations))
     kept = variances > 1e-11
-    basis = axes[:, kept] / np.outer(deviations, np.sqrt(variances[kept]))
-    features = aligned_empty((length or rows, basis.shape[1]))
-    in_blocks(lambda block: np.matmul(centred(block).T, basis, features[block]), rows, step)
-    features[rows:] = features[0]
-    return features
+    basis = np.zeros((len(used), kept.sum()))
+    basis[used] = axes[:, kept] / np.outer(deviations, np.sqrt(variances[kept]))
+    return means, basis
 
 
 def dummies(codes: np.ndarray) -> np.ndarray:

@@ -59,6 +59,7 @@ def both_ways(monkeypatch, formula, data, **options):
 )
 def test_a_start_from_a_sample_ends_at_the_same_fit(registry, monkeypatch, options):
     data = registry.assign(c2=registry.index // 3, count=1 + registry.index % 2)
+    monkeypatch.setattr(parts, "_BATCH_BYTES", 1_500_000)  # two coefficients
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* assumes that events are rare")
         quick, plain = both_ways(monkeypatch, FORMULA, data, **options)

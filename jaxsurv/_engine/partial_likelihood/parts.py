@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsurv import core
 from jaxsurv._data.study import Study
-from jaxsurv._engine.covariance import from_inputs, indirect_influences
+from jaxsurv._engine.covariance import indirect_influences
 from jaxsurv._engine.episodes import Episodes
 from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.large_cohorts import sample_rows
@@ -32,6 +32,7 @@ from jaxsurv_kernels._risk_sets import OF_ROWS, OF_TERMS
 _MIXED = core.CorrectedRisk, core.InducedRisk
 _FEW_PATTERNS = 1_024
 _FEW_ENTRIES = 8  # of an error for each row; each costs a pass
+_BATCH_BYTES = 2**28  # of slopes by such an error, which are held twice while they are in use
 _LAST_STEP = 2e-6  # the most that it may change a log relative risk, and so the information
 
 
@@ -138,16 +139,15 @@ class PartialInParts(InParts):
             return None
         shares = self._over(self._terms, _shares, self._at_slots)
         tables = self._once(_for_changes, *self._passes, shares)
-        indirect, outside = (), np.zeros(())
+        indirect: list[np.ndarray] = []
+        outside = np.zeros(())
         if model is not None and is_estimated:
             if is_small:
-                by_error = np.moveaxis(self._over(self._rows, _score_by_error, tables), -1, 0)
+                batches = [np.moveaxis(self._over(self._rows, _score_by_error, tables), -1, 0)]
             else:
-                by_error = self._score_by_row_error(tables)
-            influences = indirect_influences(by_error, model, sampling.weights)
-            del by_error
-            outside = from_inputs(influences, model)
-            indirect = tuple(influences.by_weight.T) if model.reads_cohort else ()
+                batches = self._score_by_row_error(tables)
+            indirect, outside = indirect_influences(batches, model, sampling.weights)
+            indirect = indirect if model.reads_cohort else []
         more = cut(lambda take: take(indirect), len(sampling.weights), self._size)
         parts = [(*part, columns) for part, columns in zip(self._rows, more, strict=True)]
         return self._over(parts, partial(_squares, sampling.counts), tables) + outside
@@ -166,20 +166,28 @@ class PartialInParts(InParts):
             and bool(((self._pattern == np.arange(rows)) | (weights == 0)).all())
         )
 
-    def _score_by_row_error(self, tables: ForChanges) -> PyTree:
+    def _score_by_row_error(self, tables: ForChanges) -> list[PyTree]:
+        """In batches of coefficients."""
         params, error, _ = self._point
-        slopes = jax.tree.map(lambda leaf: aligned_empty((len(params), *leaf.shape)), error)
+        most = max(_BATCH_BYTES // sum(leaf.nbytes for leaf in jax.tree.leaves(error)), 1)
+        width = min(most, len(params))
+        firsts = range(0, len(params), width)
+
+        def empty(first: int, leaf: np.ndarray) -> np.ndarray:
+            return aligned_empty((min(width, len(params) - first), *leaf.shape))
+
+        def store(number: int, first: int, whole: np.ndarray, part: Array) -> None:
+            place = whole[:, number * self._size : (number + 1) * self._size]
+            place[:] = np.asarray(part)[first : first + width, : place.shape[1]]
 
         def fill(number: int) -> None:
-            def store(whole: np.ndarray, part: Array) -> None:
-                place = whole[:, number * self._size : (number + 1) * self._size]
-                place[:] = np.asarray(part)[:, : place.shape[1]]
-
             found = _score_by_row_error(self.risk, self._rows[number], self._point, tables)
-            jax.tree.map(store, slopes, found)
+            for first, batch in zip(firsts, batches, strict=True):
+                jax.tree.map(partial(store, number, first), batch, found)
 
+        batches = [jax.tree.map(partial(empty, first), error) for first in firsts]
         total_over(fill, range(len(self._rows)))
-        return slopes
+        return batches
 
     def _go_to(self, params: np.ndarray) -> float:
         self._point = params, *self._fixed

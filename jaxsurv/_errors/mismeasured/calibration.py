@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxsurv._data.study import Study
 from jaxsurv._errors.mismeasured.measurements import Measurements
 from jaxsurv._errors.mismeasured.periods import MOST_PERIODS, Episodes
-from jaxsurv._errors.mismeasured.regression import KEEP_SQUARES, Groups, regress
+from jaxsurv._errors.mismeasured.regression import KEEP_SQUARES, Groups, Predictors, regress
 from jaxsurv._errors.mismeasured.sources import static
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
@@ -56,6 +56,7 @@ class Calibration:
         owner, period: (N,); None if each row is one episode, in one period.
         group: (N,) a number for each stratum in each period; each has its own mean. It may be None
             if there is only one.
+        others, basis: the `Predictors` of the true values.
         freedom: (J,) the share of each period's sum of squares that fitting those means leaves.
         donor: (J,) the period whose slopes and covariance each one uses.
     """
@@ -68,6 +69,7 @@ class Calibration:
     freedom: PyTree
     donor: PyTree
     groups: int = static()
+    basis: PyTree = None
 
     def fit(self, normals: Normals, weights: Array) -> tuple[Moments, Normals]:
         """With each episode's distribution; NaN if the error leaves the true values no variance."""
@@ -81,7 +83,9 @@ class Calibration:
         def of_period(period: Array) -> Moments:
             shares = weights if self.period is None else weights * (self.period == period)
             total = jnp.where(shares.sum() > 0, shares.sum(), 1.0)
-            slopes, *squares = regress(values, others, shares / total, groups)
+            slopes, *squares = regress(
+                values, Predictors(others, self.basis), shares / total, groups
+            )
             covariances = (part / self.freedom[period] for part in squares)
             return Moments(slopes, *covariances, jnp.tensordot(shares, errors, 1) / total)
 
@@ -143,10 +147,11 @@ def prepare_calibration(
         None if is_whole else pad_with_first(episodes.period, length),
         # Small fits with and without strata share their programs.
         None if strata is None and length > LARGE else pad_with_first(group, length),
-        measurements.others,
+        measurements.others.columns,
         np.where(freedom > 1e-9, freedom, 1.0),
         np.arange(periods),
         padded_length(len(sizes), smallest=32),
+        measurements.others.basis,
     )
     return calibration, effective
 
@@ -159,7 +164,7 @@ def borrow_for_small_risk_sets(
     Returns:
         The calibration, and (periods,) which ones stand alone.
     """
-    variables = int(calibration.others.any(axis=0).sum()) + moments.total.shape[1]
+    variables = int(calibration.basis.any(axis=0).sum()) + moments.total.shape[1]
     needed = max(_SMALLEST_RISK_SET, _SUBJECTS_PER_VARIABLE * variables)
     # A variance from m subjects has a relative standard error of sqrt(2 / m).
     lower = 1 - _CLEARLY_POSITIVE * np.sqrt(2 / np.maximum(sizes, 1))

@@ -88,9 +88,13 @@ class TrueDesign:
 
 def other_covariates(study: Study, names: Sequence[str]) -> np.ndarray:
     """(n, r) columns that span what the model knows of a row, apart from `names`."""
-    blocks = [np.delete(study.matrix, study.design.columns_reading(names), axis=1)]
-    if study.offset is not None:
-        blocks.append(study.offset[:, None])
+    known = np.delete(study.matrix, study.design.columns_reading(names), axis=1)
+    return np.hstack([known, *beyond_design(study, names)])
+
+
+def beyond_design(study: Study, names: Sequence[str]) -> list[np.ndarray]:
+    """Those of the `other_covariates` that are no columns of the design."""
+    blocks = [] if study.offset is None else [study.offset[:, None]]
     if any(
         set(columns) & set(names) and set(columns) - set(names)
         for columns in study.formula.term_columns
@@ -99,7 +103,7 @@ def other_covariates(study: Study, names: Sequence[str]) -> np.ndarray:
         for choose in (np.min, np.max):
             fixed = {name: choose(study.table[name].to_numpy()) for name in names}
             blocks.append(study.design.evaluate_with(study.table, fixed, check=False))
-    return np.hstack(blocks) if len(blocks) > 1 else blocks[0]
+    return blocks
 
 
 def _plain_polynomial(design: TrueDesign) -> np.ndarray | None:

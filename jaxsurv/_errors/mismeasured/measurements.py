@@ -17,13 +17,14 @@ from jaxsurv._engine.covariates import check_error_prone
 from jaxsurv._engine.error_model import ErrorModel, Inputs
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._engine.settings import Settings
-from jaxsurv._errors.features import uncorrelated
+from jaxsurv._errors.features import whitening
 from jaxsurv._errors.mismeasured.description import Mismeasured
-from jaxsurv._errors.mismeasured.expansion import Scale, TrueDesign, other_covariates
+from jaxsurv._errors.mismeasured.expansion import Scale, TrueDesign, beyond_design, other_covariates
 from jaxsurv._errors.mismeasured.reading import Reading, is_logged, read_description
+from jaxsurv._errors.mismeasured.regression import Predictors
 from jaxsurv._errors.mismeasured.sources import Sources
 from jaxsurv._exceptions import DataError
-from jaxsurv._runtime.padding import padded_length, padded_width
+from jaxsurv._runtime.padding import LARGE, pad_with_first, padded_length, padded_width
 from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._objective import PyTree
@@ -35,8 +36,7 @@ class Measurements:
 
     Attributes:
         design: the design as a function of their true values.
-        others: what else the model knows of a row, as uncorrelated features. Its rows are padded
-            with the first, and its columns with zeros.
+        others: what else the model knows of a row, padded.
         first_row: (n,) the row on which each row's measurement first appears.
         subjects: (n,) how many independent measurements a row stands for.
         normals: each row's value and error, in NumPy and padded.
@@ -45,7 +45,7 @@ class Measurements:
     errors: tuple[Mismeasured, ...]
     readings: tuple[Reading, ...]
     design: TrueDesign
-    others: np.ndarray
+    others: Predictors
     first_row: np.ndarray
     subjects: np.ndarray
     sampling: SamplingDesign
@@ -101,14 +101,12 @@ def read_measurements(
     )
     others, as_measured = _other_features(study, names, first_row)
     event = np.bincount(first_row, study.survival.event, len(first_row)) > 0
-    readings = tuple(
-        read_description(error, study, as_measured[: len(event)], subjects, event)
-        for error in errors
-    )
-    if settings.method != "risk-set-calibration":
-        others = as_measured
-    if spare := padded_width(others.shape[1], len(others)) - others.shape[1]:
-        others = np.pad(others, [(0, 0), (0, spare)])
+    features = np.empty((len(event), 0))
+    if any(error.truth for error in errors):
+        columns, basis = as_measured.columns[: len(event)], as_measured.basis
+        features = (columns - columns.mean(axis=0)) @ basis
+    readings = tuple(read_description(error, study, features, subjects, event) for error in errors)
+    others = _widened(others if settings.method == "risk-set-calibration" else as_measured)
     recorded = np.hstack([reading.recorded for reading in readings])
     logged = np.array([is_logged(error) for error in errors for _ in error._names])
     scale = Scale(names, logged, recorded.mean(axis=0))
@@ -128,18 +126,36 @@ def read_measurements(
 
 def _other_features(
     study: Study, names: Sequence[str], first_row: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The other covariates as padded features: for a model of all rows, and of the first rows.
+) -> tuple[Predictors, Predictors]:
+    """The other covariates as features: for a model of all rows, and for one of the first rows.
 
     First rows cannot show how a term such as z:C(period) goes with the measurement, so with such
     terms each row has the features of its first.
     """
-    columns, length = other_covariates(study, names), padded_length(len(first_row))
-    if (first_row == np.arange(len(first_row))).all():
-        return (uncorrelated(columns, length),) * 2
-    at_first = uncorrelated(columns[first_row], length)
-    current = at_first if study.owner is not None else uncorrelated(columns, length)
-    return current, at_first if at_first.shape[1] < current.shape[1] else current
+    rows, design = len(first_row), study.padded_matrix
+    are_first = (first_row == np.arange(rows)).all()
+    if are_first and rows > LARGE and design is not None and not beyond_design(study, names):
+        # A large design is not copied; its error-prone columns get no part in the basis.
+        basis = whitening(study.matrix, study.design.columns_reading(names))[1]
+        return (Predictors(design, basis),) * 2
+    columns = other_covariates(study, names)
+    at_first = _predictors(columns[first_row])
+    current = at_first if are_first or study.owner is not None else _predictors(columns)
+    return current, at_first if at_first.basis.shape[1] < current.basis.shape[1] else current
+
+
+def _predictors(columns: np.ndarray) -> Predictors:
+    columns = columns[:, np.isfinite(columns).all(axis=0)]
+    means, basis = whitening(columns)
+    return Predictors(pad_with_first(columns - means, padded_length(len(columns))), basis)
+
+
+def _widened(predictors: Predictors) -> Predictors:
+    """With columns of zeros, so that a changed formula finds its programs compiled."""
+    columns, basis = predictors
+    spare = [(0, padded_width(size, len(columns)) - size) for size in basis.shape]
+    columns = np.pad(columns, [(0, 0), spare[0]]) if spare[0][1] else columns
+    return Predictors(columns, np.pad(basis, spare))
 
 
 def _refuse_categories(study: Study, name: str) -> None:

@@ -35,11 +35,22 @@ class Groups(NamedTuple):
         return values - (means if self.labels is None else means[self.labels])
 
 
-class Regression(NamedTuple):
-    """Of k values on r predictors.
+class Predictors(NamedTuple):
+    """`columns @ basis`, which is never stored, so that the columns can be a study's own design.
 
     Attributes:
-        slopes: (r, k).
+        basis: (c, r) makes the (n, c) `columns` about uncorrelated. None if they are already.
+    """
+
+    columns: PyTree
+    basis: PyTree = None
+
+
+class Regression(NamedTuple):
+    """Of k values on predictors.
+
+    Attributes:
+        slopes: (c, k) on their columns.
         total: (k, k) the values' sums of squares within groups. Autodiff takes it as constant.
         residual: (k, k) the same, given the predictors.
     """
@@ -49,36 +60,40 @@ class Regression(NamedTuple):
     residual: Array
 
 
-def regress(values: Array, predictors: Array, weights: Array, groups: Groups) -> Regression:
+def regress(values: Array, predictors: Predictors, weights: Array, groups: Groups) -> Regression:
     """First derivatives are exact: they come from one Newton step, taken at the solution."""
-    size = values.shape[1]
+    size, (columns, basis) = values.shape[1], predictors
+    basis = jnp.eye(columns.shape[1]) if basis is None else basis
     squares = _squares(*lax.stop_gradient((values, predictors, weights)), groups)
     squares = checkpoint_name(squares, "squares")
-    slopes, inner = squares[size:, :size], squares[size:, size:]
-    if inner.size:
-        # A predictor that is constant or collinear in this sample then does no harm.
-        diagonal = jnp.diag(inner)
-        inner += jnp.diag(jnp.where(diagonal > 1e-24, 1e-12 * diagonal, 1))
-        factors = jax.scipy.linalg.lu_factor(inner)
-        slopes = jax.scipy.linalg.lu_solve(factors, slopes)
-        values = values - predictors @ slopes
-    residuals = groups.centred(values, weights)
+    inner = squares[size:, size:]
+    # A predictor that is constant or collinear in this sample then does no harm.
+    diagonal = jnp.diag(inner)
+    inner += jnp.diag(jnp.where(diagonal > 1e-24, 1e-12 * diagonal, 1))
+
+    def solve(cross: Array) -> Array:
+        return basis @ (jnp.linalg.solve(inner, cross) if inner.size else cross)
+
+    slopes = solve(squares[size:, :size])
+    residuals = groups.centred(values - columns @ slopes, weights)
     weighted = weights[:, None] * residuals
-    if inner.size:
-        slopes += jax.scipy.linalg.lu_solve(factors, _only_derivative((weighted.T @ predictors).T))
+    slopes += solve(_only_derivative((weighted.T @ columns @ basis).T))
     return Regression(slopes, squares[:size, :size], residuals.T @ weighted)
 
 
-def _squares(values: Array, predictors: Array, weights: Array, groups: Groups) -> Array:
+def _squares(values: Array, predictors: Predictors, weights: Array, groups: Groups) -> Array:
     """Of the values and the predictors about their groups' means, a block of rows at a time."""
-    means = jnp.hstack([groups.means(part, weights) for part in (values, predictors)])
+    parts, basis = (values, predictors.columns), predictors.basis
+    means = [groups.means(part, weights) for part in parts]
 
     def add_block(so_far: Array, take: Take) -> Array:
-        centre = means if groups.labels is None else means[take(groups.labels)]
-        deviations = jnp.hstack(take((values, predictors))) - centre
+        labels = 0 if groups.labels is None else take(groups.labels)
+        left, right = (take(part) - mean[labels] for part, mean in zip(parts, means, strict=True))
+        deviations = jnp.hstack([left, right if basis is None else right @ basis])
         return so_far + deviations.T @ (take(weights)[:, None] * deviations)
 
-    return over_blocks(add_block, jnp.zeros((means.shape[1],) * 2), len(weights))
+    size = values.shape[1] + (parts[1] if basis is None else basis).shape[1]
+    return over_blocks(add_block, jnp.zeros((size, size)), len(weights))
 
 
 @jax.custom_jvp

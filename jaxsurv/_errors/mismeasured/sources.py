@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv._errors.mismeasured.regression import Groups, regress
+from jaxsurv._errors.mismeasured.regression import Groups, Predictors, regress
 from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._objective import PyTree
 
@@ -119,7 +119,7 @@ class Validated:
         size = self.values.shape[1]
         truth, recorded = self.sample.values
         predictors = truth if self.is_outside else jnp.hstack([truth, self.others])
-        slopes, _, residual = regress(recorded, predictors, weights, Groups())
+        slopes, _, residual = regress(recorded, Predictors(predictors), weights, Groups())
         unscale = jnp.linalg.inv(slopes[:size])
         expected = weights @ recorded
         if not self.is_outside:
