@@ -37,9 +37,9 @@ class Run(NamedTuple):
     output: bytes = b""
 
 
-def run(*arguments: str, cache: Path) -> Run:
+def run(*arguments: str, cache: Path | str, **variables: str) -> Run:
     """Time a new Python process."""
-    environment = os.environ | {"JAXSURV_CACHE": str(cache)}
+    environment = os.environ | {"JAXSURV_CACHE": str(cache)} | variables
     before, began = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
     output = subprocess.check_output([sys.executable, *arguments], env=environment)
     wall, after = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -72,6 +72,14 @@ def time_commands(wilms: pd.DataFrame, folder: Path, repeats: int) -> None:
     report(IMPORTS, imports)
     report("later runs less those imports", _differences(later, imports), 1.5)
     report("  if they collect garbage as the command does", _differences(later, tuned))
+
+    # JAX's own cache finds a program by its lowered code, so each run still traces and lowers.
+    in_jax = {
+        "JAX_COMPILATION_CACHE_DIR": str(folder / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    _, second = (run(*fit, cache="off", **in_jax) for _ in range(2))
+    report("Wilms fit, second run with JAX's cache instead", [second])
 
 
 def _differences(runs: Sequence[Run], others: Sequence[Run]) -> list[Run]:
