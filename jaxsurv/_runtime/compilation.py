@@ -18,6 +18,7 @@ def compiled(
     """Compile a function that is called from Python, with the arguments at `static` as constants.
 
     A program that does little work in one call is compiled quickly and runs slowly.
+    One `for_parts` is called many times, on every core at once, and is always optimised.
 
     Programs are kept on disk for later processes. What `function` traces must therefore follow
     from its arguments and the package's source alone, and never from a variable that changes.
@@ -59,7 +60,7 @@ def compilations() -> Iterator[Counter[str]]:
     """How often each function is compiled inside the block."""
     counts: Counter[str] = Counter()
 
-    def listen(event: str, seconds: float, **details: Any) -> None:
+    def listen(event: str, duration_secs: float, **details: Any) -> None:
         if event == "/jax/core/compile/backend_compile_duration":
             counts[details["fun_name"]] += 1
 

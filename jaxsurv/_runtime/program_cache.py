@@ -23,7 +23,7 @@ _KNOWN_VERSIONS = ("0.10.", "0.11.", "0.12.")
 
 def find(
     function: Any,
-    constants: tuple[bool, dict[int, Any]],
+    constants: tuple[bool | str, dict[int, Any]],
     arguments: Any,
     build: Callable[[bool], Compiled],
 ) -> Compiled | None:
