@@ -102,7 +102,9 @@ def build_design(formula: Formula, table: pd.DataFrame) -> tuple[Design, np.ndar
             raise DataError(f"Column {name!r} holds dates or durations. Convert it to a number.")
     _refuse_long_bases(formula, len(table))
     formula = formula.learn(_with_floats(formula, table))
-    values = _factor_values(formula.terms, formula, table, is_fitted=True)
+    # Plain numbers go into the matrix as they are.
+    is_plain = {str(term) for term in formula.terms} - {"1"} <= numbers & {*formula.bare_columns}
+    values = {} if is_plain else _factor_values(formula.terms, formula, table, is_fitted=True)
     _refuse_wide(formula, values, len(table))
     matrix, spec = _materialize(None, formula, table, values)
     _require_width(matrix.shape[1], len(table))

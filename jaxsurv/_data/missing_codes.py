@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import datetime
+import functools
 import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -142,7 +143,7 @@ def likely_codes(values: np.ndarray) -> list[float]:
     sample = values[:: len(values) // _SAMPLE_ROWS + 1]
     for sign, extreme in ((-1, np.fmin), (1, np.fmax)):
         end = extreme.reduce(values)
-        if not _is_code(sign * float(end), sign):
+        if sign * float(end) not in _stored_codes(sign):
             continue
         # A common value that is no code in the sample, as the 9 of 0 to 9, needs no second pass.
         if (sample == end).sum() < 2 or _codes_at_end(sample, sample, sign):
@@ -151,8 +152,13 @@ def likely_codes(values: np.ndarray) -> list[float]:
 
 
 def _is_code(sizes: Any, sign: int) -> np.ndarray:
+    return np.isin(sizes, list(_stored_codes(sign)))
+
+
+@functools.cache
+def _stored_codes(sign: int) -> frozenset[float]:
     """Files often keep 99.9 in single precision."""
-    return np.isin(sizes, [*_CODES[sign], *np.array(_CODES[sign], np.float32).tolist()])
+    return frozenset([*_CODES[sign], *np.array(_CODES[sign], np.float32).tolist()])
 
 
 def _codes_at_end(values: np.ndarray, sample: np.ndarray, sign: int) -> list[float]:

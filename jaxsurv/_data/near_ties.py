@@ -10,6 +10,7 @@ from jaxsurv._data.messages import counted
 _TOLERANCE = float(np.sqrt(np.finfo(float).eps))  # R's, as a share of the mean time
 _NOISE = 1e-11  # the most that arithmetic leaves, as a share of a time
 _MATERIAL_MOVE = 1e-6  # as a share of the range of the earlier half of the times
+_SAMPLE_ROWS = 4096
 _MATERIAL_SHARE = 0.2  # of the distinct times
 
 
@@ -31,7 +32,7 @@ def merge_near_ties(times: np.ndarray, timefix: bool = True) -> Ranked:
     ):
         is_present = np.bincount(whole) > 0  # whole days need no hashing
         return Ranked(np.flatnonzero(is_present).astype(float), (np.cumsum(is_present) - 1)[whole])
-    codes, distinct = pd.factorize(times, sort=True)
+    codes, distinct = _ranks(times)
     typical = np.abs(distinct).mean()
     # R also merges any gap below the tolerance itself, which would tie all times in tiny units.
     tolerance = _TOLERANCE * max(typical, min(1.0, 1000 * typical))
@@ -60,9 +61,18 @@ def merge_near_ties(times: np.ndarray, timefix: bool = True) -> Ranked:
 
 def without_noise(times: np.ndarray) -> np.ndarray:
     """Computed times, made equal where only the arithmetic's rounding sets them apart."""
-    codes, distinct = pd.factorize(times.ravel(), sort=True)
+    codes, distinct = _ranks(times.ravel())
     is_new = _is_beyond_noise(distinct)
     return distinct[is_new][np.cumsum(is_new) - 1][codes].reshape(times.shape)
+
+
+def _ranks(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Hashing is quicker than sorting only where many times are equal."""
+    sample = times[:: len(times) // _SAMPLE_ROWS + 1]
+    if len(sample) < len(times) and len(np.unique(sample)) < 0.95 * len(sample):
+        return pd.factorize(times, sort=True)
+    distinct, ranks = np.unique(times, return_inverse=True)
+    return ranks, distinct
 
 
 def _is_beyond_noise(distinct: np.ndarray) -> np.ndarray:
