@@ -161,7 +161,7 @@ def chain_rule(slopes: Slopes, model: ErrorModel | None, weights: Array) -> Infl
     if model is None:
         return Influences(slopes.by_weight.T, jnp.zeros((0, len(slopes.by_weight))))
     by_error = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), slopes.by_error)
-    by_weight, by_input = _pull_back(by_error, model, weights)
+    by_weight, by_input = _through_error(by_error, model, weights)
     by_weight = by_weight if slopes.by_weight is None else by_weight + slopes.by_weight
     return Influences(by_weight.T, by_input.T)
 
@@ -184,7 +184,7 @@ def indirect_influences(
     """
     columns, by_input = [], []
     while batches:
-        found = jax.device_get(_compiled_pull_back(batches.pop(0), model, weights))
+        found = jax.device_get(_compiled_through_error(batches.pop(0), model, weights))
         columns += list(found[0])
         by_input += list(found[1])
     return columns, from_inputs(Influences(None, np.transpose(by_input)), model)
@@ -212,7 +212,7 @@ def describe(variance: Variance, sampling: SamplingDesign, *, is_estimated: bool
     return ", ".join([name, *sampling.describe(variance), *[_ESTIMATED] * is_estimated])
 
 
-def _pull_back(by_error: PyTree, model: ErrorModel, weights: Array) -> tuple[Array, Array]:
+def _through_error(by_error: PyTree, model: ErrorModel, weights: Array) -> tuple[Array, Array]:
     pull_back = jax.vjp(model.parameters, weights, jnp.asarray(model.inputs.values, float))[1]
     # One estimate at a time is faster for long arrays, and needs a fraction of the memory.
     return lax.map(pull_back, by_error) if len(weights) > LARGE else jax.vmap(pull_back)(by_error)
@@ -261,4 +261,4 @@ def _resample(
 
 _of_slopes = compiled(0)(of_slopes)
 _chain_rule = compiled()(chain_rule)
-_compiled_pull_back = compiled()(_pull_back)
+_compiled_through_error = compiled()(_through_error)

@@ -170,7 +170,11 @@ def test_the_search_that_holds_hazards_lowers_for_cuda(float64):
 
 
 @slow
-def test_the_passes_over_a_large_cohort_lower_for_cuda(monkeypatch):
+@pytest.mark.filterwarnings("ignore:.* assumes that events are rare")
+@pytest.mark.parametrize(
+    ("error", "by_error"), [(LABELLED, "_score_by_error"), (cohorts.VALUES, "_score_by_row_error")]
+)
+def test_the_passes_over_a_large_cohort_lower_for_cuda(error, by_error, monkeypatch):
     lowered = set()
 
     def lower(function, constants, traced, build):
@@ -180,8 +184,8 @@ def test_the_passes_over_a_large_cohort_lower_for_cuda(monkeypatch):
 
     monkeypatch.setattr(program_cache, "find", lower)
     data = cohorts.subjects(8, 70_000).assign(event=lambda own: own.time < 1)
-    js.fit(FORMULA, data, error=LABELLED)
-    assert {"_tally", "_score", "_at_rows", "_score_by_error", "_squares"} <= lowered
+    js.fit(FORMULA, data, error=error)
+    assert {"_tally", "_score", "_at_rows", by_error, "_squares"} <= lowered
 
 
 TIME, EVENT = DATA["time"].to_numpy(), DATA["event"].to_numpy()

@@ -32,7 +32,7 @@ from jaxsurv_kernels._risk_sets import OF_ROWS, OF_TERMS
 _MIXED = core.CorrectedRisk, core.InducedRisk
 _FEW_PATTERNS = 1_024
 _FEW_ENTRIES = 8  # of an error for each row; each costs a pass
-_BATCH_BYTES = 2**28  # of slopes by such an error, which are held twice while they are in use
+_BATCH_BYTES = 2**27  # of slopes by such an error, which are held twice while they are in use
 _LAST_STEP = 2e-6  # the most that it may change a log relative risk, and so the information
 
 

@@ -35,9 +35,9 @@ class Episodes:
 
 
 def whole_rows(study: Study, share: np.ndarray) -> Episodes:
-    """One period."""
-    rows = np.arange(len(share))
-    return Episodes(rows, np.zeros(len(rows), int), share * 1.0, study, np.zeros(1))
+    """One period. `share` may be boolean."""
+    rows = np.arange(len(share), dtype=np.int32)
+    return Episodes(rows, np.zeros(len(rows), int), share, study, np.zeros(1))
 
 
 def cut_at_events(study: Study) -> Episodes:

@@ -95,7 +95,7 @@ def read_description(
         slopes, inputs = in_natural_units(stated.slopes, stated.names)
         size = Stated(padded(entries), slopes, stated.is_sd)
         fixed = Unbiased(padded(recorded), padded(scale), size, is_logged(error))
-        return Reading(fixed, inputs, False, recorded, "stated")
+        return Reading(fixed, inputs, False, fixed.values[: len(recorded)], "stated")
 
     is_outside = error.validation is not None
     others = others[:, :0] if is_outside else others
