@@ -79,15 +79,14 @@ class Calibration:
                 lambda leaf: leaf[self.owner], (normals, weights, others)
             )
         (values, errors), weights = normals, weights * self.share
+        predictors = Predictors(others, self.basis)
 
         def of_period(period: Array) -> Moments:
             shares = weights if self.period is None else weights * (self.period == period)
-            total = jnp.where(shares.sum() > 0, shares.sum(), 1.0)
-            slopes, *squares = regress(
-                values, Predictors(others, self.basis), shares / total, groups
-            )
-            covariances = (part / self.freedom[period] for part in squares)
-            return Moments(slopes, *covariances, jnp.tensordot(shares, errors, 1) / total)
+            shares = shares / jnp.where(shares.sum() > 0, shares.sum(), 1.0)
+            slopes, total, residual = regress(values, predictors, shares, groups)
+            freedom, error = self.freedom[period], jnp.tensordot(shares, errors, 1)
+            return Moments(slopes, total / freedom, residual / freedom, error)
 
         periods = jnp.arange(len(self.donor))
         if len(periods) == 1:
