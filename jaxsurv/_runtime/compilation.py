@@ -17,7 +17,8 @@ def compiled(
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function that is called from Python, with the arguments at `static` as constants.
 
-    A program that does little work in one call is compiled quickly and runs slowly.
+    A program that does little work in one call is compiled quickly and runs slowly. One that is
+    `for_parts` runs often and on one core, so it is optimised; if "long", at a lower cost.
     One `for_parts` is called many times, on every core at once, and is always optimised.
 
     Programs are kept on disk for later processes. What `function` traces must therefore follow
