@@ -17,9 +17,9 @@ def compiled(
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function that is called from Python, with the arguments at `static` as constants.
 
-    A program that does little work in one call is compiled quickly and runs slowly. One that is
-    `for_parts` runs often and on one core, so it is optimised; if "long", at a lower cost.
+    A program that does little work in one call is compiled quickly and runs slowly.
     One `for_parts` is called many times, on every core at once, and is always optimised.
+    If that is "long", the optimising is of a kind that takes less time.
 
     Programs are kept on disk for later processes. What `function` traces must therefore follow
     from its arguments and the package's source alone, and never from a variable that changes.
