@@ -25,7 +25,7 @@ from jaxsurv._outcomes.table import outcome_type
 from jaxsurv._results.fit import Fit
 from jaxsurv._results.from_estimation import make_fit
 from jaxsurv._results.model import Source
-from jaxsurv._runtime import devices
+from jaxsurv._runtime import devices, progress
 from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._relative_risk import RelativeRisk
 
@@ -115,6 +115,7 @@ def fit(
     return result
 
 
+@progress.doing("reading the table")
 def read_study(
     formula: str,
     data: Any,
