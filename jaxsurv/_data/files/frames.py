@@ -34,7 +34,7 @@ def _polars_column(column: Any) -> Any:
 
 def from_arrow(data: Any) -> pd.DataFrame:
     """With the row labels and types that pandas stored in the table, where it can restore them."""
-    import pyarrow as pa  # type: ignore[import-untyped]
+    import pyarrow as pa
 
     problems = (pa.ArrowException, ValueError, TypeError, KeyError, OverflowError)
     names = data.column_names

@@ -136,7 +136,7 @@ def _read_workbook(content: bytes, sheet: str | None, remarks: FileRemarks) -> p
 
 
 def _read_parquet(content: bytes) -> pd.DataFrame:
-    from pyarrow import parquet  # type: ignore[import-untyped]
+    from pyarrow import parquet
 
     table = from_arrow(parquet.ParquetFile(io.BytesIO(content)).read())
     table.attrs = {}

@@ -103,7 +103,7 @@ class _Parcel:
     """A plan that Dask does not look inside. Each part has its own pickle, to name a fault."""
 
     def __init__(self, plan: Plan) -> None:
-        import cloudpickle  # type: ignore[import-untyped]
+        import cloudpickle
 
         self.token, self._seed, self._labels = uuid.uuid4().hex, plan.seed, list(plan.estimators)
         parts: dict[str, Any] = {f"The scenario {plan.cells[0].scenario._name}": plan.cells}
