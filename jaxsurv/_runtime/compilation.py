@@ -5,7 +5,7 @@ import functools
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import Any, Literal
+from typing import Any
 
 import jax
 
@@ -13,13 +13,13 @@ from jaxsurv._runtime import compiler_options, program_cache, progress
 
 
 def compiled(
-    *static: int, for_parts: bool | Literal["long"] = False
+    *static: int, for_parts: bool = False, is_long: bool = False
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function that is called from Python, with the arguments at `static` as constants.
 
     A program that does little work in one call is compiled quickly and runs slowly.
     One `for_parts` is called many times, on every core at once, and is always optimised.
-    If that is "long", the optimising is of a kind that takes less time.
+    If it also `is_long`, it gets the code generator that is quicker to compile.
 
     Programs are kept on disk for later processes. What `function` traces must therefore follow
     from its arguments and the package's source alone, and never from a variable that changes.
@@ -37,7 +37,7 @@ def compiled(
                 fresh.__name__ += f"_{os.urandom(8).hex()}"
             with progress.doing("compiling"):
                 traced = jax.jit(fresh, static_argnums=static).trace(*arguments)
-                return compiler_options.compile_traced(traced, for_parts=for_parts)
+                return compiler_options.compile_traced(traced, for_parts, is_long)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
@@ -45,7 +45,7 @@ def compiled(
             traced = tuple(item for place, item in enumerate(arguments) if place not in static)
             program = program_cache.find(
                 function,
-                (for_parts, fixed),
+                ((for_parts, is_long), fixed),
                 traced,
                 functools.partial(build, arguments),
             )

@@ -27,10 +27,12 @@ _USUAL_STEPS = 10  # of a loop whose length is not known
 _unknown: set[str] = set()  # the options that this XLA has refused
 
 
-def compile_traced(traced: jax.stages.Traced, *, for_parts: bool | str) -> jax.stages.Compiled:
+def compile_traced(
+    traced: jax.stages.Traced, for_parts: bool, is_long: bool
+) -> jax.stages.Compiled:
     """Compile with those of the fitting options that this version of XLA knows."""
     options = _FOR_PARTS if for_parts else _UNOPTIMISED if does_little_work(traced) else _USUAL
-    if for_parts == "long":  # the newer generator would take up to three times as long over it
+    if is_long:  # the newer generator would take up to three times as long over it
         options = options | _USUAL
     options = {name: value for name, value in options.items() if name not in _unknown}
     lowered = traced.lower()

@@ -39,8 +39,8 @@ def find(
             _save(folder, key, program)
         return program
 
-    for_parts, fixed = constants
-    call = (function, for_parts, *fixed.items(), *map(type, fixed.values()))
+    options, fixed = constants
+    call = (function, options, *fixed.items(), *map(type, fixed.values()))
     return loaded_programs.find(call, arguments, supply)
 
 

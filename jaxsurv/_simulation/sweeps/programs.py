@@ -56,7 +56,7 @@ class Program:
         self._bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in columns.values())
         # However small a batch is, it runs often, and on one core.
         batch = jax.vmap(self._replicate, (None, None, None, None, None, 0))
-        self._run = compiled(for_parts="long")(batch)
+        self._run = compiled(for_parts=True, is_long=True)(batch)
         self._lock, self._ready = threading.Lock(), set[Any]()
 
     def batch_size(self, device: Any) -> int:
