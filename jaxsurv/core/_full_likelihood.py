@@ -108,6 +108,11 @@ class ErrorParameters(NamedTuple):
     outcome: PyTree = None
 
 
+def _by_model(error: PyTree) -> ErrorParameters:
+    """Both models read whatever is not divided between them."""
+    return error if isinstance(error, ErrorParameters) else ErrorParameters(error, error)
+
+
 class ExactTimes(NamedTuple):
     """Follow-up that ends in an event or in censoring.
 
@@ -135,8 +140,9 @@ def exact_times(
 class FullLikelihood:
     """`sum(w * log(sum_k a_k P(outcome | x_k) / sum_k b_k P(entry | x_k)))` over subjects.
 
-    An objective of `(params, weights, ErrorParameters or None, Sample)`. The parameters are the
-    coefficients, then each stratum's baseline, then the covariate model's.
+    An objective of `(params, weights, error, Sample)`. The parameters are the coefficients, then
+    each stratum's baseline, then the covariate model's. The covariate and the outcome model both
+    read `error`, unless it is `ErrorParameters`, which gives each its own.
 
     Args:
         baseline: such as `Weibull()`.
@@ -159,7 +165,7 @@ class FullLikelihood:
 
         Args:
             params, weights: (p,) parameters and (n,) case weights.
-            error, sample: `ErrorParameters` or None, and the `Sample`.
+            error, sample: the error parameters or None, and the `Sample`.
 
         Returns:
             A scalar.
@@ -267,7 +273,7 @@ class FullLikelihood:
             total -= sample.smoothing.cost(self.split(params)[1])
         if self.covariate is not None:
             nuisance = params[self._covariate_places(len(params))]
-            total += self.covariate.outside(nuisance, error.covariate, sample.shared)
+            total += self.covariate.outside(nuisance, _by_model(error).covariate, sample.shared)
         return total if sample.share is None else sample.share * total
 
     def _has_quick_information(self, sample: Sample) -> bool:
@@ -327,7 +333,7 @@ class FullLikelihood:
     def _contributions(
         self, coefficients: Array, baselines: Array, nuisance: Array, error: PyTree, sample: Sample
     ) -> Array:
-        errors = jax.tree.map(jnp.asarray, ErrorParameters() if error is None else error)
+        errors = jax.tree.map(jnp.asarray, _by_model(error))
         curves = jax.vmap(self.baseline.curve, (0, None))(baselines, sample.knots)
 
         def log_risk_of(row: Rows) -> Array:

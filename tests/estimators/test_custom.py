@@ -154,6 +154,26 @@ def test_a_full_likelihood_predicts(data):
     pd.testing.assert_frame_equal(*(fit.predict(data.head(2), [0.5]) for fit in (mine, built_in)))
 
 
+def attenuated(curve, log_risk, error, observed):
+    return core.FullLikelihood.outcome(curve, error["slope"] * log_risk, None, observed)
+
+
+class AttenuatedWeibull(Weibull):
+    parameters = ("slope",)
+
+    def problem(self, arrays):
+        likelihood = core.FullLikelihood(core.Weibull(), attenuated)
+        return super().problem(arrays)._replace(objective=likelihood)
+
+
+def test_a_full_likelihood_reads_the_error_parameters(data):
+    formula, error = "Surv(time, event) ~ x", extend.Error("x", slope=js.Estimate(0.8, se=0.1))
+    plain = js.fit(formula, data, method=Weibull())
+    fit = js.fit(formula, data, error=error, method=AttenuatedWeibull())
+    assert_allclose(fit.coef, plain.coef / 0.8, rtol=1e-7)
+    assert_allclose(fit.se, np.hypot(plain.se / 0.8, 0.1 * plain.coef / 0.8**2), rtol=1e-7)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [Nakamura(), "corrected-score", "calibration"])
 def test_a_large_cohort_starts_from_a_sample(method, monkeypatch):
@@ -169,7 +189,7 @@ def test_a_sweep_batches_it_with_the_errors_of_each_cell(monkeypatch):
     monkeypatch.setattr("jaxsurv._fit.fit_study", None)
     estimators = [Nakamura(), "corrected-score"]
     result = js.sweep(MeasurementError(n=300), {"sd": [0.2, 0.5]}, estimators, replicates=4)
-    mine, built_in = (rows for _, rows in result.estimates().groupby("estimator", observed=True))
+    mine, built_in = (rows for _, rows in result.replicates.groupby("estimator", observed=True))
     assert_allclose(mine[["estimate", "se"]], built_in[["estimate", "se"]], rtol=1e-8)
 
 
@@ -177,7 +197,7 @@ def test_a_sweep_batches_it_with_the_errors_of_each_cell(monkeypatch):
 def test_a_sweep_fits_other_formulas_one_table_at_a_time():
     plain, rounded = "Surv(time, event) ~ x", "Surv(2 * time, event) ~ x"
     estimators = {text: {"method": Nakamura(), "formula": text} for text in (plain, rounded)}
-    table = js.sweep(MeasurementError(n=300), None, estimators, replicates=2).estimates()
+    table = js.sweep(MeasurementError(n=300), None, estimators, replicates=2).replicates
     first, second = (rows for _, rows in table.groupby("estimator", observed=True))
     assert_allclose(first[["estimate", "se"]], second[["estimate", "se"]], rtol=1e-8)
 

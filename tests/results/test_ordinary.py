@@ -193,7 +193,7 @@ def test_robust_intervals_are_the_jackknife_of_the_curve(monkeypatch):
         (lambda: model("plain").contrast([1, 2]), "row of 3 finite"),
         (lambda: model("plain").residuals("deviance"), "must be one of"),
         (lambda: model("plain").predict_quantiles(PATIENTS, 50), "between 0 and 1"),
-        (lambda: model("plain").predict(pd.concat([VET] * 50), np.arange(1e4)), "limit is"),
+        (lambda: model("plain").predict(pd.concat([VET] * 2000), np.arange(1e6)), "would need"),
         (lambda: js.fit(VETERAN, VET, ties="exact"), "two exact rules"),
         (lambda: js.fit(VETERAN, VET, ties="marginal", weights="share"), "whole numbers"),
         (lambda: js.fit(VETERAN, VET, ties="discrete", cluster="age"), "model-based"),

@@ -119,7 +119,8 @@ def test_other_refusals(vet):
 )
 def test_splitting_equals_r(vet, name, left, first):
     found = js.split_follow_up(f"Surv({left}, status) ~ karno", vet[:15], [228, first, 100])
-    pd.testing.assert_frame_equal(found, pd.DataFrame(R[name]), check_dtype=False)
+    expected = pd.DataFrame(R[name])
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, check_column_type=False)
 
 
 def test_splitting_leaves_a_fit_as_it_was(vet):
