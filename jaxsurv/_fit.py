@@ -14,6 +14,7 @@ from jaxsurv._data.missing_codes import blank_missing
 from jaxsurv._data.study import Study, build_study
 from jaxsurv._data.subset import read_subset
 from jaxsurv._data.tables import Columns, as_table
+from jaxsurv._default import choose
 from jaxsurv._engine.descriptions import ErrorDescription, OutcomeDescription, as_names
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.partial_likelihood.ties import prepare_ties
@@ -22,6 +23,7 @@ from jaxsurv._engine.settings import STEP_BASELINES, Bootstrap, Method, Settings
 from jaxsurv._estimators.table import choose_estimator
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._outcomes.table import outcome_type
+from jaxsurv._results.checks import Checked
 from jaxsurv._results.fit import Fit
 from jaxsurv._results.from_estimation import make_fit
 from jaxsurv._results.model import Source
@@ -57,7 +59,7 @@ def fit(
         error: what is wrong with the data, such as `Misclassified(...)`; or a list, whose
             errors are corrected together.
         method: the estimator: a name, settings such as `Simex(...)`, or an `extend.Estimator`.
-            The default suits the error.
+            The default suits the error, and gives way to another if `Fit.checks` object.
         ties: how a partial likelihood treats tied events: "efron", "breslow", "efron-counts", or
             the exact "marginal" and "discrete".
         weights: a column of case weights. Whole numbers are counts, unless `cluster` or
@@ -156,6 +158,18 @@ def read_study(
 
 
 def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settings) -> Fit:
+    """Fit, and check the assumptions. Unless a method is named, an objection brings another."""
+    checked = Checked.of(_fit_unchecked(study, errors, settings))
+    if settings.method is not None:
+        return checked.reported()
+
+    def fit_by(method: str, changed: Sequence[ErrorDescription]) -> Fit:
+        return _fit_unchecked(study, changed, dataclasses.replace(settings, method=method))
+
+    return choose(checked, errors, fit_by)
+
+
+def _fit_unchecked(study: Study, errors: Sequence[ErrorDescription], settings: Settings) -> Fit:
     """Run the estimator. The naive fit is left until someone asks for it."""
     corrected = () if settings.method == "naive" else errors
     estimator = choose_estimator(study, corrected, settings)
@@ -174,8 +188,8 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
         baseline=settings.baseline if settings.baseline in STEP_BASELINES else None,
         variance=settings.variance if isinstance(settings.variance, str) else None,
     )
-    naive = partial(fit_study, study, (), naive_settings) if corrected else None
-    refit = partial(fit_study, study, settings=settings)
+    naive = partial(_fit_unchecked, study, (), naive_settings) if corrected else None
+    refit = partial(_fit_unchecked, study, settings=settings)
     source = Source(rows, chosen, tuple(errors), estimator._support, refit)
     return make_fit(study, estimation, source, naive)
 

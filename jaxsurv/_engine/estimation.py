@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxsurv._engine.checks import Checker
 from jaxsurv._engine.covariance import Influences
 from jaxsurv._engine.error_model import Feasibility
 from jaxsurv._engine.hazards import Baseline
@@ -33,6 +34,7 @@ class Estimation:
         subjects: the labels of the independent rows of `solved`, if not the table's.
         feasibility: tests of other values for the stated error parameters.
         is_tailored: whether knots or nodes were chosen to suit the stated ones.
+        checkers: test the method's assumptions. `checks` is the table of what they found.
     """
 
     method: str
@@ -54,6 +56,8 @@ class Estimation:
     subjects: pd.Index | None = None
     feasibility: tuple[Feasibility, ...] = ()
     is_tailored: bool = False
+    checkers: tuple[Checker, ...] = ()
+    checks: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, method: str, solved: Solved, width: int, **rest: Any) -> Self:
@@ -72,7 +76,7 @@ class Estimation:
 
     def __getstate__(self) -> dict[str, Any]:
         """JAX arrays would come back from a pickle in float32, so a fit makes these again."""
-        return vars(self) | {"solved": None, "partial_fit": None, "feasibility": ()}
+        return vars(self) | {"solved": None, "partial_fit": None, "feasibility": (), "checkers": ()}
 
     def adding(
         self,
@@ -83,6 +87,7 @@ class Estimation:
         details: Mapping[str, Any] | None = None,
         feasibility: Iterable[Feasibility] = (),
         is_tailored: bool = False,
+        checkers: Iterable[Checker] = (),
     ) -> Self:
         """A copy with more to report."""
         return dataclasses.replace(
@@ -93,4 +98,5 @@ class Estimation:
             details={**self.details, **(details or {})},
             feasibility=(*self.feasibility, *feasibility),
             is_tailored=self.is_tailored or is_tailored,
+            checkers=(*self.checkers, *checkers),
         )

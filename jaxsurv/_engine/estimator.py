@@ -60,4 +60,4 @@ class Estimator(Method, abc.ABC):
     def _estimate(
         self, study: Study, errors: Sequence[ErrorDescription], settings: Settings
     ) -> Estimation:
-        """Fit a study that it supports. The result's warnings hold the checks of assumptions."""
+        """Fit a study that it supports. The result's `checkers` test its assumptions."""

@@ -22,6 +22,17 @@ from jaxsurv._results.inference import normal_quantile
 from jaxsurv._results.prediction import Predictor, read_prediction_times
 from jaxsurv._runtime.devices import using_if_present
 
+CHECK_COLUMNS = [
+    "assumption",
+    "method",
+    "status",
+    "statistic",
+    "p_value",
+    "term",
+    "effect",
+    "remedy",
+]
+
 
 class Source(NamedTuple):
     """The rows and settings that a fit came from, and how to make it with any errors."""
@@ -66,6 +77,17 @@ class FittedModel:
     def cov(self) -> pd.DataFrame:
         """Their covariance matrix."""
         return pd.DataFrame(self._estimation.cov, self._names, self._names, copy=True)
+
+    @property
+    def checks(self) -> pd.DataFrame:
+        """A row for each `assumption` of the `method` that these data can test.
+
+        It has the test's `statistic` and `p_value`, the likely bias (`effect`) of the coefficient
+        of the most affected `term`, and the `remedy`. Its `status` is "passed" or "failed"; or
+        "allowed for", if the default left that method because of it.
+        """
+        checks = self._estimation.checks
+        return pd.DataFrame(columns=CHECK_COLUMNS) if checks is None else checks.copy()
 
     @cached_property
     def naive(self) -> Self:

@@ -117,6 +117,7 @@ def _describe(fit: FittedModel, exact: bool) -> dict[str, Any]:
         "relative_risk": _check_values(predictor) if callable(risk) else risk,
         "strata": list(predictor.strata_labels),
         "tables": estimation.tables,
+        "checks": estimation.checks,
         "details": {name: fit.details[name] for name in fit.details if name not in _OF_SUBJECTS},
     }
     study = None if exact or fit._source is None else fit._source.study
@@ -165,6 +166,7 @@ def _restore(
         **{name: stored[name] for name in ("method", "coef", "cov", "variance")},
         status=Status[stored["status"]],
         baseline=baseline,
+        checks=stored.get("checks"),
         **{name: stored[name] for name in ("diverging", "loglik", "tables", "details")},
     )
     return type_of(described["form"] == "visits", design.formula.has_time_terms)(
