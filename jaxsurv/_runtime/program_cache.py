@@ -6,7 +6,7 @@ several times as long as loading.
 
 import contextlib
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ _KNOWN_VERSIONS = ("0.10.", "0.11.", "0.12.")
 
 def find(
     function: Any,
-    constants: tuple[bool | str, dict[int, Any]],
+    constants: tuple[Hashable, dict[int, Any]],
     arguments: Any,
     build: Callable[[bool], Compiled],
 ) -> Compiled | None:
