@@ -105,6 +105,9 @@ def fit(
     delay: Annotated[Text, _study("Delays of diagnosis, which set the window.", "COLUMN")] = None,
     percentile: Annotated[float | None, _study("The percentile of --delay to use.", "X")] = None,
     censoring: Annotated[Text, _stated("Which time is censored: true or recorded.", "NAME")] = None,
+    censoring_covariates: Annotated[
+        Flag, _stated("Censoring depends on the covariates.", name="--censoring-covariates")
+    ] = None,
     km_weight: Annotated[
         Text, _method("weighted-km: unequal-censoring or FILE.py:NAME.", "NAME")
     ] = None,

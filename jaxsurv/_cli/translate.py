@@ -216,13 +216,18 @@ def _time_window(options: Options, read_table: Callable[[str], Any]) -> Any:
         by=_each(),
         percentile=_same,
         censoring=_same,
+        censoring_covariates=_same,
     )
     return js.TimeWindow(**arguments)
 
 
 def _time_noise(options: Options) -> Any:
     arguments = options.arguments(
-        sd=_each(values.number), mean=values.number, truth=_each(), censoring=_same
+        sd=_each(values.number),
+        mean=values.number,
+        truth=_each(),
+        censoring=_same,
+        censoring_covariates=_same,
     )
     berkson = [options.take(name) for name in ("berkson", "time_berkson")]
     return js.TimeNoise(**arguments, berkson=any(berkson))

@@ -1,14 +1,21 @@
-"""Baseline hazards for the full likelihood."""
+"""Baseline hazards for the full likelihood. Given only NumPy arrays, they compute in NumPy."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsurv.core._objective import PyTree
 
 _LARGEST_LOG = 100.0  # nobody survives this log cumulative hazard; the limit prevents overflow
+
+
+def array_module(*trees: PyTree) -> Any:
+    """`jax.numpy` if any leaf is JAX's, and otherwise NumPy, which compiles nothing."""
+    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 class Curve(Protocol):
@@ -18,6 +25,20 @@ class Curve(Protocol):
 
     def cumulative_and_log_hazard(self, times: Array) -> tuple[Array, Array]:
         """Both at once, so that autodiff goes through what they share only once."""
+        ...
+
+
+@runtime_checkable
+class CurveByCovariates(Protocol):
+    """What a form gives in place of a curve that depends on the true covariates too."""
+
+    @property
+    def slopes(self) -> Array:
+        """(m, p) the coefficients of its own linear predictors."""
+        ...
+
+    def given(self, predictors: Array) -> PyTree:
+        """The curve at (m,) values of them."""
         ...
 
 
@@ -45,18 +66,20 @@ class WeibullCurve(NamedTuple):
         return self.cumulative_and_log_hazard(times)[0]
 
     def cumulative_and_log_hazard(self, times: Array) -> tuple[Array, Array]:
-        log_times = _log_ratio(times, self.unit)
-        log_value = self.log_level + jnp.exp(self.log_shape) * log_times
-        log_hazard = log_value + self.log_shape - (log_times + jnp.log(self.unit))
+        xp, log_times = array_module(self, times), _log_ratio(times, self.unit)
+        log_value = self.log_level + xp.exp(self.log_shape) * log_times
+        log_hazard = log_value + self.log_shape - (log_times + xp.log(self.unit))
         return _from_log(log_value, times), log_hazard
 
 
 def _log_ratio(times: Array, unit: Array) -> Array:
-    return jnp.log(jnp.where(times > 0, times / unit, 1.0))
+    xp = array_module(times, unit)
+    return xp.log(xp.where(times > 0, times / unit, 1.0))
 
 
 def _from_log(log_cumulative: Array, times: Array) -> Array:
-    return jnp.exp(jnp.minimum(log_cumulative, _LARGEST_LOG)) * (times > 0)
+    xp = array_module(log_cumulative)
+    return xp.exp(xp.minimum(log_cumulative, _LARGEST_LOG)) * (times > 0)
 
 
 @dataclass(frozen=True)
@@ -95,7 +118,8 @@ class Weibull:
             >>> round(float(curve.cumulative(3.0)), 6)
             9.0
         """
-        return WeibullCurve(params[0], jnp.zeros(()) if self.exponential else params[1], knots)
+        log_shape = array_module(params).zeros(()) if self.exponential else params[1]
+        return WeibullCurve(params[0], log_shape, knots)
 
 
 class SplineKnots(NamedTuple):
@@ -129,26 +153,26 @@ class SplineCurve(NamedTuple):
         return self.cumulative_and_log_hazard(times)[0]
 
     def cumulative_and_log_hazard(self, times: Array) -> tuple[Array, Array]:
-        log_times = _log_ratio(times, self.knots.unit)
+        xp, log_times = array_module(self, times), _log_ratio(times, self.knots.unit)
         # With the coefficients first, XLA need not transpose their derivatives.
-        log_value, shape = (jnp.inner(self.coefficients, part) for part in self._basis(log_times))
-        log_hazard = log_value + jnp.log(shape) - (log_times + jnp.log(self.knots.unit))
+        log_value, shape = (xp.inner(self.coefficients, part) for part in self._basis(log_times))
+        log_hazard = log_value + xp.log(shape) - (log_times + xp.log(self.knots.unit))
         return _from_log(log_value, times), log_hazard
 
     def _basis(self, log_times: Array) -> tuple[Array, Array]:
         """(..., coefficients) for the log cumulative hazard, and for the shape."""
-        knots = self.knots.log_times
+        xp, knots = array_module(self, log_times), self.knots.log_times
         # The first two columns have no gap; filling them in this way saves a costly concatenation.
-        column = jnp.arange(len(knots) + 1)
-        start, gap = knots[jnp.maximum(column - 2, 0)], jnp.diff(knots)[jnp.maximum(column - 2, 0)]
+        column = xp.arange(len(knots) + 1)
+        start, gap = knots[xp.maximum(column - 2, 0)], xp.diff(knots)[xp.maximum(column - 2, 0)]
 
         def bend(log_times: Array) -> tuple[Array, Array]:
-            passed = jnp.clip((log_times - start) / gap, 0.0, 1.0)
-            return gap * passed**2 / 2 + jnp.maximum(log_times - start - gap, 0.0), passed
+            passed = xp.clip((log_times - start) / gap, 0.0, 1.0)
+            return gap * passed**2 / 2 + xp.maximum(log_times - start - gap, 0.0), passed
 
         bends, passed = bend(log_times[..., None])
-        values = jnp.where(column == 1, log_times[..., None], bends - bend(jnp.zeros(()))[0])
-        return jnp.where(column == 0, 1.0, values), jnp.where(column < 2, column, passed)
+        values = xp.where(column == 1, log_times[..., None], bends - bend(xp.zeros(()))[0])
+        return xp.where(column == 0, 1.0, values), xp.where(column < 2, column, passed)
 
 
 @dataclass(frozen=True)
@@ -162,8 +186,9 @@ class Spline:
         return 1 + self.knots
 
     def curve(self, params: Array, knots: SplineKnots) -> SplineCurve:
-        shapes = 1 / (jnp.exp(-params[1:]) + knots.bluntness)
-        return SplineCurve(jnp.concatenate([params[:1], shapes[:1], jnp.diff(shapes)]), knots)
+        xp = array_module(params, knots)
+        shapes = 1 / (xp.exp(-params[1:]) + knots.bluntness)
+        return SplineCurve(xp.concatenate([params[:1], shapes[:1], xp.diff(shapes)]), knots)
 
 
 class PiecewiseCurve(NamedTuple):
@@ -173,13 +198,15 @@ class PiecewiseCurve(NamedTuple):
     starts: Array
 
     def cumulative(self, times: Array) -> Array:
-        lengths = jnp.diff(self.starts, append=jnp.inf)
-        exposure = jnp.clip(times[..., None] - self.starts, 0.0, lengths)
-        return jnp.inner(jnp.exp(self.log_hazards), exposure)
+        xp = array_module(self, times)
+        lengths = xp.diff(self.starts, append=xp.inf)
+        exposure = xp.clip(times[..., None] - self.starts, 0.0, lengths)
+        return xp.inner(xp.exp(self.log_hazards), exposure)
 
     def cumulative_and_log_hazard(self, times: Array) -> tuple[Array, Array]:
-        passed = jnp.where(times[..., None] > self.starts[1:], 1.0, 0.0)
-        log_hazard = self.log_hazards[0] + jnp.inner(jnp.diff(self.log_hazards), passed)
+        xp = array_module(self, times)
+        passed = xp.where(times[..., None] > self.starts[1:], 1.0, 0.0)
+        log_hazard = self.log_hazards[0] + xp.inner(xp.diff(self.log_hazards), passed)
         return self.cumulative(times), log_hazard
 
 

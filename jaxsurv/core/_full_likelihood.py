@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsurv.core._baselines import BaselineForm, Curve, Smoothing
+from jaxsurv.core._baselines import BaselineForm, Curve, CurveByCovariates, Smoothing
 from jaxsurv.core._blocks import ROW_BLOCK, block_size
 from jaxsurv.core._objective import Derivatives, PyTree, derivatives_of_row_sum, plain_derivatives
 from jaxsurv.core._outcome_models import ImputedOutcome, MixtureOutcome, OutcomeModel, nodes_of
@@ -344,22 +344,31 @@ class FullLikelihood:
             stratum = 0 if subject.stratum is None else subject.stratum
             curve = jax.tree.map(lambda leaf: leaf[stratum], curves)
 
+            def predictors_of(row: Rows) -> Array | None:
+                if not isinstance(curve, CurveByCovariates):
+                    return None
+                linear = partial(log_relative_risk, "exp", row=row._replace(offset=None))
+                return jax.vmap(partial(linear, order=self.order), out_axes=-1)(curve.slopes)
+
             def if_seen(outcome: OutcomeModel, observed: PyTree) -> Array:
-                def given(log_risk: Array) -> tuple[Array, Array]:
-                    return outcome(curve, log_risk, errors.outcome, observed)
+                def given(log_risk: Array, predictors: Array | None) -> tuple[Array, Array]:
+                    own = curve if predictors is None else curve.given(predictors)
+                    return outcome(own, log_risk, errors.outcome, observed)
 
                 if self.covariate is None:
-                    return jnp.subtract(*given(log_risk_of(subject.covariates)))
+                    row = subject.covariates
+                    return jnp.subtract(*given(log_risk_of(row), predictors_of(row)))
 
                 def mixed(candidates: Candidates, part: int) -> Array:
                     weights, log_risks = candidates.weights, log_risk_of(candidates.row)
-                    total = None
-                    if part == 0 and isinstance(outcome, MixtureOutcome):
+                    total, predictors = None, predictors_of(candidates.row)
+                    if part == 0 and predictors is None and isinstance(outcome, MixtureOutcome):
                         total = outcome.log_mixture(
                             curve, weights, log_risks, errors.outcome, observed
                         )
                     if total is None:
-                        total = log_mixture(weights, jax.vmap(given, -1)(log_risks)[part])
+                        log_values = jax.vmap(given, (-1, 0))(log_risks, predictors)[part]
+                        total = log_mixture(weights, log_values)
                     return total + candidates.log_scale
 
                 joint, prior = self.covariate(nuisance, errors.covariate, subject, sample.shared)

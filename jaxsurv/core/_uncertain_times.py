@@ -105,12 +105,14 @@ class Exits(NamedTuple):
     """The hazards of the two ways to leave follow-up, against true time.
 
     Attributes:
-        recorded_clock: whether censoring goes by recorded time instead. `censoring` is then idle.
+        recorded_clock: whether censoring goes by recorded time instead. `censoring` is then idle,
+            unless there is an `origin`: the recorded time at which it starts.
     """
 
     event: Curve
     censoring: Curve
     recorded_clock: Array
+    origin: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -178,7 +180,7 @@ class ClassicalError:
             log_values = jnp.where(apart, log_values[0] + jnp.log(within / length), log_values)
         else:
             log_values = _exact_loglik(hazard, log_risk, times, event)
-        of_censoring, log_certain = _censoring(curve, times, event, below_zero, exact)
+        of_censoring, log_certain = _censoring(curve, times, observed, below_zero, exact)
         # The product changes nothing, but stops XLA from working out the derivatives of these
         # values again for each use. That halves the time of a Hessian.
         log_values = (log_values + of_censoring + jnp.log(weights)) @ jnp.eye(self.nodes)
@@ -202,7 +204,7 @@ class ClassicalError:
         times, weights, below_zero, exact = _quadrature(kind, observed.time, size, self.nodes)
         hazard = curve.event if isinstance(curve, Exits) else curve
         cumulative, log_hazard = hazard.cumulative_and_log_hazard(times)
-        of_censoring, log_certain = _censoring(curve, times, event, below_zero, exact)
+        of_censoring, log_certain = _censoring(curve, times, observed, below_zero, exact)
         log_heights = jnp.where(event, log_hazard, 0.0) + of_censoring + jnp.log(weights)
         by_risk = shares, jnp.where(event, log_risks, 0.0), jnp.exp(log_risks)
         total = log_sum_of_decays(*by_risk, log_heights, cumulative)
@@ -234,14 +236,19 @@ class BerksonError:
 
 
 def _censoring(
-    curve: Curve | Exits, times: Array, event: Array, below_zero: Array, exact: Array
+    curve: Curve | Exits, times: Array, observed: RecordedTimes, below_zero: Array, exact: Array
 ) -> tuple[Array | float, Array]:
     """In logs: its factor at each true time, and the chance of being censored before time zero."""
     if not isinstance(curve, Exits):
         return 0.0, jnp.array(-jnp.inf)
+    event = observed.event
+    if curve.origin is not None:
+        times = jnp.where(curve.recorded_clock, observed.time - curve.origin, times)
     factors = _exact_loglik(curve.censoring, jnp.zeros(()), times, ~event)
     certain = jnp.where(curve.recorded_clock & ~event, below_zero, 0.0)
     log_certain = jnp.where(certain > 0, jnp.log(jnp.where(certain > 0, certain, 1)), -jnp.inf)
+    if curve.origin is not None:
+        return jnp.where(exact, 0.0, factors), log_certain + factors[0]
     return jnp.where(curve.recorded_clock | exact, 0.0, factors), log_certain
 
 

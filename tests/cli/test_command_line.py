@@ -193,6 +193,18 @@ def test_the_wilms_example_prints_a_call_that_repeats_it(wilms, tmp_path, monkey
         ),
         (
             "Surv",
+            "--earlier 2 --censoring-covariates",
+            js.TimeWindow(2.0, censoring_covariates=True),
+            {},
+        ),
+        (
+            "Surv",
+            "--time-noise --sd 2 --censoring-covariates",
+            js.TimeNoise(2.0, censoring_covariates=True),
+            {},
+        ),
+        (
+            "Surv",
             "--time-noise --sd 2 --mean 0 --berkson",
             js.TimeNoise(2.0, 0.0, berkson=True),
             {},

@@ -48,6 +48,7 @@ class TimeDescription(OutcomeDescription):
     """What the two kinds of error in the time share."""
 
     censoring: str | None
+    censoring_covariates: bool
 
     @abc.abstractmethod
     def _sizes(self, study: Study, settings: Settings) -> sizes.ErrorSizes:
@@ -69,9 +70,15 @@ class TimeDescription(OutcomeDescription):
     def _subject(self) -> str:
         return "time"
 
+    @property
+    def _censoring_argument(self) -> str | None:
+        """The name of one that was given."""
+        return next((n for n in ("censoring", "censoring_covariates") if getattr(self, n)), None)
+
     def _check_censoring(self) -> None:
         if self.censoring is not None:
             require_choice("censoring", self.censoring, ("true", "recorded"))
+        _check_flag(self.censoring_covariates, "censoring_covariates")
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +96,8 @@ class TimeWindow(TimeDescription):
         by: columns whose groups each get their own `earlier` from `delay`.
         censoring: whether follow-up ends at a "true" time that is independent of the error, or at
             a "recorded" one. By default "true", unless the data clearly favour "recorded".
+        censoring_covariates: whether the likelihood lets censoring depend on the covariates. The
+            default method turns it on if the data call for it.
 
     Example:
         >>> error = TimeWindow(earlier="window", later=1)
@@ -103,6 +112,7 @@ class TimeWindow(TimeDescription):
     by: str | Sequence[str] | None = None
     percentile: float | None = None
     censoring: Literal["true", "recorded"] | None = None
+    censoring_covariates: bool = False
 
     def __post_init__(self) -> None:
         _check_size(self.earlier, "earlier")
@@ -153,7 +163,7 @@ class TimeNoise(TimeDescription):
         berkson: whether the error is independent of the recorded time, and not of the true one.
         truth: in place of `sd` and `mean`, a column of true times that is missing where a row
             was not validated. The validated rows are used at their true times.
-        censoring: as for `TimeWindow`.
+        censoring, censoring_covariates: as for `TimeWindow`.
 
     Example:
         >>> TimeNoise(sd=Estimate(2.0, se=0.1)).sd
@@ -166,20 +176,20 @@ class TimeNoise(TimeDescription):
     berkson: bool = False
     truth: str | None = None
     censoring: Literal["true", "recorded"] | None = None
+    censoring_covariates: bool = False
 
     def __post_init__(self) -> None:
         _check_size(self.sd, "sd")
         _check_size(self.mean, "mean", signed=True)
         _check_name(self.truth, "truth")
         self._check_censoring()
-        if not isinstance(self.berkson, bool | np.bool_):
-            raise DataError(f"berkson must be True or False, not {self.berkson!r}.")
+        _check_flag(self.berkson, "berkson")
         if self.truth is None and self.sd is None:
             raise DataError("A TimeNoise needs sd, or truth to estimate it from.")
         if self.truth is not None and (self.sd is not None or self.mean is not None):
             raise DataError("Give sd and mean, or truth to estimate them from, but not both.")
-        if self.berkson and self.censoring is not None:
-            raise DataError("Berkson error needs no model of censoring. Leave out censoring.")
+        if self.berkson and (name := self._censoring_argument):
+            raise DataError(f"Berkson error needs no model of censoring. Leave out {name}.")
 
     def _columns(self) -> tuple[Sequence[str], Sequence[str]]:
         return _names(self.sd, self.mean), _names(self.truth)
@@ -204,6 +214,11 @@ def _names(*given: Any) -> list[str]:
 def _check_name(given: Any, what: str) -> None:
     if not isinstance(given, str | None):
         raise DataError(f"{what} names a column; put the values in one.")
+
+
+def _check_flag(given: Any, what: str) -> None:
+    if not isinstance(given, bool | np.bool_):
+        raise DataError(f"{what} must be True or False, not {given!r}.")
 
 
 def _check_size(given: Any, what: str, *, signed: bool = False) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,14 @@ from jaxsurv.core._uncertain_times import NORMAL_REACH
 _FEW_VALIDATED = 20
 
 
+class Validated(NamedTuple):
+    """The cohort's `rows` whose `errors` are known, and the (n,) `group`s that share a size."""
+
+    rows: np.ndarray
+    errors: np.ndarray
+    group: np.ndarray
+
+
 @dataclass(frozen=True)
 class Quantity:
     """One number for each row: `fixed`, plus the estimate that `source` picks.
@@ -39,6 +47,7 @@ class Quantity:
     warnings: tuple[str, ...] = ()
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     name: str | None = None  # if its one estimate is varied
+    validated: Validated | None = None
 
 
 @dataclass(frozen=True)
@@ -59,6 +68,7 @@ class ErrorSizes:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     tables: Mapping[str, pd.DataFrame]
+    validated: Validated | None
 
     def values(self, inputs: np.ndarray | None = None) -> np.ndarray:
         """(2, n) the two sizes, by default at the estimated inputs."""
@@ -130,6 +140,7 @@ def _combine(kind: Any, time: np.ndarray, one: Quantity, two: Quantity, words: s
         (f"Error in the time: {words}; {'; '.join((*one.notes, *two.notes))}.",),
         (*one.warnings, *two.warnings),
         {**one.tables, **two.tables},
+        one.validated,
     )
 
 
@@ -209,6 +220,9 @@ def from_delays(
         (f"earlier at percentile {percentile:g} of {delay!r}",),
         warnings,
         {"Windows": windows},
+        validated=Validated(np.flatnonzero(known), delays, cohort_group)
+        if validation is None
+        else None,
     )
 
 
@@ -269,9 +283,17 @@ def from_truth(
             "to estimate them or their uncertainty well.",
         )
     zeros, source = np.zeros(len(time)), np.where(known, 0, 1)
+    validated = Validated(np.flatnonzero(known), errors, np.zeros(len(time), int))
     origin = f"from {counted(int(known.sum()), 'validated row')}"
     return (
         time,
-        Quantity(zeros, source, [mean], [mean_se], (f"mean {mean:.4g} (se {mean_se:.2g})",)),
+        Quantity(
+            zeros,
+            source,
+            [mean],
+            [mean_se],
+            (f"mean {mean:.4g} (se {mean_se:.2g})",),
+            validated=validated,
+        ),
         Quantity(zeros, source, [sd], [sd_se], (f"sd {sd:.4g} (se {sd_se:.2g})", origin), warnings),
     )

@@ -5,22 +5,32 @@ import dataclasses
 import numpy as np
 from scipy.linalg import block_diag
 
+from jaxsurv._data.study import Study
 from jaxsurv._engine.full_likelihood.baselines import (
     ChosenBaseline,
     RoughTimes,
     at_quantiles,
+    rough_exact_times,
     spline_baseline,
 )
 from jaxsurv._engine.problem import Problem
+from jaxsurv._errors.times.sizes import ErrorSizes
+from jaxsurv.core._baselines import Spline
+from jaxsurv.core._censoring import CensoringKnots, WithCensoringByCovariates
 from jaxsurv.core._uncertain_times import WithCensoring
 
 _KNOTS = 3
 _SHARPEST = 12.0
 _HOLD = 0.15  # a firmer one would smear a sudden end of follow-up, and bias the coefficients
 _LOG_LEVEL = 3.0  # sd of a prior that keeps the level finite in a stratum with no censoring
+# The scale of the end of follow-up is at least these shares of the error's sd and of the mean
+# time. The integrals could not resolve a sharper one.
+_LEAST_SCALE = 0.1, 0.02
 
 
-def add_to(baseline: ChosenBaseline, rough: RoughTimes, sd: np.ndarray) -> ChosenBaseline:
+def add_to(
+    baseline: ChosenBaseline, rough: RoughTimes, sd: np.ndarray, clock: str
+) -> ChosenBaseline:
     """`baseline` followed by a spline for censoring. `sd` is of the censored rows' errors."""
     swapped = rough._replace(event=~rough.event)
     # Follow-up that ends at one time for everyone would make the shape infinite. Detail much finer
@@ -32,16 +42,67 @@ def add_to(baseline: ChosenBaseline, rough: RoughTimes, sd: np.ndarray) -> Chose
     return dataclasses.replace(
         baseline,
         form=WithCensoring(baseline.form, spline.form),
-        knots=(baseline.knots, spline.knots, np.False_),
+        knots=(baseline.knots, spline.knots, np.bool_(clock == "recorded")),
         start=np.concatenate([baseline.start, spline.start]),
         centre=np.concatenate([baseline.centre, spline.centre]),
         precision=block_diag(baseline.precision, precision),
     )
 
 
-def on_clock(problem: Problem, clock: str | None) -> Problem:
-    """`problem` with censoring by "recorded" time, or else by true time."""
-    knots = (*problem.data.knots[:2], np.bool_(clock == "recorded"))
+def add_by_covariates(
+    baseline: ChosenBaseline,
+    rough: RoughTimes,
+    sizes: ErrorSizes,
+    study: Study,
+    centre: np.ndarray,
+    clock: str,
+) -> ChosenBaseline:
+    """`baseline` followed by dropout and an end of follow-up that depend on the covariates.
+
+    `centre` is what the likelihood has subtracted from the design.
+    """
+    event, weights = study.survival.event, study.case_weights
+    mean, sd = sizes.moments()
+    times, origin = sizes.time - mean, 0.0
+    if clock == "recorded":
+        origin = min(0.0, sizes.time.min() - sd.max())
+        times = sizes.time - origin
+        rough = rough_exact_times(None, times, event, weights)
+    pooled = add_to(baseline, rough, sd[~event], clock)
+
+    column_mean = np.average(study.matrix, axis=0, weights=weights)
+    columns = study.matrix - column_mean
+    column_sd = np.sqrt(np.average(columns**2, axis=0, weights=weights))
+    # The search starts from a regression of the censored times, with a ridge for lack of them.
+    design = np.column_stack([np.ones(len(times)), columns / column_sd])[~event]
+    shares = weights[~event] / weights[~event].sum()
+    unit = float(np.average(rough.times[~rough.event], weights=rough.weights[~rough.event]))
+    unit = max(unit, 0.1 * sd.max())
+    squares = design.T @ (shares[:, None] * design) + 0.01 * np.eye(design.shape[1])
+    line = np.linalg.solve(squares, design.T @ (shares * (times[~event] / unit - 1)))
+    least = max(np.multiply(_LEAST_SCALE, [np.sqrt(shares @ sd[~event] ** 2), unit]))
+
+    # Rows: dropout's log hazard ratio, the end in units, its log scale. Columns: as in `design`.
+    start, prior_sd = np.zeros((3, len(line))), np.ones((3, len(line)))
+    start[1] = line
+    start[1:, 0] += 1.25, -1.5
+    prior_mean = start * (np.arange(len(line)) == 0)
+    # Dropout has its level in the spline.
+    start, prior_mean, prior_sd = (each.ravel()[1:] for each in (start, prior_mean, prior_sd))
+    knots = CensoringKnots(pooled.knots[1], unit, least, column_mean - centre, column_sd, origin)  # type: ignore[arg-type]
+    return dataclasses.replace(
+        pooled,
+        form=WithCensoringByCovariates(baseline.form, Spline(_KNOTS), len(column_sd)),
+        knots=(baseline.knots, knots, pooled.knots[2]),
+        start=np.append(pooled.start, start),
+        centre=np.append(pooled.centre, prior_mean),
+        precision=block_diag(pooled.precision, np.diag(prior_sd**-2)),
+    )
+
+
+def on_recorded_clock(problem: Problem) -> Problem:
+    """`problem` with censoring by recorded time."""
+    knots = (*problem.data.knots[:2], np.True_)
     return dataclasses.replace(problem, data=problem.data._replace(knots=knots))
 
 

@@ -1,6 +1,7 @@
 """The full likelihood of times that were recorded with error."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,8 @@ from jaxsurv._engine.settings import Settings
 from jaxsurv._engine.solving import fit_pilot, refit_pilot
 from jaxsurv._errors.times.description import TimeDescription
 from jaxsurv._errors.times.sizes import ErrorSizes
-from jaxsurv._estimators.time_likelihood import censoring, noise
+from jaxsurv._estimators.time_likelihood import censoring, noise, working_models
+from jaxsurv._estimators.time_likelihood.checks import TimeChecks
 from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._uncertain_times import BerksonError, ClassicalError, RecordedTimes
 
@@ -47,23 +49,35 @@ def fit_time_likelihood(
         study, sampling, settings, rough, event, at_zero, noise.overshoot(sizes, weights)
     )
     models_censoring = sizes.kind != "berkson" and bool((~event & (sd > 0)).any())
-    joint = censoring.add_to(baseline, rough, sd[~event]) if models_censoring else baseline
+    by_covariates = models_censoring and error.censoring_covariates and study.matrix.size > 0
     covariates = read(study, settings)
     observed = RecordedTimes(sizes.time, event, sizes.fixed, sizes.source)  # type: ignore[arg-type]
     narrow = sd.mean() < _NARROW * np.ptp(rough.event_quantiles(np.array([0.1, 0.7])))
-    outcome = _first_outcome(sizes.kind, narrow, models_censoring)
+    outcome = _first_outcome(sizes.kind, narrow and not by_covariates, models_censoring)
     model = ErrorModel.of_inputs(sizes.inputs)
-    problem = dataclasses.replace(
-        full_problem(study, sampling, settings, covariates, joint, outcome, observed, model),
-        is_likelihood=sizes.kind != "berkson",
-    )
-    problem = censoring.on_clock(problem, clock) if models_censoring else problem
-    pilot = fit_pilot(problem, sampling, settings.seed)
+
+    def pilot_on(clock: str) -> Maximum:
+        joint = baseline
+        if by_covariates:
+            centre = covariates.centre
+            joint = censoring.add_by_covariates(baseline, rough, sizes, study, centre, clock)
+        elif models_censoring:
+            joint = censoring.add_to(baseline, rough, sd[~event], clock)
+        problem = full_problem(
+            study, sampling, settings, covariates, joint, outcome, observed, model
+        )
+        problem = dataclasses.replace(problem, is_likelihood=sizes.kind != "berkson")
+        return fit_pilot(problem, sampling, settings.seed)
+
+    pilot = first = pilot_on(clock or "true")
     # Under narrow errors the two clocks give the same coefficients.
     if models_censoring and clock is None and not narrow:
-        rival = refit_pilot(pilot, censoring.on_clock(pilot.problem, "recorded"))
-        rows, shares = (slice(None), weights) if pilot.sample is None else pilot.sample[:2]
-        rest = censoring.recorded_loglik(sizes.time[rows], event[rows], shares, sd[rows])
+        if by_covariates:
+            rival, rest = pilot_on("recorded"), 0.0
+        else:
+            rival = refit_pilot(pilot, censoring.on_recorded_clock(pilot.problem))
+            rows, shares = (slice(None), weights) if pilot.sample is None else pilot.sample[:2]
+            rest = censoring.recorded_loglik(sizes.time[rows], event[rows], shares, sd[rows])
         gain = (_maximum(rival) + rest - _maximum(pilot)) / sampling.weight_of_subject
         if gain > _CLEAR_EVIDENCE:
             clock, pilot = "recorded", rival
@@ -73,8 +87,29 @@ def fit_time_likelihood(
     # Where most rows are censored, who fails says more about the coefficients than when.
     needs_shape = baseline.name != "exponential" and np.average(event, weights=weights) > 0.5
     doubts = noise.doubts(sizes, weights / sampling.weight_of_subject, bool(needs_shape))
+    # A clock that the data chose is checked against the other, since covariates may have swayed it.
+    is_chosen = clock == "recorded" and error.censoring is None and not by_covariates
+    posterior = partial(working_models.by_pieces, study, sizes)
+    if (
+        is_plain := not covariates.latent
+        and settings.relative_risk == "exp"
+        and pilot.problem.is_likelihood
+    ):
+        fitted = first if is_chosen else solved
+        posterior = partial(working_models.by_likelihood, study, sizes, fitted, covariates)
+    checks = TimeChecks(study, error, sizes, sampling.counts, posterior)
+    if not (models_censoring and study.matrix.size):
+        checker = checks.checker()
+    elif is_chosen:
+        checker = checks.of_chosen_clock((pilot.params - first.params)[: study.matrix.shape[1]])
+    elif clock == "recorded":
+        checker = checks.checker()
+    else:
+        checker = checks.of_true_clock(by_covariates, is_plain)
     estimation = estimation.adding(
-        notes=[f"Censoring goes by the {clock} time."] if models_censoring else [],
+        checkers=[checker],
+        notes=[f"Censoring goes by the {clock} time{' and the covariates' * by_covariates}."]
+        * models_censoring,
         warnings=() if clock == "recorded" else doubts,
         details={"censoring": clock} if models_censoring else {},
         feasibility=[sizes.feasibility(event)],

@@ -25,6 +25,8 @@ from jaxsurv._engine.settings import Bootstrap, Settings
 from jaxsurv._engine.solving import solve
 from jaxsurv._errors.times.description import TimeDescription
 from jaxsurv._errors.times.sizes import ErrorSizes
+from jaxsurv._estimators.time_likelihood.checks import TimeChecks
+from jaxsurv._estimators.time_likelihood.working_models import by_pieces
 from jaxsurv._estimators.weighted_risk_sets.baseline import WeightedFit
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
@@ -62,9 +64,9 @@ class _Ranked(NamedTuple):
 
 def fit_weighted_risk_sets(study: Study, error: TimeDescription, settings: Settings) -> Estimation:
     """Weight each row in each risk set by the chance that it belongs there."""
-    if error.censoring is not None:
+    if name := error._censoring_argument:
         raise DataError(
-            "Weighted risk sets have one rule for censored times. Leave out censoring, or "
+            f"Weighted risk sets have one rule for censored times. Leave out {name}, or "
             "use method='likelihood'."
         )
     sizes = error._sizes(study, settings)
@@ -134,9 +136,16 @@ def fit_weighted_risk_sets(study: Study, error: TimeDescription, settings: Setti
             ),
         },
     )
+    checks = TimeChecks(study, error, sizes, sampling.counts, partial(by_pieces, study, sizes))
+    checker = checks.checker()
+    if isinstance(times, UniformTimes) and width:
+        checker = checks.of_weighted_risk_sets(np.asarray(times.upper))
     # The derivatives of the objective miss how P and C depend on the data.
     return dataclasses.replace(estimation, solved=None).adding(
-        notes=sizes.notes, warnings=(*warnings, *sizes.warnings), tables=sizes.tables
+        notes=sizes.notes,
+        warnings=(*warnings, *sizes.warnings),
+        tables=sizes.tables,
+        checkers=[checker],
     )
 
 

@@ -3,15 +3,19 @@
 A limit is missed when the result is beyond it by more than twice its Monte Carlo error.
 """
 
+import dataclasses
 import warnings
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import jaxsurv as js
 from jaxsurv._cli import registry_example as example
+from jaxsurv._estimators.time_likelihood import censoring
+from jaxsurv._sampling.random_sample import RandomSample
 from tests.estimators.times.simulation import EFFECT, FORMULA, Scenario
 
 pytestmark = pytest.mark.slow
@@ -45,6 +49,8 @@ NORMAL = [
 ]
 # Normal error several times as wide as the true times hides the shape of their distribution.
 SWAMPED = [Scenario(2, 8, error="normal"), Scenario(1.5, 8, error="normal")]
+
+HIDDEN_CENSORING = "the bias is 4%: the error hides the shape of censoring, as a test below shows"
 
 
 class Result(NamedTuple):
@@ -83,7 +89,7 @@ def study(scenario, rows, replicates, variance="model"):
     for replicate in range(replicates):
         data, error = scenario.draw(rows, (rows, cell, replicate)), scenario.description()
         with warnings.catch_warnings(action="ignore", category=js.FitWarning):
-            full = js.fit(FORMULA, data, error=error)
+            full = js.fit(FORMULA, data, error=error, method="likelihood")
             weighted = js.fit(
                 FORMULA, data, error=error, method="weighted-risk-sets", variance=variance
             )
@@ -91,10 +97,10 @@ def study(scenario, rows, replicates, variance="model"):
                 fits[name].append((fit.coef.item(), fit.se.item(), bool(fit.warnings)))
         controls.append(scenario.controls(data).ravel())
     naive, weighted, full = (summarise(results, controls) for results in fits.values())
-    censoring = f"{scenario.censored:.0%} {scenario.ends} {scenario.clock}"
+    ends = f"{scenario.censored:.0%} {scenario.ends} {scenario.clock}"
     print(
         f"\nn={rows} | {scenario.shape} | {scenario.error} {scenario.sd} | "
-        f"{censoring if scenario.censored else 'none'} | {replicates} runs | naive "
+        f"{ends if scenario.censored else 'none'} | {replicates} runs | naive "
         f"{naive.bias:.0f} | weighted {weighted.bias:.1f} ± {weighted.noise:.1f}, covers "
         f"{weighted.coverage:.1f} | likelihood {full.bias:.1f} ± {full.noise:.1f}, covers "
         f"{full.coverage:.1f}, {full.failed} failed, {full.warned} warned",
@@ -132,7 +138,7 @@ def test_bias_and_coverage_of_the_likelihood(rows, scenario, replicates, request
     assert_covers(result)
     if (rows, scenario) == (2000, Scenario(2, 4, 0.7, error="normal")):
         # Marked only here, so that the known miss excuses none of the checks above.
-        request.applymarker(pytest.mark.xfail(reason="the bias is 4%", strict=True))
+        request.applymarker(pytest.mark.xfail(reason=HIDDEN_CENSORING, strict=True))
     assert abs(result.bias) < (3 if rows == 2000 else 6) + 2 * result.noise
 
 
@@ -164,6 +170,49 @@ def test_an_unbiased_estimate_would_be_useless_where_the_error_swamps_the_times(
     least = 100 * np.sqrt(np.linalg.inv(information)[0, 0] / np.array([200, 2000])) / EFFECT
     print(f"\nleast sd at n = 200 and 2,000, in percent: {least.round()}")
     assert least[0] > 100
+
+
+def expected_counts(ends, subjects):
+    """Of shape 2, normal error of sd 4 and 70% censoring: data with no sampling error."""
+    scenario = Scenario(2, 4, 0.7, error="normal", ends=ends)
+    law = (stats.uniform if ends == "uniform" else stats.expon)(0, scenario._follow_up)
+    true = (np.arange(4000) + 0.5) / 4000 * min(law.support()[1], 14)
+    recorded, parts = np.linspace(-16, 24, 125), []
+    for x in (0, 1):
+        death = stats.weibull_min(2, scale=scenario._inverse_hazard(np.exp(-EFFECT * x)))
+        exits = death.sf(true) * law.pdf(true), death.pdf(true) * law.sf(true)
+        for event, density in enumerate(exits):
+            count = stats.norm.pdf(recorded[:, None], true, 4) @ density
+            parts.append(pd.DataFrame({"time": recorded, "event": event, "x": x, "count": count}))
+    table = pd.concat(parts, ignore_index=True)
+    return table.assign(count=table["count"] * subjects / table["count"].sum())
+
+
+@pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
+def test_the_overshoot_under_heavy_censoring_is_from_the_hidden_shape_of_censoring(monkeypatch):
+    monkeypatch.setattr(RandomSample, "weight_of_subject", 1.0)  # fractional counts
+
+    def bias(ends, subjects):
+        error, table = js.TimeNoise(4, censoring="true"), expected_counts(ends, subjects)
+        fit = js.fit(FORMULA, table, error=error, weights="count", method="likelihood")
+        percent = 100 * (fit.coef.item() / EFFECT - 1)
+        print(f"\n{ends} censoring, {subjects:,} subjects: {percent:.2f}")
+        return percent, fit._estimation.solved.params[-3:]
+
+    # Its sign depends on that shape, so no other penalty would remove it.
+    assert bias("uniform", 2_000)[0] > 2
+    assert bias("exponential", 2_000)[0] < -1
+    in_the_limit, shapes = bias("uniform", 2_000_000)
+    assert abs(in_the_limit) < 0.2
+
+    def told_the_shape(*arguments, usual=censoring.add_to):
+        chosen = usual(*arguments)
+        chosen.precision[-3:, -3:] = 1e4 * np.eye(3)
+        centre = np.append(chosen.centre[:-3], shapes)
+        return dataclasses.replace(chosen, centre=centre)
+
+    monkeypatch.setattr(censoring, "add_to", told_the_shape)
+    assert abs(bias("uniform", 2_000)[0]) < 1
 
 
 @pytest.mark.parametrize("scenario", COMPLETE + CENSORED + NORMAL + SWAMPED)
