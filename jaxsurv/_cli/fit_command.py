@@ -97,6 +97,12 @@ def fit(
     ] = None,
     sensitivity_by_lag: Annotated[Text, _stated("By visits since the true failure.", "X,Y")] = None,
     negative_predictive: Annotated[Text, _stated("P(event-free at entry).", "X")] = None,
+    entry_covariates: Annotated[
+        Flag, _stated("Illness at entry depends on the terms.", name="--entry-covariates")
+    ] = None,
+    latent_class: Annotated[
+        Flag, _study("A test's rates from its repeated results.", name="--latent-class")
+    ] = None,
     truth: Annotated[Texts, _study("True values, empty where not validated.", "COLUMN")] = None,
     replicates: Annotated[Texts, _study("Further readings.", "COLUMN,COLUMN")] = None,
     validation: Annotated[Texts, _study("A separate study with those columns.", "FILE")] = None,

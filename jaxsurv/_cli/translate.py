@@ -247,5 +247,7 @@ def _imperfect_test(options: Options, read_table: Callable[[str], Any]) -> list[
         negative_predictive=values.number,
         truth=_each(),
         by=_names,
+        entry_covariates=bool,
+        latent_class=bool,
     )
     return [js.ImperfectTest(**rates)] if rates else []

@@ -88,6 +88,7 @@ class Sample(NamedTuple):
         shared: what the covariate model reads that belongs to no one subject.
         share: the part of the cohort that these subjects are, and so of its penalty and its
             outside studies.
+        entry: for repeated tests, what the model of illness at entry reads.
     """
 
     subjects: Subjects
@@ -95,6 +96,7 @@ class Sample(NamedTuple):
     smoothing: Smoothing | None = None
     shared: PyTree = None
     share: float | None = None
+    entry: PyTree = None
 
 
 class ErrorParameters(NamedTuple):

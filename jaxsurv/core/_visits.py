@@ -20,6 +20,9 @@ from jaxsurv.core._full_likelihood import (
     log_mixture,
 )
 from jaxsurv.core._objective import Derivatives, PyTree
+from jaxsurv.core._precision import require_float64
+from jaxsurv.core._relative_risk import Rows, log_relative_risk
+from jaxsurv.core._visits_entry import entry_intercept, total_odds
 from jaxsurv.core._visits_expansion import expand
 
 _TINY = 1e-100  # stands in for a probability of zero whose logarithm must be differentiated
@@ -53,10 +56,12 @@ class Evidence(NamedTuple):
         log_known: (J + 2,) the log probability of the results, as far as the rates are known.
         powers: (J + 2, 2 R) the powers to which that probability has each of the R other rates,
             and then their complements.
+        ill: for `tests_after_entry`, as `Entry.ill`.
     """
 
     log_known: Array
     powers: Array | None = None
+    ill: Array | None = None
 
     def log_probability(self, log_rates: Array) -> Array:
         return self.log_known if self.powers is None else self.log_known + self.powers @ log_rates
@@ -77,6 +82,19 @@ def repeated_tests(
     return log_mixture(hazards, observed.log_probability(log_rates) - totals), jnp.zeros(())
 
 
+def tests_after_entry(
+    curve: DiscreteCurve, both: Array, error: tuple[Array, Array, Array], observed: Evidence
+) -> tuple[Array, Array]:
+    """`repeated_tests`, given `both` the log risk and the log odds ratio of illness at entry."""
+    log_rates, common, intercept = error
+    assert observed.ill is not None
+    # Of covariates that change, those of the first visit count.
+    log_ratio = intercept + both.ravel()[1]
+    logs = observed.log_known + log_ratio * np.eye(1, len(observed.log_known))[0]
+    value, zero = repeated_tests(curve, both[..., 0], log_rates, observed._replace(log_known=logs))
+    return value - jnp.log(total_odds(observed.ill + common, log_ratio)), zero
+
+
 class Held(NamedTuple):
     """Parameters that take no part in the search, and the values that replace them."""
 
@@ -91,14 +109,41 @@ class VisitLikelihood(FullLikelihood):
     The rates that `Evidence.powers` refers to are those in `error.outcome`, followed by
     `free_rates` that are estimated. Each of these is `cos(angle) ** 2` for one of the last
     parameters, so that a rate of one is an ordinary maximum too.
+
+    With `tests_after_entry`, `entry_slopes` parameters come before those angles, one for each
+    coefficient, and `Sample.entry` is an `Entry`.
     """
 
     free_rates: int = 0
+    entry_slopes: int = 0
 
     def contributions(self, params: Array, error: PyTree, sample: Sample) -> Array:
+        require_float64()
         params, log_rates, anchor = self._unpack(params, error, sample.knots)
-        error = (ErrorParameters() if error is None else error)._replace(outcome=log_rates)
-        return super().contributions(params, error, sample) - anchor
+        coefficients: PyTree
+        coefficients, roots, nuisance = self.split(params)
+        of_outcome: PyTree = log_rates
+        if self.entry_slopes:
+            slopes = params[self.entry_places(len(params))]
+            common = sample.entry.common_chance(log_rates)
+            coefficients = coefficients, slopes
+            of_outcome = log_rates, common, entry_intercept(slopes, common, sample.entry)
+        error = (ErrorParameters() if error is None else error)._replace(outcome=of_outcome)
+        return self._contributions(coefficients, roots, nuisance, error, sample) - anchor
+
+    def _log_risk(self, coefficients: PyTree, row: Rows) -> Array:
+        if not self.entry_slopes:
+            return super()._log_risk(coefficients, row)
+        usual, slopes = coefficients
+        log_ratio = log_relative_risk("exp", slopes, row._replace(offset=None), self.order)
+        return jnp.stack([super()._log_risk(usual, row), log_ratio])
+
+    def _beyond_subjects(self, params: Array, error: PyTree, sample: Sample) -> Array:
+        total = super()._beyond_subjects(params, error, sample)
+        if not self.entry_slopes:
+            return total
+        penalty = sample.entry.precision @ params[self.entry_places(len(params))] ** 2 / 2
+        return total - (penalty if sample.share is None else sample.share * penalty)
 
     def derivatives(
         self, params: Array, weights: Array, error: PyTree, sample: Sample
@@ -129,7 +174,8 @@ class VisitLikelihood(FullLikelihood):
 
     def _has_quick_information(self, sample: Sample) -> bool:
         changing = sample.subjects.covariates.design.ndim == 3
-        return not (changing or self.free_rates or self.covariate or self.relative_risk != "exp")
+        has_more = self.free_rates or self.entry_slopes or self.covariate
+        return not (changing or has_more or self.relative_risk != "exp")
 
     def _is_interior(self, params: np.ndarray, sample: Sample) -> bool:
         roots, angles = self.positions(len(params))
@@ -144,18 +190,25 @@ class VisitLikelihood(FullLikelihood):
         """Where the baseline's parameters and the angles lie among all `parameters`."""
         between = self._covariate_places(parameters)
         first = between.start - self.strata * self.baseline.size
-        return slice(first, between.start), slice(between.stop, parameters)
+        return slice(first, between.start), slice(parameters - self.free_rates, parameters)
+
+    def entry_places(self, parameters: int) -> slice:
+        """Where the slopes of illness at entry lie."""
+        return slice(self._covariate_places(parameters).stop, parameters - self.free_rates)
+
+    def split(self, params: Array) -> tuple[Array, Array, Array]:
+        return super().split(params[: self._covariate_places(len(params)).stop])
 
     def _covariate_places(self, parameters: int) -> slice:
-        return super()._covariate_places(parameters - self.free_rates)
+        return super()._covariate_places(parameters - self.free_rates - self.entry_slopes)
 
     def _unpack(self, params: Array, error: PyTree, held: Held) -> tuple[Array, Array, Array]:
-        """The coefficients with the baseline's parameters, the log rates, and the anchor."""
+        """The parameters with the held ones in place, the log rates, and the anchor."""
         # The anchor is zero, with no slope. It only gives a held parameter some curvature, so
         # that the information can be inverted.
         anchor = jnp.sum(jnp.where(held.mask, params - lax.stop_gradient(params), 0.0) ** 2)
         params = jnp.where(held.mask, held.values, params)
-        params, angles = jnp.split(params, [params.shape[0] - self.free_rates])
+        angles = params[self.positions(len(params))[1]]
         stated = jnp.zeros(0) if error is None or error.outcome is None else error.outcome
         rates = jnp.concatenate([stated, jnp.cos(angles) ** 2, 1 - stated, jnp.sin(angles) ** 2])
         return params, jnp.log(rates + jnp.where(rates < _TINY, _TINY, 0.0)), anchor

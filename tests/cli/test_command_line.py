@@ -217,6 +217,7 @@ def test_the_wilms_example_prints_a_call_that_repeats_it(wilms, tmp_path, monkey
             ),
             {},
         ),
+        ("Visits", "--latent-class", js.ImperfectTest(latent_class=True), {}),
     ],
 )
 def test_flags_of_the_other_errors(data, monkeypatch, left, flags, error, options):

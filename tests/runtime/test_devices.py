@@ -135,6 +135,11 @@ ESTIMATORS = {
         for method in (*CLASSICAL, "likelihood")
     },
     "test": ("Visits(id, visit, result) ~ z", cohorts.at_visits(DATA, 8), {"error": TEST}),
+    "entry": (
+        "Visits(id, visit, result) ~ z",
+        cohorts.at_visits(DATA, 8),
+        {"error": js.ImperfectTest(0.75, 0.97, negative_predictive=0.99, entry_covariates=True)},
+    ),
     "window": (FORMULA, DATA, {"error": WINDOW}),
     "weighted risk sets": (FORMULA, DATA, {"error": WINDOW, "method": "weighted-risk-sets"}),
     "intervals": ("Interval(time, time + 1) ~ x", DATA, {}),

@@ -23,7 +23,7 @@ class ImperfectTest(OutcomeDescription):
 
     The model is that of Meier, Richardson and Hughes (2003, Biometrics 59). A rate is a number,
     an `Estimate`, the name of a column that holds each test's rate, a dictionary with an entry
-    for each level of `by`, or None to estimate it from `truth`.
+    for each level of `by`, or None to estimate it from `truth` or by `latent_class`.
 
     Args:
         sensitivity: the probability of a positive result once the subject has failed.
@@ -35,6 +35,10 @@ class ImperfectTest(OutcomeDescription):
         truth: a column that says whether the subject had truly failed by that visit. It is
             missing where that was not checked.
         by: the column or columns, such as the site, by whose levels rates are given or estimated.
+        entry_covariates: whether the log odds of being ill at entry are linear in the formula's
+            terms. `negative_predictive` then fixes the cohort's mean chance.
+        latent_class: whether rates of None are estimated from the results alone, which takes
+            tests after a positive one.
 
     Example:
         >>> ImperfectTest(sensitivity=0.7, specificity=Estimate(0.97, se=0.005))
@@ -48,12 +52,22 @@ class ImperfectTest(OutcomeDescription):
     negative_predictive: float | Estimate | str = 1.0
     truth: str | None = None
     by: str | Sequence[str] | None = None
+    entry_covariates: bool = False
+    latent_class: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.truth, str | None):
             raise DataError("truth names a column of the data; put the values in one.")
+        for name in ("entry_covariates", "latent_class"):
+            if not isinstance(flag := getattr(self, name), bool | np.bool_):
+                raise DataError(f"{name} must be True or False, not {flag!r}.")
         if self.sensitivity_by_lag is not None:
             self._read_lags()
+        if self.latent_class and not any(_is_free(rate) for _, rate in self._rates()):
+            raise DataError(
+                "latent_class has no effect, as every rate is given. Leave out those that it "
+                "should estimate."
+            )
         for name, rate in self._rates():
             self._check(name, rate)
         if not isinstance(self.negative_predictive, str):
@@ -71,7 +85,9 @@ class ImperfectTest(OutcomeDescription):
         shown = [
             f"{name}={value!r}"
             for name, value in vars(self).items()
-            if value is not None and not (name == "negative_predictive" and value == 1)
+            if value is not None
+            and value is not False
+            and not (name == "negative_predictive" and value == 1)
         ]
         return f"ImperfectTest({', '.join(shown)})"
 
@@ -104,10 +120,11 @@ class ImperfectTest(OutcomeDescription):
 
     def _check(self, name: str, rate: Any, *, in_dictionary: bool = False) -> None:
         if rate is None:
-            if self.truth is None:
+            if self.truth is None and not self.latent_class:
                 raise DataError(
                     f"ImperfectTest needs the {name}. Give it (1 if the test never errs that "
-                    "way), or name a column of validated results as truth."
+                    "way), or name a column of validated results as truth. If testing goes on "
+                    "after a positive, latent_class=True estimates it."
                 )
         elif isinstance(rate, Mapping) and not in_dictionary:
             if self.by is None:
@@ -151,3 +168,7 @@ class ImperfectTest(OutcomeDescription):
             "sensitivity_by_lag": StatedArgument(self.sensitivity_by_lag, "rate"),
             "negative_predictive": StatedArgument(self.negative_predictive, "rate", 1),
         }
+
+
+def _is_free(rate: Any) -> bool:
+    return rate is None or (isinstance(rate, Mapping) and any(map(_is_free, rate.values())))

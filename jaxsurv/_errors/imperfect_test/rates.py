@@ -70,6 +70,18 @@ class Rates:
     def free(self) -> list[int]:
         return [index for index, quantity in enumerate(self.quantities) if quantity.free]
 
+    @property
+    def uncertain(self) -> list[int]:
+        """The quantities that the likelihood reads as rates, in its order."""
+        return [*self.stated, *self.free]
+
+    def covariance(self) -> np.ndarray:
+        """Of all quantities, as they were given."""
+        matrix = np.diag([quantity.se**2 for quantity in self.quantities])
+        if self.lag_covariance is not None:
+            matrix[: len(self.lag_covariance), : len(self.lag_covariance)] = self.lag_covariance
+        return matrix
+
     def useless(self, shifts: np.ndarray | None = None) -> np.ndarray:
         """Which tests are no better than chance, with `shifts` added to the stated rates."""
         moved = np.zeros(len(self.quantities) + 1)
@@ -142,6 +154,13 @@ def read_rates(
         covariance = np.asarray(lags.cov, float)
     rates = Rates(tuple(sensitivity), specificity, well, tuple(reader.quantities), covariance)
 
+    if test.latent_class:
+        remarks.warnings.append(
+            "With latent_class, rates are estimated from the results alone. That biases the "
+            "coefficients if errors persist in some subjects, which only a large cohort can "
+            "show. Validate some results if you can, and give them as truth."
+        )
+
     useless = rates.useless()
     problem = "Sensitivity and specificity add up to 1 or less"
     remedy = "Such a test is no better than chance. Check the rates and the coding of the result."
@@ -164,7 +183,7 @@ class _Reader:
         remarks: Remarks,
     ) -> None:
         self.test, self.table, self.remarks = test, table, remarks
-        self.tested = schedule.visits.tested
+        self.visits, self.tested = schedule.visits, schedule.visits.tested
         self.positive, self.status = schedule.visits.positive, status
         self.quantities: list[Quantity] = []
         self.seen: dict[tuple[str, int], int] = {}
@@ -221,12 +240,26 @@ class _Reader:
         return self.seen[key]
 
     def _free(self, name: str, code: int) -> int:
-        assert self.status is not None
         ill, level = name != "specificity", plain(self.levels[code])
+        what = name if level is None else f"{name} for {level!r}"
+        if self.test.latent_class:
+            if not (self.visits.follows_positive()[self.tested] & (self.group == code)).any():
+                raise DataError(
+                    f"The {what} cannot be estimated by latent_class: no test comes with or "
+                    "after a positive one. Give that rate, or name validated results as truth."
+                )
+            start = 0.8 if ill else 0.95
+        else:
+            start = self._from_truth(what, ill, code)
+        self.quantities.append(Quantity(name, level, start, 0.0, free=True))
+        return len(self.quantities) - 1
+
+    def _from_truth(self, what: str, ill: bool, code: int) -> float:
+        """A start for the rate among tests of the `ill`, or of the well."""
+        assert self.status is not None
         status, positive = self.status[self.tested], self.positive[self.tested]
         checked = (status >= 0) & (self.group == code)
         relevant = checked & (status == ill)
-        what = name if level is None else f"{name} for {level!r}"
         if not relevant.any():
             raise DataError(
                 f"The {what} cannot be estimated: {self.test.truth!r} shows no test of a subject "
@@ -239,9 +272,7 @@ class _Reader:
             )
         right = np.count_nonzero(positive[relevant] == ill)
         # Validation may favour some results, so keep the start on the useful side of a half.
-        start = np.clip((right + 0.5) / (relevant.sum() + 1), 0.6 if ill else 0.8, 0.98)
-        self.quantities.append(Quantity(name, level, float(start), 0.0, free=True))
-        return len(self.quantities) - 1
+        return float(np.clip((right + 0.5) / (relevant.sum() + 1), 0.6 if ill else 0.8, 0.98))
 
 
 def _read_column(column: pd.Series, what: str) -> np.ndarray:

@@ -63,7 +63,7 @@ def weigh_evidence(
     chances = [*((rate, positive) for rate in rates.sensitivity), (rates.specificity, ~positive)]
     was_well = np.array([[False], [True]])
     chances.append((rates.well_at_entry, was_well))
-    uncertain = [*rates.stated, *rates.free]
+    uncertain = rates.uncertain
 
     def log_known(rate: Rate, happened: np.ndarray) -> np.ndarray:
         known = ~np.isin(rate.source, uncertain)
@@ -73,9 +73,9 @@ def weigh_evidence(
 
     def power(source: int, of_rate: bool) -> np.ndarray:
         terms = [(happened == of_rate) & (rate.source == source) for rate, happened in chances]
-        return _sum_by_state(terms, cell, shape).T.astype(np.float32)
+        return sum_by_state(terms, cell, shape).T.astype(np.float32)
 
-    logs = _sum_by_state([log_known(*chance) for chance in chances], cell, shape)
+    logs = sum_by_state([log_known(*chance) for chance in chances], cell, shape)
     if truth is not None:
         state = np.arange(shape[0])[:, None]
         logs[(state < truth.earliest) | (state > truth.latest)] = -np.inf
@@ -96,7 +96,7 @@ def weigh_evidence(
     return Evidence(logs.T, powers)  # type: ignore[arg-type]
 
 
-def _sum_by_state(
+def sum_by_state(
     terms: Sequence[np.ndarray], cell: np.ndarray, shape: tuple[int, int]
 ) -> np.ndarray:
     """(J + 2, n) add up, for each state, the terms that apply in it.
@@ -105,23 +105,32 @@ def _sum_by_state(
     then a subject's (2, n or 1) if ill and if well at entry.
     """
     *after, before, entry = terms
-    states = shape[0]
-
-    def by_visit(term: np.ndarray) -> np.ndarray:
-        return np.bincount(cell, term, states * shape[1]).reshape(shape)
-
     total = np.empty(shape)
     total[0] = entry[0]
-    np.add(_accumulate(by_visit(before)[:-1]), entry[1], out=total[1:])
-    for lag, term in enumerate(after[:states]):
-        sums = by_visit(term)
-        if lag == len(after) - 1:
-            _accumulate(sums[::-1])
-        total[: states - lag] += sums[lag:]
+    np.add(sums_before(by_cell(before, cell, shape)), entry[1], out=total[1:])
+    return add_sums_after(total, [by_cell(term, cell, shape) for term in after])
+
+
+def by_cell(term: np.ndarray, cell: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """(J + 2, n) the sum of each subject's terms at each visit, from one."""
+    return np.bincount(cell, term, shape[0] * shape[1]).reshape(shape)
+
+
+def sums_before(by_visit: np.ndarray) -> np.ndarray:
+    """(J + 1, n) over the visits before the failure, in each state from the second; in place."""
+    return accumulate(by_visit[:-1])
+
+
+def add_sums_after(total: np.ndarray, by_lag: Sequence[np.ndarray]) -> np.ndarray:
+    """Add to each state's `total` the visits from the failure on, each at its lag; in place."""
+    for lag, sums in enumerate(by_lag[: len(total)]):
+        if lag == len(by_lag) - 1:
+            accumulate(sums[::-1])
+        total[: len(total) - lag] += sums[lag:]
     return total
 
 
-def _accumulate(rows: np.ndarray) -> np.ndarray:
+def accumulate(rows: np.ndarray) -> np.ndarray:
     """Running sums in place. `np.cumsum` is many times slower down a few long rows."""
     for earlier, row in pairwise(rows):
         row += earlier

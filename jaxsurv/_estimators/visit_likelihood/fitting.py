@@ -18,10 +18,12 @@ from jaxsurv._engine.problem import Problem
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.imperfect_test.description import ImperfectTest
 from jaxsurv._errors.imperfect_test.rates import Rates, read_rates
-from jaxsurv._estimators.visit_likelihood import report
+from jaxsurv._estimators.visit_likelihood import entry, report
+from jaxsurv._estimators.visit_likelihood.checks import check_test
 from jaxsurv._estimators.visit_likelihood.covariates import of_subjects, subject_covariates
 from jaxsurv._estimators.visit_likelihood.evidence import Truth, read_truth, weigh_evidence
 from jaxsurv._estimators.visit_likelihood.restarts import highest_maximum
+from jaxsurv._estimators.visit_likelihood.scores import Fitted
 from jaxsurv._outcomes.visits.hazards import Posterior, fitted_hazard
 from jaxsurv._outcomes.visits.outcome import ImperfectVisits, Visits
 from jaxsurv._outcomes.visits.remarks import Remarks
@@ -33,7 +35,7 @@ from jaxsurv.core._full_likelihood import ErrorParameters, Sample, Subjects
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._precision import standard_settings
 from jaxsurv.core._solver import Solution, maximize_on_host
-from jaxsurv.core._visits import Discrete, Held, VisitLikelihood, repeated_tests
+from jaxsurv.core._visits import Discrete, Held, VisitLikelihood, repeated_tests, tests_after_entry
 from jaxsurv.core._visits_bounds import best_release
 from jaxsurv.core._visits_search import (
     maximize_hazards,
@@ -54,7 +56,7 @@ def fit_visits(
 def _fit_as_recorded(study: Study, settings: Settings, read: ReadCovariates) -> Estimation:
     """The standard discrete model: a subject has failed by its first positive result."""
     visits, remarks = _visits_of(study), Remarks()
-    first = _first_positive(visits)
+    first = visits.first_positive()
     counts = visits.tested & ((visits.rank < first) | ((visits.rank == first) & visits.positive))
     if later := int((visits.tested & ~counts).sum()):
         remarks.notes.append(
@@ -64,7 +66,7 @@ def _fit_as_recorded(study: Study, settings: Settings, read: ReadCovariates) -> 
         if not isinstance(visits, ImperfectVisits):
             report.warn_of_reversals(study, visits.tested & ~counts & ~visits.positive, remarks)
     schedule = make_schedule(study, visits, counts)
-    return _fit(study, settings, schedule, counts, Rates(), None, remarks, read)
+    return _fit(study, settings, schedule, counts, None, Rates(), None, remarks, read)
 
 
 def _fit_adjusted(
@@ -82,7 +84,7 @@ def _fit_adjusted(
         remarks.notes.append(f"Validated by {test.truth!r}: {counted(column.count(), 'row')}.")
     rates = read_rates(test, study.table, schedule, status, remarks)
     report.check_entry(schedule, rates, remarks)
-    return _fit(study, settings, schedule, visits.tested, rates, truth, remarks, read)
+    return _fit(study, settings, schedule, visits.tested, test, rates, truth, remarks, read)
 
 
 def _fit(
@@ -90,6 +92,7 @@ def _fit(
     settings: Settings,
     schedule: Schedule,
     tested: np.ndarray,
+    test: ImperfectTest | None,
     rates: Rates,
     truth: Truth | None,
     remarks: Remarks,
@@ -105,37 +108,42 @@ def _fit(
     covariates = subject_covariates(study, subjects_study, schedule, settings, read, remarks)
     latent = covariates.latent
 
+    sampling, width = sampling_of(subjects_study, settings), study.matrix.shape[1]
+    evidence, of_entry = weigh_evidence(schedule, tested, rates, truth), None
+    if test and test.entry_covariates and entry.has_effect(schedule, rates, width, remarks):
+        evidence = evidence._replace(ill=entry.known_chances(schedule, rates))  # type: ignore[arg-type]
+        of_entry = entry.read_entry(schedule, rates, covariates, sampling)
+
     pad = partial(pad_with_first, length=padded_length(schedule.subjects))
     subjects = Subjects(
         covariates.rows,
-        jax.tree.map(pad, weigh_evidence(schedule, tested, rates, truth)),
+        jax.tree.map(pad, evidence),
         None if study.strata is None else pad(schedule.stratum),  # type: ignore[arg-type]
         latent and latent.features,
     )
     objective = VisitLikelihood(
         Discrete(schedule.size),
-        repeated_tests,
+        tests_after_entry if of_entry else repeated_tests,
         latent.model if latent else None,
         len(schedule.ranks),
         settings.relative_risk,
         covariates.order,
         len(rates.free),
+        width if of_entry else 0,
     )
-    width = study.matrix.shape[1]
     angles = np.arccos(np.sqrt([rates.quantities[index].value for index in rates.free]))
     roots = _starting_roots(schedule, tested, rates)
-    start = np.concatenate([np.zeros(width), roots, latent.start if latent else [], angles])
+    slopes = np.zeros(objective.entry_slopes)
+    start = np.concatenate([np.zeros(width), roots, latent.start if latent else [], slopes, angles])
     held = Held(np.zeros(len(start), bool), start)  # type: ignore[arg-type]
-    sample = Sample(subjects, held, None, latent and latent.shared)
+    sample = Sample(subjects, held, None, latent and latent.shared, entry=of_entry)
     errors = join_models(ErrorParameters(latent and latent.error_model, rates.error_model()))
     by_rows = SumOverSubjects.of(subjects_study, settings)
     on_host = partial(maximize_hazards_on_host, _newton, _best_release)
     problem = Problem(
         objective, start, sample, errors, solver=maximize_hazards, by_rows=by_rows, on_host=on_host
     )
-    solve = partial(
-        solve_adaptively, sampling=sampling_of(subjects_study, settings), settings=settings
-    )
+    solve = partial(solve_adaptively, sampling=sampling, settings=settings)
     solved = solve(problem)
     if method != "naive":
         solved = highest_maximum(solved, width, solve)
@@ -164,6 +172,11 @@ def _fit(
         report.warn_if_weak(estimation, study.matrix[schedule.sample_row], remarks)
     estimation = report.complete(estimation, study, solved, hazard, rates, remarks)
     estimation = estimation.adding(feasibility=rates.feasibility())
+    if of_entry:
+        estimation = entry.with_odds_ratios(estimation, solved, study.design.names)
+    if test is not None:
+        fitted = Fitted(study, schedule, rates, truth, solved, hazard.roots)
+        estimation = estimation.adding(checkers=[partial(check_test, test, fitted)])
     return latent.report(estimation) if latent else estimation
 
 
@@ -172,18 +185,10 @@ def _visits_of(study: Study) -> Visits:
     return study.outcome
 
 
-def _first_positive(visits: Visits) -> np.ndarray:
-    """For each row, the rank of its subject's first positive result; past the last if none."""
-    first = np.full(len(visits.ids), len(visits.times))
-    rows = np.flatnonzero(visits.positive)
-    np.minimum.at(first, visits.subject[rows], visits.rank[rows])
-    return first[visits.subject]
-
-
 def _starting_roots(schedule: Schedule, tested: np.ndarray, rates: Rates) -> np.ndarray:
     """A life table of first positives, less the false ones, kept away from zero and one."""
     visits, shape = schedule.visits, schedule.ranks.shape
-    at_risk = tested & (visits.rank <= _first_positive(visits))
+    at_risk = tested & (visits.rank <= visits.first_positive())
     cell = schedule.position - 1
     if shape[0] > 1:
         cell = cell + schedule.stratum[visits.subject] * shape[1]

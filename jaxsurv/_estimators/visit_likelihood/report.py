@@ -38,10 +38,8 @@ def warn_of_reversals(study: Study, reversed_rows: np.ndarray, remarks: Remarks)
 
 def check_entry(schedule: Schedule, rates: Rates, remarks: Remarks) -> None:
     """Negatives that were a condition of entry say nothing about the rates or who was ill."""
-    visits = schedule.visits
     matters = bool(rates.free) or bool(np.any(rates.well_at_entry.values < 1))
-    first = visits.tested & (visits.rank == 0)
-    if matters and first.sum() > 0.5 * schedule.subjects and not visits.positive[first].any():
+    if matters and schedule.starts_with_negatives():
         remarks.warnings.append(
             "Nobody is positive at the first visit. If that is the test by which subjects entered "
             "the study, it biases this fit: give it time 0, or leave its rows out."

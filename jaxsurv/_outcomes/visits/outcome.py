@@ -110,6 +110,20 @@ class Visits(Outcome):
     def counts(self) -> tuple[int, int]:
         return len(self.ids), int(np.count_nonzero(np.bincount(self.subject[self.positive])))
 
+    def first_positive(self) -> np.ndarray:
+        """For each row, the rank of its subject's first positive result; past the last if none."""
+        first = np.full(len(self.ids), len(self.times))
+        rows = np.flatnonzero(self.positive)
+        np.minimum.at(first, self.subject[rows], self.rank[rows])
+        return first[self.subject]
+
+    def follows_positive(self) -> np.ndarray:
+        """Whether each row is a test after its subject's first positive, or beside it."""
+        first = self.first_positive()
+        beside = self.tested & (self.rank == first)
+        shared = np.bincount(self.subject[beside], minlength=len(self.ids)) > 1
+        return (self.tested & (self.rank > first)) | (beside & shared[self.subject])
+
 
 class ImperfectVisits(Visits):
     """Tests that were described as imperfect, so that a negative after a positive is expected."""

@@ -50,6 +50,11 @@ class Schedule:
         np.maximum.at(last, self.visits.subject, self.position * self.informs)
         return last
 
+    def starts_with_negatives(self) -> bool:
+        """Whether most are tested at the first time and none is positive, as if to enter."""
+        first = self.visits.tested & (self.visits.rank == 0)
+        return bool(first.sum() > 0.5 * self.subjects and not (first & self.visits.positive).any())
+
     def by_subject(self, values: np.ndarray, what: str) -> np.ndarray:
         """(n,) the one value that each subject's rows must share."""
         return _by_subject(values, what, self.visits, self.sample_row, self.index)

@@ -2,8 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 FORMULA = "Visits(id, visit, result) ~ x + z"
+#: By chance, `z` has a stronger effect at the first visit of the shared cohort (p = 0.003).
+IGNORE_FIRST_VISIT = pytest.mark.filterwarnings("ignore:.*assumes that nobody was ill at entry")
 
 
 def simulate(

@@ -6,7 +6,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from tests.estimators.visits.cohorts import FORMULA, by_lag, simulate, until_first_positive
+from tests.estimators.visits.cohorts import (
+    FORMULA,
+    IGNORE_FIRST_VISIT,
+    by_lag,
+    simulate,
+    until_first_positive,
+)
 from tests.estimators.visits.enumeration import (
     Enumeration,
     constant,
@@ -15,6 +21,7 @@ from tests.estimators.visits.enumeration import (
     slopes,
 )
 
+pytestmark = IGNORE_FIRST_VISIT
 TEST = js.ImperfectTest(0.8, 0.95)
 
 

@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from tests.estimators.visits.cohorts import FORMULA, simulate
+from tests.estimators.visits.cohorts import FORMULA, IGNORE_FIRST_VISIT, simulate
 
+pytestmark = IGNORE_FIRST_VISIT
 TEST = js.ImperfectTest(0.8, 0.95)
 START = pd.Timestamp("2024-01-01")
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from tests.estimators.visits.cohorts import FORMULA, simulate
+from tests.estimators.visits.cohorts import FORMULA, IGNORE_FIRST_VISIT, simulate
 from tests.estimators.visits.enumeration import (
     Enumeration,
     constant,
@@ -14,7 +14,10 @@ from tests.estimators.visits.enumeration import (
     score_and_covariance,
 )
 
+pytestmark = IGNORE_FIRST_VISIT
 TEST = js.ImperfectTest(0.8, 0.95)
+#: Such a test does not give everyone at a visit the same result.
+RATES_CONTRADICTED = pytest.mark.filterwarnings("ignore:.*assumes that (the test|a subject)")
 
 
 def assert_maximises_at_limit(fit, data, visit, limit, rates=(0.8, 0.95)):
@@ -37,6 +40,7 @@ def assert_maximises_at_limit(fit, data, visit, limit, rates=(0.8, 0.95)):
     assert logs(point[free], abs(limit - 1e-3)).sum() < fit.loglik
 
 
+@RATES_CONTRADICTED
 @pytest.mark.parametrize("rates", [(0.8, 0.95), (1, 1)])
 @pytest.mark.parametrize("visit", [1, 3, 4])
 def test_a_hazard_of_zero_is_an_ordinary_result(data, visit, rates):
@@ -59,6 +63,7 @@ def test_the_upper_limit_of_a_zero_is_the_likelihood_ratios():
     assert -2 * 400 * np.log1p(-first["upper"]) == pytest.approx(1.959964**2, rel=1e-6)
 
 
+@RATES_CONTRADICTED
 @pytest.mark.parametrize("rates", [(0.8, 0.95), (1, 1)])
 def test_a_hazard_of_one_at_the_last_visit(data, rates):
     data.loc[data["visit"] == 4, "result"] = 1
@@ -70,6 +75,7 @@ def test_a_hazard_of_one_at_the_last_visit(data, rates):
     assert curve.iloc[3, 2:].tolist() == [1, curve["lower"][:3].max(), 1]
 
 
+@RATES_CONTRADICTED
 def test_a_hazard_of_one_leaves_the_later_visits_without_hazards():
     data = simulate(1, stop=False)
     data.loc[data["visit"] >= 3, "result"] = 1

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from tests.estimators.visits.cohorts import FORMULA, simulate
+from tests.estimators.visits.cohorts import FORMULA, IGNORE_FIRST_VISIT, simulate
 from tests.estimators.visits.enumeration import (
     Enumeration,
     constant,
@@ -17,6 +17,7 @@ from tests.estimators.visits.enumeration import (
     slopes,
 )
 
+pytestmark = IGNORE_FIRST_VISIT
 NEW = pd.DataFrame({"x": [1, 0], "z": [0.5, -1.0]}, index=["a", "b"])
 
 
