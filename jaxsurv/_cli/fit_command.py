@@ -107,6 +107,9 @@ def fit(
     replicates: Annotated[Texts, _study("Further readings.", "COLUMN,COLUMN")] = None,
     validation: Annotated[Texts, _study("A separate study with those columns.", "FILE")] = None,
     sampling: Annotated[Text, _study("Who was read again: random or observed.", "NAME")] = None,
+    differential: Annotated[
+        Flag, _study("Rates vary with the outcome and covariates.", name="--differential")
+    ] = None,
     independent: Annotated[Flag, _study("A matrix for each column.", name="--independent")] = None,
     delay: Annotated[Text, _study("Delays of diagnosis, which set the window.", "COLUMN")] = None,
     percentile: Annotated[float | None, _study("The percentile of --delay to use.", "X")] = None,

@@ -153,7 +153,11 @@ def read_variance(options: Options) -> Any:
 def _misclassified(options: Options, read_table: Callable[[str], Any]) -> list[Any]:
     columns = _names(options.take("misclassified"))
     shared = options.arguments(
-        parameters=values.numbers, validation=_once(read_table), by=_names, sampling=_same
+        parameters=values.numbers,
+        validation=_once(read_table),
+        by=_names,
+        sampling=_same,
+        differential=_same,
     )
     by_column = options.arguments(
         sensitivity=_each(values.by_group),

@@ -202,16 +202,6 @@ class Survival(Outcome):
         paired = (starts <= ends).all() and starts.sum() > 0.8 * ends[starts > 0].sum()
         return bool(paired and starts.sum() > 0.05 * len(open_end))
 
-    def typical_risk(self, weights: np.ndarray) -> float:
-        """The risk over follow-up, roughly: from twice the cumulative hazard at a mean event."""
-        size = len(self.times)
-        leaving = np.bincount(self.stop_rank, weights, size)
-        if self.start_rank is not None:
-            leaving -= np.bincount(self.start_rank, weights, size)
-        deaths = np.bincount(self.stop_rank, weights * self.event, size)
-        steps = deaths / np.where(deaths > 0, np.cumsum(leaving[::-1])[::-1], 1.0)
-        return float(-np.expm1(-2 * np.average(np.cumsum(steps), weights=deaths)))
-
 
 def read_outcome(
     kind: type[Outcome], formula: Formula, table: pd.DataFrame, kept: np.ndarray, timefix: bool

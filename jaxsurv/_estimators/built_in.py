@@ -13,6 +13,7 @@ from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.estimator import Estimator, Support
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.latent.covariates import prepare_latent, read_latent
+from jaxsurv._errors.misclassified.checks.checker import rate_checker
 from jaxsurv._errors.misclassified.classification import classify, refuse_varying_by_outcome
 from jaxsurv._errors.misclassified.report import with_rates
 from jaxsurv._errors.mismeasured.conditional import condition
@@ -57,7 +58,9 @@ class ForMisclassified(BuiltIn):
                 "too small."
             )
         estimation = self.fit(classification, study, settings)
-        return with_rates(estimation, classification.reports).adding(warnings=warnings)
+        checker = rate_checker(classification, study, settings, is_alone=True)
+        estimation = with_rates(estimation, classification.reports)
+        return estimation.adding(warnings=warnings, checkers=[checker])
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,9 @@ from jaxsurv._engine.problem import Maximum, Problem, Solved
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.misclassified import prevalence
 from jaxsurv._errors.misclassified.classification import Classification
+from jaxsurv._errors.misclassified.differential import differential_model, rates_by_event
 from jaxsurv._errors.misclassified.mixing import Mixing
+from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._sampling.random_sample import sampling_of
 from jaxsurv.core._corrected_score import (
@@ -65,6 +67,10 @@ def fit_corrected_score(
         study.strata is not None or study.survival.start_rank is not None
     ):
         warnings += _check_small_risk_sets(solved, study)
+    if classification.is_differential:
+        note = "Differential error: the rates are modelled by multinomial logistic regression."
+        tables = rates_by_event(classification, study, np.asarray(solved.error))
+        estimation = estimation.adding(notes=[note], tables=tables)
     return estimation.adding(warnings=warnings, details={"events_left_out": len(left_out)})
 
 
@@ -134,7 +140,17 @@ def _corrected_problem(
     classification: Classification, study: Study, settings: Settings
 ) -> tuple[Problem, Covariates, tuple[str, ...]]:
     warnings: tuple[str, ...] = ()
-    if classification.is_predictive:
+    fitted = None
+    if classification.is_differential:
+        sampling = sampling_of(study, settings)
+        model, warnings = differential_model(classification, study, sampling)
+        fitted = model.evaluate(sampling.weights)
+        if not np.isfinite(fitted).all():
+            raise DataError(
+                f"The models of the differential error in {classification.levels.name} have no "
+                "single maximum. Read more rows again, use fewer terms, or leave out differential."
+            )
+    elif classification.is_predictive:
         context, warnings = prevalence.read_context(classification, study)
         model = prevalence.indicator_model(classification, context)
         prevalence.refuse_unfitted(
@@ -142,11 +158,13 @@ def _corrected_problem(
         )
     else:
         model = classification.error_model(Mixing.indicators)
-    covariates = classification.covariates(study, settings, by_row=classification.is_predictive)
+    by_row = classification.is_predictive or classification.is_differential
+    covariates = classification.covariates(study, settings, by_row=by_row)
     risk = core.CorrectedRisk(settings.relative_risk, covariates.order)
     problem = dataclasses.replace(
         partial_problem(risk, covariates, study, settings),
         error_model=model,
+        fitted_error=fitted,
         is_likelihood=False,
         solver=core.solve_corrected_score,
         accepts=_has_no_doubtful_sum,

@@ -1,6 +1,7 @@
 """Prentice's induced relative risk for misclassified covariates (1982, section 4)."""
 
 import dataclasses
+from functools import partial
 
 from jaxsurv import core
 from jaxsurv._data.study import Study
@@ -8,10 +9,9 @@ from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.partial_likelihood.fitting import fit_partial, partial_problem
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.misclassified import prevalence
+from jaxsurv._errors.misclassified.checks.depletion import check_depletion
 from jaxsurv._errors.misclassified.classification import Classification
 from jaxsurv._sampling.random_sample import sampling_of
-
-_COMMON_EVENTS = 0.2
 
 
 def fit_induced(classification: Classification, study: Study, settings: Settings) -> Estimation:
@@ -26,11 +26,7 @@ def fit_induced(classification: Classification, study: Study, settings: Settings
     risk = core.InducedRisk(settings.relative_risk, covariates.order)
     problem = partial_problem(risk, covariates, study, settings)
     problem = dataclasses.replace(problem, error_model=model)
-    share = study.survival.typical_risk(study.case_weights)
-    if share > _COMMON_EVENTS:
-        warnings += (
-            f"The induced relative risk assumes that events are rare, but the risk is about "
-            f"{share:.0%}, so it may be biased. The method 'corrected-score' does not assume this.",
-        )
     estimation = fit_partial("induced", problem, covariates, study, sampling, settings)
-    return estimation.adding(warnings=warnings)
+    assert estimation.solved is not None
+    checker = partial(check_depletion, classification, study, settings, estimation.solved.error)
+    return estimation.adding(warnings=warnings, checkers=[checker])

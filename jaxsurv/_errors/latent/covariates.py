@@ -1,17 +1,21 @@
 """From descriptions of error in the covariates to their part of the full likelihood."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from jaxsurv._data.messages import refuse_rows
 from jaxsurv._data.study import Study
+from jaxsurv._engine.checks import Checker
 from jaxsurv._engine.covariates import Covariates, check_error_prone
 from jaxsurv._engine.descriptions import ErrorDescription
+from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.latent.misclassified import latent_levels
 from jaxsurv._errors.latent.mismeasured import latent_values
+from jaxsurv._errors.misclassified.checks.checker import rate_checker
 from jaxsurv._errors.misclassified.classification import classify, refuse_varying_by_outcome
 from jaxsurv._errors.misclassified.description import Misclassified
 from jaxsurv._errors.mismeasured.description import Mismeasured
@@ -60,7 +64,17 @@ def read_latent(errors: Sequence[ErrorDescription], study: Study, settings: Sett
     assert latent.error_model is not None
     # A row of an outside study is one subject, whatever the scale of the cohort's weights.
     model = latent.error_model.with_data_weighted(sampling_of(study, settings).weight_of_subject)
-    return dataclasses.replace(covariates, latent=dataclasses.replace(latent, error_model=model))
+    latent = dataclasses.replace(latent, error_model=model)
+    if classification is not None:
+        checker = rate_checker(classification, study, settings, is_alone=False)
+        latent = dataclasses.replace(latent, report=partial(_checked, latent.report, checker))
+    return dataclasses.replace(covariates, latent=latent)
+
+
+def _checked(
+    report: Callable[[Estimation], Estimation], checker: Checker, estimation: Estimation
+) -> Estimation:
+    return report(estimation).adding(checkers=[checker])
 
 
 def _refuse_overlap(errors: Sequence[ErrorDescription]) -> None:

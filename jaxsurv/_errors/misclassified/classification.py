@@ -67,6 +67,16 @@ class Classification:
         """Whether the same people inform the rates and the hazards."""
         return any(component.is_estimated_in_cohort for component in self.components)
 
+    @property
+    def is_differential(self) -> bool:
+        return any(component.error.differential for component in self.components)
+
+    @property
+    def reports_by_row(self) -> list[RateReport]:
+        """With components that have every row of the study, and not only subjects' first ones."""
+        pairs = zip(self.reports, self.components, strict=True)
+        return [dataclasses.replace(report, component=component) for report, component in pairs]
+
     def error_model(
         self, function: Callable[..., PyTree], *arguments: PyTree, reads_cohort: bool = False
     ) -> ErrorModel:
@@ -107,7 +117,9 @@ def classify(errors: Sequence[Misclassified], study: Study, settings: Settings) 
     first_row = first_rows_of_levels(study, names)
     subjects, place = one_row_each(study, first_row)
     components = tuple(
-        read_component(part, subjects) for error in errors for part in split_independent(error)
+        read_component(part, error, subjects)
+        for error in errors
+        for part in split_independent(error)
     )
     columns = tuple(name for component in components for name in component.levels.columns)
     if len(set(columns)) < len(columns):
@@ -222,12 +234,18 @@ def refuse_varying_by_outcome(method: str, classification: Classification, study
 
 
 def varies_by_outcome(classification: Classification, study: Study) -> bool:
-    outcome = set(columns_of(study.formula.arguments[-2:]))
-    for component in classification.components:
-        if len(component.groups) > 1:
-            group = component.rows.group
-            subjects = np.bincount(group, classification.first_row == np.arange(len(group)))
-            share = np.minimum(np.bincount(group, study.survival.event) / subjects, 1)
-            if outcome & set(as_names(component.error.by)) or np.isin(share, (0, 1)).all():
-                return True
-    return False
+    return any(
+        component.error.differential or groups_follow_outcome(component, classification, study)
+        for component in classification.components
+    )
+
+
+def groups_follow_outcome(
+    component: Component, classification: Classification, study: Study
+) -> bool:
+    if len(component.groups) == 1:
+        return False
+    outcome, group = set(columns_of(study.formula.arguments[-2:])), component.rows.group
+    subjects = np.bincount(group, classification.first_row == np.arange(len(group)))
+    share = np.minimum(np.bincount(group, study.survival.event) / subjects, 1)
+    return bool(outcome & set(as_names(component.error.by)) or np.isin(share, (0, 1)).all())

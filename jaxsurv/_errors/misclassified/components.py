@@ -23,12 +23,13 @@ from jaxsurv._errors.misclassified.rates import (
     RateSource,
 )
 from jaxsurv._errors.misclassified.readings import (
+    OutsideStudy,
     distinct_patterns,
     extra_readings,
     read_outside,
     read_patterns,
 )
-from jaxsurv._errors.misclassified.selection import read_sampling
+from jaxsurv._errors.misclassified.selection import may_follow_truth, read_sampling
 from jaxsurv._errors.misclassified.stated import (
     check_positive,
     function_rates,
@@ -45,13 +46,16 @@ class Component:
     """Columns whose errors are independent of the other components'.
 
     Attributes:
+        given: the user's description, of which `error` may be a part.
         groups: the labels of the `by` groups; `[()]` if there are none.
         rows: what is known of each row of the cohort.
         origin: where the rates come from, for the summary.
         by_observed: whether further readings were taken according to the recorded level.
+        is_missing_at_random: whether that choice can have gone by recorded things alone.
     """
 
     error: Misclassified
+    given: Misclassified
     levels: Levels
     groups: list[Any]
     rows: Patterns
@@ -60,6 +64,8 @@ class Component:
     origin: str
     by_observed: bool
     warnings: tuple[str, ...] = ()
+    outside: OutsideStudy | None = None
+    is_missing_at_random: bool = True
 
     @property
     def is_estimated(self) -> bool:
@@ -90,7 +96,7 @@ def split_independent(error: Misclassified) -> list[Misclassified]:
     return [dataclasses.replace(error, **dict(zip(arguments, row, strict=True))) for row in values]
 
 
-def read_component(error: Misclassified, study: Study) -> Component:
+def read_component(error: Misclassified, given: Misclassified, study: Study) -> Component:
     """Check one description and choose the source of its rates."""
     columns = as_names(error.column)
     for name in columns:
@@ -119,6 +125,7 @@ def read_component(error: Misclassified, study: Study) -> Component:
         stated, inputs = stated_rates(error, levels, groups)
         return Component(
             error,
+            given,
             levels,
             groups,
             rows,
@@ -129,10 +136,11 @@ def read_component(error: Misclassified, study: Study) -> Component:
             warnings + check_positive(error, levels),
         )
 
-    evidence, outside, inputs = rows, None, Inputs()
+    evidence, outside, table, inputs = rows, None, None, Inputs()
     weights = study.case_weights
     if not is_inside:
-        evidence, weights, squares, warnings = read_outside(error, levels, groups)
+        table, warnings = read_outside(error, levels, groups)
+        evidence, weights, squares = table[:3]
         pattern, (outside,) = distinct_patterns([evidence])
         totals = (np.bincount(pattern, values, len(outside.group)) for values in (weights, squares))
         inputs = Inputs(*totals)
@@ -151,7 +159,9 @@ def read_component(error: Misclassified, study: Study) -> Component:
     )
     if by_observed:
         origin += f", sampled by recorded level{' and event' if rows.stratum.any() else ''}"
-    return Component(error, levels, groups, rows, source, inputs, origin, by_observed, warnings)
+    is_at_random = not (is_inside and error.differential and may_follow_truth(error, rows, study))
+    rest = by_observed, warnings, table, is_at_random
+    return Component(error, given, levels, groups, rows, source, inputs, origin, *rest)
 
 
 def _check_validated(

@@ -36,6 +36,8 @@ class Misclassified(CovariateDescription):
             with an entry for each group.
         sampling: how rows were chosen for `truth` or `replicates`: "random", or by the "observed"
             level. For rows of the cohort the default is to let the data decide.
+        differential: whether the rates may depend on the outcome and on the other covariates.
+            They are then modelled from `truth` or `replicates`.
 
     Example:
         >>> Misclassified("instit", sensitivity=0.72, specificity=0.98)
@@ -55,6 +57,7 @@ class Misclassified(CovariateDescription):
     validation: Any = None
     by: str | Sequence[str] | None = None
     sampling: Literal["random", "observed"] | None = None
+    differential: bool = False
 
     def __post_init__(self) -> None:
         columns, truth, replicates = map(as_names, (self.column, self.truth, self.replicates))
@@ -96,6 +99,16 @@ class Misclassified(CovariateDescription):
             and not has_study,
             "takes positive only with sensitivity and specificity": (
                 self._is_given("positive") and not self._is_given("sensitivity")
+            ),
+            "takes differential=True or False": not isinstance(self.differential, bool),
+            "estimates differential rates, so it takes truth or replicates and no stated rates; "
+            "to state rates by outcome, name the event's column in by": (
+                self.differential is True and bool(stated)
+            ),
+            "needs a validation table that was sampled at random, to estimate differential rates": (
+                self.differential is True
+                and self._is_given("validation")
+                and self.sampling == "observed"
             ),
         }
         self._refuse(rules)

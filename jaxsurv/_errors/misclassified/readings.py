@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -29,6 +29,16 @@ class OutsideRows:
     table: pd.DataFrame
     weights: np.ndarray
     counts: bool
+
+
+class OutsideStudy(NamedTuple):
+    """The usable rows of a validation `table`, their weights, and the weights' variances."""
+
+    rows: Patterns
+    weights: np.ndarray
+    squares: np.ndarray
+    table: pd.DataFrame
+    kept: np.ndarray
 
 
 def distinct_patterns(parts: Sequence[Patterns]) -> tuple[np.ndarray, list[Patterns]]:
@@ -72,8 +82,8 @@ def read_patterns(
 
 def read_outside(
     error: Misclassified, levels: Levels, groups: list[Any]
-) -> tuple[Patterns, np.ndarray, np.ndarray, tuple[str, ...]]:
-    """The usable rows of a validation table, their weights, the weights' variances, warnings."""
+) -> tuple[OutsideStudy, tuple[str, ...]]:
+    """A description's validation table, and warnings."""
     given = error.validation
     if not isinstance(given, OutsideRows):
         table = as_table(given)
@@ -95,4 +105,5 @@ def read_outside(
         raise DataError(f"No row{where} is in a group of {listing(by)} that the cohort has.")
     rows = read_patterns(error, levels, table[kept], group[kept], where)
     weights = given.weights[kept]
-    return rows, weights, weights if given.counts else weights**2, warnings
+    squares = weights if given.counts else weights**2
+    return OutsideStudy(rows, weights, squares, given.table, kept), warnings

@@ -148,7 +148,7 @@ def check_rates(
                 )
     recorded = np.zeros(matrices.shape[:2])
     np.add.at(recorded, (patterns.group, patterns.readings[:, 0]), counts)
-    if component.error.predictive is None:
+    if component.error.predictive is None and not component.error.differential:
         _check_prevalence(component, matrices, recorded)
         _check_possible(component, matrices, patterns)
     return RateReport(component, matrices, errors, recorded, patterns)

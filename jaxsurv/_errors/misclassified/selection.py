@@ -34,12 +34,14 @@ def read_sampling(
     if sampling_p_value(study, rows, "event") < LIKELY:
         rows = rows._replace(stratum=study.survival.event.astype(int))
 
+    if error.differential:  # its models allow for all of these
+        return True, rows, ()
     chosen = f"Which rows of {levels.name} were read again depends on the recorded level"
     warnings: tuple[str, ...] = ()
     if by_covariates < CERTAIN and error.truth is not None:
         both = (
             f"{chosen} and on the covariates, so the rates do not carry over to the other rows. "
-            "Name the groups that were sampled separately in by."
+            "Name the groups that were sampled separately in by, or give differential=True."
         )
         if error.sampling is None:
             raise DataError(both)
@@ -50,6 +52,11 @@ def read_sampling(
             "sampling='observed'. If they were chosen by something else, give sampling='random'.",
         )
     return True, rows, warnings
+
+
+def may_follow_truth(error: Misclassified, rows: Patterns, study: Study) -> bool:
+    """A choice that ignored the recorded level, and yet goes with it, goes with the true one."""
+    return error.sampling == "random" and sampling_p_value(study, rows, "recorded") < LIKELY
 
 
 def sampling_p_value(study: Study, rows: Patterns, by: str) -> float:

@@ -233,6 +233,5 @@ def test_without_error_the_likelihoods_are_the_ordinary_ones(data):
     options = {"baseline": "weibull"}
     found = fit(data, designs.FORMULA, "likelihood", options, predictive=np.eye(2))
     assert_allclose(found.cov, js.fit(designs.FORMULA, data, method="likelihood", **options).cov)
-    with pytest.warns(js.FitWarning, match="rare"):
-        induced = fit(data, designs.FORMULA, "induced", predictive=np.eye(2))
+    induced = fit(data, designs.FORMULA, "induced", predictive=np.eye(2))
     assert_allclose([induced.coef, induced.se], [induced.naive.coef, induced.naive.se])

@@ -148,6 +148,8 @@ def test_matrix_powers_match_scipy(float64):
 
 
 @pytest.mark.filterwarnings("ignore:The estimate of .* depends on the curve")
+# Its counts put very many subjects with one time at one recorded level, as no rates would.
+@pytest.mark.filterwarnings("ignore:.*no prevalence below zero")
 def test_mc_simex_follows_the_expected_score():
     """With large counts a draw is its mean, for which each refit has a plain equation."""
     cohort = cohorts.classical(7, 120, effect=1.0, share=0.6)

@@ -1,0 +1,1 @@
+"""Checks of what the corrections for misclassification assume."""

@@ -1,0 +1,195 @@
+"""The checks of each description of misclassification, in words and with their alternatives."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+
+import numpy as np
+
+from jaxsurv._data.study import Study
+from jaxsurv._engine.checks import Alternative, Check, Checker, Coefficients, Untestable
+from jaxsurv._engine.settings import Settings
+from jaxsurv._errors.misclassified.checks.dependence import (
+    Bias,
+    Departures,
+    departures,
+    fixes_rates,
+)
+from jaxsurv._errors.misclassified.checks.implied import least_bias, lowest_prevalence
+from jaxsurv._errors.misclassified.checks.sample import Readings, Sample
+from jaxsurv._errors.misclassified.classification import Classification, groups_follow_outcome
+from jaxsurv._errors.misclassified.components import Component
+from jaxsurv._errors.misclassified.predictors import outside_event
+
+_MOST_LEVELS = 12  # the work grows as their fourth power
+_CHANCE = 0.1  # a p-value
+_STATED = ("sensitivity", "specificity", "positive", "matrix", "parameters")
+
+
+def rate_checker(
+    classification: Classification, study: Study, settings: Settings, *, is_alone: bool
+) -> Checker:
+    """Only if misclassification `is_alone`, in a `Surv` study, is there an alternative."""
+    return partial(_check, classification, study, settings, is_alone)
+
+
+def largest(statistics: np.ndarray) -> tuple[float, float]:
+    """The normal statistic that is furthest from zero, and its p-value by Bonferroni's rule."""
+    from scipy.special import ndtr  # slow to import
+
+    statistic = float(statistics[np.abs(statistics).argmax()])
+    return statistic, min(2 * len(statistics) * float(ndtr(-abs(statistic))), 1.0)
+
+
+def _check(
+    classification: Classification,
+    study: Study,
+    settings: Settings,
+    is_alone: bool,
+    coefficients: Coefficients,
+) -> list[Check | Untestable]:
+    sample = cache(partial(Sample, classification, study, settings, coefficients.coef))
+    found: list[Check | Untestable] = []
+    for place, component in enumerate(classification.components):
+        name, error = component.levels.name, component.error
+        if error.predictive is not None:
+            found.append(Untestable(f"the predictive values of {name} hold for every subject"))
+        elif component.outside is not None:
+            kind = "predictive values" if component.by_observed else "rates"
+            found.append(Untestable(f"the validation data's {kind} of {name} hold in the cohort"))
+        if error.replicates is not None:
+            found.append(Untestable(f"the readings of {name} err independently"))
+        tested = Departures()
+        can_test = error.predictive is None and component.levels.size <= _MOST_LEVELS
+        if can_test and not error.differential:
+            with np.errstate(all="ignore"):
+                tested, checks = _test(sample(), place, is_alone)
+            found += checks
+        found += _untested(component, tested, classification, study)
+    return found
+
+
+def _test(sample: Sample, place: int, is_alone: bool) -> tuple[Departures, list[Check]]:
+    cohort, component = sample.readings[place], sample.classification.components[place]
+    influences = cache(partial(sample.influences, place))
+    readings, features, found = cohort, cohort.features.values, Departures()
+    if component.outside is not None:
+        readings, features = sample.outside(place)
+    has_more = component.error.truth is not None or component.error.replicates is not None
+    if has_more and (len(features) > len(component.groups) or not component.is_estimated):
+        found = departures(readings, features, cohort.posterior, influences())
+        found = Departures(*(bias if bias and np.isfinite(bias).all() else None for bias in found))
+    checks = list(_of_departures(found, readings, sample, is_alone))
+    if not component.is_estimated_in_cohort:
+        checks += _of_prevalence(cohort, influences, len(sample.coef), is_alone)
+    return found, checks
+
+
+def _of_departures(
+    found: Departures, readings: Readings, sample: Sample, is_alone: bool
+) -> Iterator[Check]:
+    component = readings.report.component
+    name, own = component.levels.name, sample.study.design.columns_reading(component.levels.columns)
+    source = "the replicates" if component.error.truth is None else "the validated rows"
+    if found.mean is None:
+        return
+    if not component.is_estimated:
+        yield Check(
+            f"the stated rates of {name} are right",
+            *_test_of(found.mean, own),
+            found.mean.value,
+            f"{source} show others",
+            *_estimated_instead(readings, is_alone),
+        )
+    # If some subjects were likelier to be read again, rates that differ make the estimated mean
+    # rates wrong too.
+    shared = found.mean.value * component.is_estimated
+    remedy = "Validate some rows, or read some three times, and give differential=True."
+    alternatives: tuple[Alternative, ...] = ()
+    if fixes_rates(readings):
+        unstated = " in place of the stated rates" * bool(_stated(component))
+        remedy = f"Give Misclassified differential=True{unstated}, with method='corrected-score'."
+        alternatives = _instead(component, differential=True)
+    if not is_alone:
+        remedy = (
+            "The likelihood has no model for that, beyond groups of covariates in by. Only "
+            "method='corrected-score' has, with differential=True, for misclassification alone."
+        )
+    for bias, what, columns in (
+        (found.outcome, "the outcome", own),
+        (found.covariates, "the other covariates", range(len(sample.coef))),
+    ):
+        if bias is not None:
+            yield Check(
+                f"the error in {name} is unrelated to {what}",
+                *_test_of(bias, columns),
+                bias.value + shared,
+                f"in {source} its rates change with {what}",
+                remedy,
+                alternatives * is_alone,
+            )
+
+
+def _of_prevalence(
+    readings: Readings, influences: Callable[[], np.ndarray], width: int, is_alone: bool
+) -> list[Check]:
+    levels, weights = readings.report.component.levels, readings.weights.values
+    shortfall, p_value = lowest_prevalence(readings)
+    # The search finds some shortfall in any cohort.
+    bias = least_bias(readings, shortfall, influences()) if p_value < _CHANCE else np.zeros(width)
+    if not np.isfinite([shortfall.statistic, *bias]).all():
+        return []
+    share = weights[shortfall.subjects].sum() / weights.sum()
+    finding = (
+        f"they put that of the level {levels.labels[shortfall.level]!r} at "
+        f"{shortfall.prevalence:.2g} in the {share:.0%} of subjects whose covariates and outcome "
+        "make it rarest"
+    )
+    assumption = f"the rates of {levels.name} imply no prevalence below zero"
+    remedy = _estimated_instead(readings, is_alone)
+    return [Check(assumption, shortfall.statistic, p_value, bias, finding, *remedy)]
+
+
+def _test_of(bias: Bias, columns: Sequence[int]) -> tuple[float, float]:
+    value, variance = bias.value[columns], bias.variance[columns]
+    return largest(value / np.sqrt(np.where(variance > 0, variance, np.inf)))
+
+
+def _estimated_instead(readings: Readings, is_alone: bool) -> tuple[str, tuple[Alternative, ...]]:
+    if fixes_rates(readings):
+        remedy = "Leave out the stated rates, so that they are estimated."
+        return remedy, _instead(readings.report.component) * is_alone
+    remedy = (
+        "Look again at where the rates came from, give each group its own with by, or validate "
+        "some rows of this cohort."
+    )
+    return remedy, ()
+
+
+def _instead(component: Component, **changes: object) -> tuple[Alternative, ...]:
+    """The corrected score, with rates that are estimated freely."""
+    changes |= dict.fromkeys(_stated(component))
+    return (Alternative("corrected-score", ((component.given, changes),)),)
+
+
+def _stated(component: Component) -> list[str]:
+    return [name for name in _STATED if getattr(component.given, name) is not None]
+
+
+def _untested(
+    component: Component, tested: Departures, classification: Classification, study: Study
+) -> Iterator[Untestable]:
+    name, error = component.levels.name, component.error
+    if not component.is_estimated and error.predictive is None and tested.mean is None:
+        yield Untestable(f"the stated rates of {name} are right")
+    is_modelled = error.differential and (
+        component.outside is None or outside_event(component.outside, study) is not None
+    )
+    by_outcome = is_modelled or groups_follow_outcome(component, classification, study)
+    by_covariates = error.differential or error.by or error.predictive is not None
+    has_covariates = study.matrix.shape[1] > len(classification.uncertain)
+    untested = [
+        *["the outcome"] * (not (tested.outcome or by_outcome)),
+        *["the other covariates"] * (has_covariates and not (tested.covariates or by_covariates)),
+    ]
+    if untested:
+        yield Untestable(f"the error in {name} is unrelated to {' and '.join(untested)}")
