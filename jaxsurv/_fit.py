@@ -142,7 +142,9 @@ def read_study(
     # An error-prone column is a covariate; its replicates, truth, sizes and groups are not.
     error_prone = {name for error in errors for name in error._names}
     reserved = {*filled, *with_gaps, *as_names(weights), *as_names(cluster)} - error_prone
-    parsed = parse_formula(formula, Columns(table), scope, reserved)
+    columns = Columns(table)
+    with_gaps += [name for error in errors for name in error._optional_columns if name in columns]
+    parsed = parse_formula(formula, columns, scope, reserved)
     study = build_study(
         parsed,
         table,

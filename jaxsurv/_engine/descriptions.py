@@ -48,6 +48,11 @@ class ErrorDescription(abc.ABC):
         return ()
 
     @property
+    def _optional_columns(self) -> tuple[str, ...]:
+        """Columns that its checks read if the cohort has them. They may have gaps."""
+        return ()
+
+    @property
     def _is_exact(self) -> bool:
         """Whether it says that there is no error at all."""
         return False

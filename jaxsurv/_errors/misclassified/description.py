@@ -31,7 +31,8 @@ class Misclassified(CovariateDescription):
             starting values, and are estimated.
         truth: the column of true levels, missing where a row was not validated.
         replicates: further readings by the same method, missing where there is none.
-        validation: a table or path. If given, `truth` or `replicates` are its columns.
+        validation: a table or path. If given, `truth` or `replicates` are its columns. Any of the
+            same names in the cohort serve only to check it.
         by: columns whose groups have their own rates. Stated rates are then given as a dictionary
             with an entry for each group.
         sampling: how rows were chosen for `truth` or `replicates`: "random", or by the "observed"
@@ -123,6 +124,11 @@ class Misclassified(CovariateDescription):
             else (*as_names(self.truth), *as_names(self.replicates))
         )
         return (*as_names(self.column), *as_names(self.by)), inside
+
+    @property
+    def _optional_columns(self) -> tuple[str, ...]:
+        further = (*as_names(self.truth), *as_names(self.replicates))
+        return further if self._is_given("validation") else ()
 
     @property
     def _kind(self) -> str:

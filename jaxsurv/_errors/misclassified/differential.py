@@ -32,6 +32,7 @@ from jaxsurv._errors.misclassified.predictors import (
     standardized,
 )
 from jaxsurv._errors.misclassified.prevalence import prevalence
+from jaxsurv._errors.misclassified.rates import Patterns
 from jaxsurv._errors.misclassified.readings import extra_readings
 from jaxsurv._errors.misclassified.report import RateReport
 from jaxsurv._errors.misclassified.risk_sums import RiskSums
@@ -200,8 +201,7 @@ def _inside_rates(
     # Other rows tell of the rates only by way of the model of the prevalence, which is
     # approximate. But without them a choice by the recorded level would bias the fit.
     used = np.flatnonzero((weights > 0) & ((extra_readings(rows) > 0) | component.by_observed))
-    if component.error.truth is not None:
-        _refuse_one_outcome(report, predictors.outcome[0], rows.truth >= 0)
+    _refuse_one_outcome(report, predictors.outcome[0], _fix_rates(rows))
     size = component.levels.size
     cohort = _Read(features.T, _counts(rows.readings, size), rows.group)
     levels = _Regression.of(features[:, used], _known(rows.truth[used], size), weights[used], unit)
@@ -228,7 +228,9 @@ def _outside_rates(
             "them under the names that they have in the cohort."
         )
     if len(shared.outcome):
-        _refuse_one_outcome(report, shared.outcome[0], np.arange(len(group)) >= count)
+        _refuse_one_outcome(
+            report, shared.outcome[0], np.append(np.zeros(count, bool), _fix_rates(outside.rows))
+        )
     ours, theirs = features[:, :count], features[:, count:]
     cohort = _Read(ours.T, _counts(component.rows.readings, size), component.rows.group)
     cohort = jax.tree.map(lambda leaf: leaf[classification.first_row], cohort)
@@ -240,12 +242,16 @@ def _outside_rates(
     return _modelled(report, levels, informative, places, cohort), counts
 
 
+def _fix_rates(rows: Patterns) -> np.ndarray:
+    return (rows.truth >= 0) | (extra_readings(rows) > 1)
+
+
 def _refuse_one_outcome(report: RateReport, event: np.ndarray, is_informative: np.ndarray) -> None:
     for value in set(np.unique(event)) - set(np.unique(event[is_informative])):
         raise DataError(
-            f"No row {'with' if value else 'without'} an event was validated, so the rates of "
-            f"{report.component.levels.name} among such rows cannot be estimated. Validate some, "
-            "or leave out differential."
+            f"No row {'with' if value else 'without'} an event was validated or read three "
+            f"times, so the rates of {report.component.levels.name} among such rows cannot be "
+            "estimated. Read some again, or leave out differential."
         )
 
 

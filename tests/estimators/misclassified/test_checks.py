@@ -101,6 +101,25 @@ def test_stated_rates_give_way_to_validated_rows_that_contradict_them():
     assert not failed(default)
 
 
+@slow
+def test_an_external_study_gives_way_to_the_cohorts_own_validated_rows():
+    data, inside = simulate(designs.validated)
+    agrees, disagrees = (
+        designs.validated(np.random.default_rng(1), 2000, rates, lambda data: 1.0)[0][["w", "true"]]
+        for rates in (designs.constant, lambda data: (0.95, 0.98))
+    )
+    holds = "the validation data's rates of 'w' hold in the cohort"
+    error = js.Misclassified("w", truth="true", validation=disagrees)
+    assert failed(fit(data, error)) == {holds}
+    assert fit(data, error, None).coef.equals(fit(data, inside).coef)
+
+    error = js.Misclassified("w", truth="true", validation=agrees)
+    found, alone = fit(data, error, None), fit(data.drop(columns="true"), error, None)
+    assert found.coef.equals(alone.coef)
+    assert holds in found.checks.assumption.tolist()
+    assert f"cannot test that {holds}" in alone.notes[-1]
+
+
 def test_stated_rates_pass_if_they_are_right_or_uncertain():
     assert not failed(fit(*simulate(designs.validated, sensitivity=0.8, specificity=0.9)))
     vague = {"sensitivity": js.Estimate(0.9, se=0.1), "specificity": js.Estimate(0.96, se=0.06)}

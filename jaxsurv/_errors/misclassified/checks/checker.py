@@ -5,6 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
 from jaxsurv._engine.checks import Alternative, Check, Checker, Coefficients, Untestable
 from jaxsurv._engine.settings import Settings
@@ -16,6 +17,7 @@ from jaxsurv._errors.misclassified.checks.dependence import (
 )
 from jaxsurv._errors.misclassified.checks.implied import least_bias, lowest_prevalence
 from jaxsurv._errors.misclassified.checks.sample import Readings, Sample
+from jaxsurv._errors.misclassified.checks.unused import with_unused_readings
 from jaxsurv._errors.misclassified.classification import Classification, groups_follow_outcome
 from jaxsurv._errors.misclassified.components import Component
 from jaxsurv._errors.misclassified.predictors import outside_event
@@ -50,21 +52,17 @@ def _check(
     sample = cache(partial(Sample, classification, study, settings, coefficients.coef))
     found: list[Check | Untestable] = []
     for place, component in enumerate(classification.components):
-        name, error = component.levels.name, component.error
-        if error.predictive is not None:
-            found.append(Untestable(f"the predictive values of {name} hold for every subject"))
-        elif component.outside is not None:
-            kind = "predictive values" if component.by_observed else "rates"
-            found.append(Untestable(f"the validation data's {kind} of {name} hold in the cohort"))
-        if error.replicates is not None:
-            found.append(Untestable(f"the readings of {name} err independently"))
-        tested = Departures()
+        error, tested, beside = component.error, Departures(), Departures()
         can_test = error.predictive is None and component.levels.size <= _MOST_LEVELS
         if can_test and not error.differential:
             with np.errstate(all="ignore"):
                 tested, checks = _test(sample(), place, is_alone)
-            found += checks
-        found += _untested(component, tested, classification, study)
+                found += checks
+                if unused := with_unused_readings(classification, place, study):
+                    other = Sample(unused, study, settings, coefficients.coef)
+                    beside, checks = _test(other, place, is_alone)
+                    found += checks
+        found += _untested(component, tested, beside, classification, study)
     return found
 
 
@@ -75,13 +73,28 @@ def _test(sample: Sample, place: int, is_alone: bool) -> tuple[Departures, list[
     if component.outside is not None:
         readings, features = sample.outside(place)
     has_more = component.error.truth is not None or component.error.replicates is not None
-    if has_more and (len(features) > len(component.groups) or not component.is_estimated):
+    if has_more and (component.outside is None or len(features) > len(component.groups)):
         found = departures(readings, features, cohort.posterior, influences())
         found = Departures(*(bias if bias and np.isfinite(bias).all() else None for bias in found))
     checks = list(_of_departures(found, readings, sample, is_alone))
-    if not component.is_estimated_in_cohort:
+    if not (component.is_estimated_in_cohort or _are_unused(component)):
         checks += _of_prevalence(cohort, influences, len(sample.coef), is_alone)
     return found, checks
+
+
+def _are_unused(component: Component) -> bool:
+    """Whether it comes from `with_unused_readings`."""
+    return component.error.validation is not None and component.outside is None
+
+
+def _rates_hold(component: Component) -> str:
+    name = component.levels.name
+    if component.error.predictive is not None:
+        return f"the predictive values of {name} hold for every subject"
+    if component.error.validation is None:
+        return f"the stated rates of {name} are right"
+    kind = "predictive values" if component.error.sampling == "observed" else "rates"
+    return f"the validation data's {kind} of {name} hold in the cohort"
 
 
 def _of_departures(
@@ -89,12 +102,14 @@ def _of_departures(
 ) -> Iterator[Check]:
     component = readings.report.component
     name, own = component.levels.name, sample.study.design.columns_reading(component.levels.columns)
-    source = "the replicates" if component.error.truth is None else "the validated rows"
+    whose = "the cohort's own" if _are_unused(component) else "the"
+    source = f"{whose} {'replicates' if component.error.truth is None else 'validated rows'}"
     if found.mean is None:
         return
-    if not component.is_estimated:
+    are_from_these = component.is_estimated and not _are_unused(component)
+    if not are_from_these:
         yield Check(
-            f"the stated rates of {name} are right",
+            _rates_hold(component),
             *_test_of(found.mean, own),
             found.mean.value,
             f"{source} show others",
@@ -102,12 +117,12 @@ def _of_departures(
         )
     # If some subjects were likelier to be read again, rates that differ make the estimated mean
     # rates wrong too.
-    shared = found.mean.value * component.is_estimated
+    shared = found.mean.value * are_from_these
     remedy = "Validate some rows, or read some three times, and give differential=True."
     alternatives: tuple[Alternative, ...] = ()
     if fixes_rates(readings):
-        unstated = " in place of the stated rates" * bool(_stated(component))
-        remedy = f"Give Misclassified differential=True{unstated}, with method='corrected-score'."
+        others = f" without {listing(_stated(component))}" * bool(_stated(component))
+        remedy = f"Give Misclassified differential=True{others}, with method='corrected-score'."
         alternatives = _instead(component, differential=True)
     if not is_alone:
         remedy = (
@@ -120,7 +135,8 @@ def _of_departures(
     ):
         if bias is not None:
             yield Check(
-                f"the error in {name} is unrelated to {what}",
+                f"the error in {name} is unrelated to {what}"
+                + " in the cohort" * _are_unused(component),
                 *_test_of(bias, columns),
                 bias.value + shared,
                 f"in {source} its rates change with {what}",
@@ -156,8 +172,9 @@ def _test_of(bias: Bias, columns: Sequence[int]) -> tuple[float, float]:
 
 def _estimated_instead(readings: Readings, is_alone: bool) -> tuple[str, tuple[Alternative, ...]]:
     if fixes_rates(readings):
-        remedy = "Leave out the stated rates, so that they are estimated."
-        return remedy, _instead(readings.report.component) * is_alone
+        component = readings.report.component
+        remedy = f"Leave out {listing(_stated(component))}, so that the cohort gives the rates."
+        return remedy, _instead(component) * is_alone
     remedy = (
         "Look again at where the rates came from, give each group its own with by, or validate "
         "some rows of this cohort."
@@ -172,24 +189,35 @@ def _instead(component: Component, **changes: object) -> tuple[Alternative, ...]
 
 
 def _stated(component: Component) -> list[str]:
-    return [name for name in _STATED if getattr(component.given, name) is not None]
+    names = _STATED + ("validation", "sampling") * _are_unused(component)
+    return [name for name in names if getattr(component.given, name) is not None]
 
 
 def _untested(
-    component: Component, tested: Departures, classification: Classification, study: Study
+    component: Component,
+    tested: Departures,
+    beside: Departures,
+    classification: Classification,
+    study: Study,
 ) -> Iterator[Untestable]:
+    """What neither the rates' own source could test, nor the cohort's readings `beside` it."""
     name, error = component.levels.name, component.error
-    if not component.is_estimated and error.predictive is None and tested.mean is None:
-        yield Untestable(f"the stated rates of {name} are right")
+    mean = tested.mean if component.outside is None else beside.mean
+    if not (component.is_estimated_in_cohort or mean):
+        yield Untestable(_rates_hold(component))
+    if error.replicates is not None:
+        yield Untestable(f"the readings of {name} err independently")
     is_modelled = error.differential and (
         component.outside is None or outside_event(component.outside, study) is not None
     )
     by_outcome = is_modelled or groups_follow_outcome(component, classification, study)
     by_covariates = error.differential or error.by or error.predictive is not None
+    by_outcome = by_outcome or bool(tested.outcome or beside.outcome)
+    by_covariates = by_covariates or bool(tested.covariates or beside.covariates)
     has_covariates = study.matrix.shape[1] > len(classification.uncertain)
     untested = [
-        *["the outcome"] * (not (tested.outcome or by_outcome)),
-        *["the other covariates"] * (has_covariates and not (tested.covariates or by_covariates)),
+        *["the outcome"] * (not by_outcome),
+        *["the other covariates"] * (has_covariates and not by_covariates),
     ]
     if untested:
         yield Untestable(f"the error in {name} is unrelated to {' and '.join(untested)}")

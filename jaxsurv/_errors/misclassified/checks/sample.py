@@ -24,7 +24,6 @@ from jaxsurv._errors.misclassified.predictors import (
     shared_predictors,
 )
 from jaxsurv._errors.misclassified.rates import Patterns
-from jaxsurv._errors.misclassified.readings import extra_readings
 from jaxsurv._errors.misclassified.report import RateReport
 from jaxsurv._errors.misclassified.risk_sums import RiskSums
 from jaxsurv._runtime.compilation import compiled
@@ -224,7 +223,7 @@ class Sample:
     def influences(self, place: int) -> np.ndarray:
         """(K, p, m) how the estimate moves with a subject's weight on each level of a component.
 
-        It is zero where the true level is known, since the rates do not enter there.
+        It is zero where the true level is known, and the fit uses it.
         """
         readings = self.readings[place]
         influences = self._joint_influences
@@ -234,7 +233,8 @@ class Sample:
             before = int(np.prod([len(factor) for factor in factors[:place]]))
             shape = before, len(readings.posterior), -1, *influences.shape[1:]
             influences = (influences * _joint(factors)[:, None]).reshape(shape).sum(axis=(0, 2))
-        return influences * (self.weights.values * (readings.rows.truth < 0))
+        is_unused = readings.report.component.error.validation is not None
+        return influences * (self.weights.values * ((readings.rows.truth < 0) | is_unused))
 
     @cached_property
     def _joint_influences(self) -> np.ndarray:
@@ -278,8 +278,12 @@ def _thinned(classification: Classification, study: Study) -> tuple[np.ndarray, 
     )
     if count <= most:
         return np.arange(count), np.ones(count)
-    is_read_again = [extra_readings(part.patterns) > 0 for part in classification.mixing.parts]
-    kind = 2 * np.logical_or.reduce(is_read_again)[classification.pattern]
+    further = [
+        column >= 0
+        for component in classification.components
+        for column in (component.rows.truth, *component.rows.readings.T[1:])
+    ]
+    kind = 2 * np.logical_or.reduce(further)
     kind[first_row[study.survival.event]] += 1
     scales = np.maximum(np.bincount(kind[first_row]) / most, 1)[kind]
     rows = np.flatnonzero((np.random.default_rng(_SEED).random(count) * scales < 1)[first_row])
