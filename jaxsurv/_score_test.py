@@ -158,7 +158,7 @@ def _expected_design(errors: Sequence[Any], study: Study) -> tuple[np.ndarray, S
         return study.matrix, ()
     if isinstance(errors[0], Mismeasured):
         measurements = read_measurements(errors, study, _SETTINGS)
-        conditional, _, messages = condition(measurements, study, prefer_validated=True)
+        conditional, messages = condition(measurements, study, prefer_validated=True)
         return expected_design(conditional), messages
 
     classification = classify(errors, study, _SETTINGS)

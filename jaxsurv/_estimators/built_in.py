@@ -75,16 +75,15 @@ class ForMismeasured(BuiltIn):
 
     def _estimate(self, study: Study, errors: Sequence[Any], settings: Settings) -> Estimation:
         measurements = read_measurements(errors, study, settings)
-        conditional, moments, warnings = condition(
-            measurements, study, self.calibrates_on_validated
-        )
+        conditional, warnings = condition(measurements, study, self.calibrates_on_validated)
         estimation = self.fit(conditional, study, settings)
-        table, calibration = error_table(measurements, moments), conditional.calibration
+        table, calibration = error_table(measurements, conditional.moments), conditional.calibration
         return estimation.adding(
             warnings=warnings,
             tables={"Measurement error": table},
             details={"measurement_error": table.set_index("column")},
             feasibility=[variance_check(measurements, calibration)] if calibration else [],
+            checkers=[] if estimation.checkers else [conditional.checker(settings)],
         )
 
 

@@ -15,7 +15,7 @@ from jaxsurv._engine.settings import APPROXIMATE_TIES, STEP_BASELINES, TIES, Set
 from jaxsurv._engine.solving import NO_LIKELIHOOD
 from jaxsurv._errors.imperfect_test.description import IMPERFECT_TEST
 from jaxsurv._errors.misclassified.description import MISCLASSIFIED
-from jaxsurv._errors.mismeasured.description import BERKSON, CLASSICAL
+from jaxsurv._errors.mismeasured.description import BERKSON, CLASSICAL, FLEXIBLE, SIZE_BY_OUTCOME
 from jaxsurv._errors.times.description import TIME_ERROR
 from jaxsurv._estimators.built_in import BuiltIn, ByLikelihood, ForMisclassified, ForMismeasured
 from jaxsurv._estimators.calibration.fitting import fit_by_risk_set, fit_conditional
@@ -33,7 +33,7 @@ from jaxsurv._estimators.weighted_km.fitting import fit_weighted_km
 from jaxsurv._estimators.weighted_risk_sets.fitting import fit_weighted_risk_sets
 from jaxsurv._exceptions import DataError
 
-_COVARIATES = (MISCLASSIFIED, CLASSICAL, BERKSON)
+_COVARIATES = (MISCLASSIFIED, CLASSICAL, FLEXIBLE, SIZE_BY_OUTCOME, BERKSON)
 _SANDWICH = ("robust", "bootstrap")
 _WITH_MARGINAL = (*APPROXIMATE_TIES, "marginal")
 
@@ -91,14 +91,19 @@ ESTIMATORS: tuple[BuiltIn, ...] = (
     ForMisclassified("simex", fit_mc_simex, _simex((MISCLASSIFIED,))),
     ForMismeasured("induced", fit_conditional, Support((BERKSON,), ties=_WITH_MARGINAL), True),
     ForMismeasured(
-        "calibration", fit_conditional, Support((CLASSICAL, BERKSON), ties=_WITH_MARGINAL), True
+        "calibration",
+        fit_conditional,
+        Support((CLASSICAL, FLEXIBLE, BERKSON), ties=_WITH_MARGINAL),
+        True,
     ),
     ForMismeasured(
         "risk-set-calibration",
         fit_by_risk_set,
         Support((CLASSICAL,), ties=_WITH_MARGINAL, variances=_SANDWICH, smooth_in_error=False),
     ),
-    ForMismeasured("induced", fit_conditional, Support((CLASSICAL,), ties=_WITH_MARGINAL), True),
+    ForMismeasured(
+        "induced", fit_conditional, Support((CLASSICAL, FLEXIBLE), ties=_WITH_MARGINAL), True
+    ),
     ForMismeasured("corrected-score", fit_nakamura, _NAKAMURA),
     ForMismeasured(
         "corrected-score-2", fit_nakamura, dataclasses.replace(_NAKAMURA, refits_under_null=False)

@@ -12,6 +12,8 @@ KINDS = {
     NO_ERROR: "none",
     "a misclassified covariate": "misclassified",
     "classical error in a continuous covariate": "classical",
+    "classical error with a flexible distribution of the true values": "flexible",
+    "classical error whose size depends on the outcome": "size by outcome",
     "Berkson error in a continuous covariate": "Berkson",
     "an error in the time": "time",
     "an imperfect test": "test",

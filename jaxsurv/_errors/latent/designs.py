@@ -82,18 +82,24 @@ class Designs:
         self, settings: Settings, fitted: list[Normals], *, coarse: bool = False
     ) -> tuple[Covariates, list[Grid]]:
         """Rows whose candidates are (L, grids, K, q), and a grid for each of the `fitted`."""
-        covariates, rows = self._rows(settings), np.arange(len(self.study.table))
-        grids, tables = [], []
+        rows, grids, tables = np.arange(len(self.study.table)), [], []
         for normals in fitted:
             laid = [lay_grid(design, normals, rows, coarse=coarse) for design in self.by_level]
             log_weights = np.min([grid.log_weights for grid, _ in laid], axis=0)
             grids.append(laid[0][0]._replace(log_weights=log_weights))
-            for design, (grid, columns) in zip(self.by_level, laid, strict=True):
-                whole = np.repeat(design.study.matrix[:, None, self.uncertain], len(grid.nodes), 1)
-                whole[..., self._places(design)] = columns
-                tables.append(whole - covariates.centre[self.uncertain])
-        candidates = np.reshape(tables, (len(fitted), len(self.by_level), *tables[0].shape))
-        return _with_candidates(covariates, candidates.transpose(2, 1, 0, 3, 4)), grids
+            tables.append([columns for _, columns in laid])
+        return self.at_nodes(settings, tables), grids
+
+    def at_nodes(self, settings: Settings, tables: list[list[np.ndarray]]) -> Covariates:
+        """Rows whose candidates are (L, grids, K, q), from each grid's columns at each level."""
+        covariates, (rows, nodes, _) = self._rows(settings), tables[0][0].shape
+        candidates = np.empty((rows, len(self.by_level), len(tables), nodes, len(self.uncertain)))
+        for level, design in enumerate(self.by_level):
+            candidates[:, level] = design.study.matrix[:, None, None, self.uncertain]
+            for grid, by_level in enumerate(tables):
+                candidates[:, level, grid][..., self._places(design)] = by_level[level]
+        candidates -= covariates.centre[self.uncertain]
+        return _with_candidates(covariates, candidates)
 
     def _rows(self, settings: Settings) -> Covariates:
         return prepare_covariates(

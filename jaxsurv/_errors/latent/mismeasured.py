@@ -7,9 +7,11 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jaxsurv._data.messages import listing
+from jaxsurv._engine.checks import Checker
 from jaxsurv._engine.covariates import (
     Covariates,
     LatentCovariate,
@@ -20,11 +22,14 @@ from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.features import strata_features, uncorrelated
 from jaxsurv._errors.latent import sources
 from jaxsurv._errors.latent.designs import Designs
+from jaxsurv._errors.latent.flexible.fitting import FittedMixture
 from jaxsurv._errors.latent.instruments import parameters_of
 from jaxsurv._errors.latent.misclassified import latent_levels
 from jaxsurv._errors.latent.values import Both, FixedNodes, MovingNodes, TrueValues, ValueFeatures
 from jaxsurv._errors.misclassified.classification import Classification
 from jaxsurv._errors.mismeasured.calibration import Moments, calibrate, prepare_calibration
+from jaxsurv._errors.mismeasured.checks.assumptions import check_assumptions
+from jaxsurv._errors.mismeasured.checks.remedies import Remedies
 from jaxsurv._errors.mismeasured.expansion import other_covariates
 from jaxsurv._errors.mismeasured.measurements import Measurements
 from jaxsurv._errors.mismeasured.periods import whole_rows
@@ -64,6 +69,7 @@ def latent_values(
             classification, study, None if measurements.is_berkson else known[:, -1]
         )
     predictors, start, feasibility = None, np.zeros(0), []
+    moments, given = None, measurements.normals
     if not measurements.is_berkson:
         recorded = np.zeros(len(known), int) if classification is None else classification.recorded
         if classification is not None and classification.is_predictive:
@@ -71,12 +77,20 @@ def latent_values(
             known = np.broadcast_to(known[np.arange(len(known)), recorded][:, None], known.shape)
         episodes = whole_rows(study, np.ones(len(known)))
         calibration, sizes = prepare_calibration(measurements, study, episodes)
-        moments = calibrate(calibration, measurements.normals, measurements.sampling.weights)[0]
+        moments, given = calibrate(calibration, given, measurements.sampling.weights)
         warnings += check_variance(measurements, moments, sizes[0])
         feasibility.append(variance_check(measurements, calibration))
         predictors, start, remarks = _regression(measurements, moments, known, recorded)
         warnings += remarks
-    report = partial(_report, measurements, levels, warnings, feasibility)
+    remedies = Remedies(measurements, "likelihood", settings)
+    checker = partial(check_assumptions, remedies, given, moments)
+    common = partial(_with_error, levels, warnings, feasibility, checker)
+    if predictors is not None and remedies.is_flexible:
+        features = predictors[: len(known), :, 1:]
+        mixture = FittedMixture.of(measurements, features[np.arange(len(known)), recorded], True)
+        report = partial(common, error_table(measurements, moments), [mixture.note])
+        return mixture.for_full_likelihood(designs, levels, features, settings, report)
+    report = partial(_report, measurements, common)
 
     ends = np.cumsum([len(error._names) for error in measurements.errors])
     origins = np.split(measurements.design.scale.origin, ends[:-1])
@@ -155,16 +169,33 @@ def _on_grids(
     return dataclasses.replace(covariates, latent=latent)
 
 
-def _report(
-    measurements: Measurements,
+def _with_error(
     levels: LatentCovariate | None,
     warnings: list[str],
     feasibility: list[Feasibility],
+    checker: Checker,
+    table: pd.DataFrame,
+    notes: list[str],
+    estimation: Estimation,
+) -> Estimation:
+    return (levels.report(estimation) if levels else estimation).adding(
+        notes=notes,
+        warnings=warnings,
+        tables={"Measurement error": table},
+        details={"measurement_error": table.set_index("column")},
+        feasibility=feasibility,
+        is_tailored=True,
+        checkers=[checker],
+    )
+
+
+def _report(
+    measurements: Measurements,
+    with_error: Callable[[pd.DataFrame, list[str], Estimation], Estimation],
     coarse: Callable[[], Covariates] | None,
     estimation: Estimation,
 ) -> Estimation:
     """The error as the likelihood has it, and for fixed nodes a check of their accuracy."""
-    estimation = levels.report(estimation) if levels else estimation
     solved: Any = estimation.solved
     objective, subjects = solved.problem.objective, solved.data.subjects
     model, params = (
@@ -182,21 +213,15 @@ def _report(
     if not measurements.is_berkson:
         names = listing(measurements.names)
         notes.append(f"The true {names}: taken as normal, with a mean linear in the other terms.")
+    estimation = with_error(table, notes, estimation)
     if coarse and solved.status == Status.CONVERGED:
         other = coarse()
         assert other.latent is not None
         subjects = subjects._replace(covariates=other.rows, features=other.latent.features)
         data = solved.problem.data._replace(subjects=subjects, shared=other.latent.shared)
         problem = dataclasses.replace(solved.problem, data=data)
-        warnings = warnings + check_quadrature(problem, solved, len(estimation.coef))
-    return estimation.adding(
-        notes=notes,
-        warnings=warnings,
-        tables={"Measurement error": table},
-        details={"measurement_error": table.set_index("column")},
-        feasibility=feasibility,
-        is_tailored=True,
-    )
+        return estimation.adding(warnings=check_quadrature(problem, solved, len(estimation.coef)))
+    return estimation
 
 
 @compiled(0)

@@ -129,20 +129,21 @@ def prepare_calibration(
     if strata is not None and is_whole:
         strata = strata[measurements.first_row]  # later strata may hold no first row
     group = np.zeros(len(episodes.owner), int) if strata is None else pd.factorize(strata)[0]
-    weights = study.case_weights[episodes.owner] * episodes.share
+    share = episodes.share * ~measurements.has_zero[episodes.owner]
+    weights = study.case_weights[episodes.owner] * share
     # A count stands for that many subjects; a sampling weight, for one.
-    squares = weights * (episodes.share if measurements.sampling.counts else weights)
+    squares = weights * (share if measurements.sampling.counts else weights)
     sizes = np.bincount(group, weights)
     lost = np.bincount(episodes.period, squares / np.where(sizes > 0, sizes, 1.0)[group], periods)
     totals = np.bincount(episodes.period, weights, periods)
     freedom = 1 - lost / np.where(totals > 0, totals, 1.0)
-    subjects = weights if measurements.sampling.counts else episodes.share
+    subjects = weights if measurements.sampling.counts else share
     effective = np.bincount(episodes.period, subjects, periods) * freedom
 
     length = padded_length(len(group))
     calibration = Calibration(
         None if is_whole else pad_with_first(episodes.owner, length),
-        pad_with_zeros(episodes.share, length),
+        pad_with_zeros(share, length),
         None if is_whole else pad_with_first(episodes.period, length),
         # Small fits with and without strata share their programs.
         None if strata is None and length > LARGE else pad_with_first(group, length),

@@ -1,13 +1,16 @@
 """The distribution of each row's true values, given what was recorded."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxsurv._data.study import Study
+from jaxsurv._engine.checks import Checker
 from jaxsurv._engine.error_model import ErrorModel
+from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.mismeasured.calibration import (
     Calibration,
     Moments,
@@ -15,6 +18,8 @@ from jaxsurv._errors.mismeasured.calibration import (
     prepare_calibration,
     true_given_recorded,
 )
+from jaxsurv._errors.mismeasured.checks.assumptions import Depletion, check_assumptions
+from jaxsurv._errors.mismeasured.checks.remedies import Remedies
 from jaxsurv._errors.mismeasured.measurements import Measurements
 from jaxsurv._errors.mismeasured.periods import Episodes, whole_rows
 from jaxsurv._errors.mismeasured.quadrature import Grid, lay_grid, probabilities
@@ -31,12 +36,19 @@ class Conditional:
 
     Attributes:
         normals: each episode's fitted distribution, in NumPy and padded.
+        moments: those of a calibration for all of follow-up.
     """
 
     measurements: Measurements
     episodes: Episodes
     calibration: Calibration | None
     normals: Normals
+    moments: Moments | None = None
+
+    def checker(self, settings: Settings, depletion: Depletion | None = None) -> Checker:
+        """For a calibration of whole rows, and the method that `settings` name."""
+        remedies = Remedies(self.measurements, str(settings.method_name), settings)
+        return partial(check_assumptions, remedies, self.normals, self.moments, depletion=depletion)
 
     def error_model(self, form: PyTree = None) -> ErrorModel:
         """Each episode's `Normals`, or `form(normals)`."""
@@ -48,8 +60,8 @@ class Conditional:
 
 def condition(
     measurements: Measurements, study: Study, prefer_validated: bool
-) -> tuple[Conditional, Moments | None, list[str]]:
-    """The calibration for all of follow-up, its moments, and every warning about the error."""
+) -> tuple[Conditional, list[str]]:
+    """The calibration for all of follow-up, and every warning about the error."""
     warnings = [
         message
         for reading in measurements.readings
@@ -58,7 +70,7 @@ def condition(
     sample = measurements.subjects > 0
     if measurements.is_berkson:
         episodes = whole_rows(study, sample)
-        return Conditional(measurements, episodes, None, measurements.normals), None, warnings
+        return Conditional(measurements, episodes, None, measurements.normals), warnings
     validated = [
         reading.validated for reading in measurements.readings if reading.validated is not None
     ]
@@ -66,7 +78,7 @@ def condition(
     if prefer_validated and validated:
         # Fitted to these rows alone, the calibration is the regression of the truth on what was
         # recorded, which holds even if they were chosen by their covariates.
-        chosen = sample & np.logical_and.reduce(validated)
+        chosen = sample & np.logical_and.reduce(validated) & ~measurements.has_zero
         strata = np.zeros(len(sample), int) if study.strata is None else study.strata
         counts = np.bincount(strata, chosen * measurements.subjects)
         if counts[strata[sample]].min() >= _VALIDATED_PER_STRATUM:
@@ -79,7 +91,7 @@ def condition(
     calibration, sizes = prepare_calibration(measurements, study, episodes)
     moments, normals = calibrate(calibration, measurements.normals, measurements.sampling.weights)
     warnings += check_variance(measurements, moments, sizes[0])
-    return Conditional(measurements, episodes, calibration, normals), moments, warnings
+    return Conditional(measurements, episodes, calibration, normals, moments), warnings
 
 
 def expected_design(conditional: Conditional) -> np.ndarray:

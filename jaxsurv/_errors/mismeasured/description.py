@@ -11,6 +11,8 @@ from jaxsurv._errors.covariate_description import CovariateDescription
 from jaxsurv._errors.mismeasured.stated import StatedError, read_stated
 
 CLASSICAL = "classical error in a continuous covariate"
+FLEXIBLE = "classical error with a flexible distribution of the true values"
+SIZE_BY_OUTCOME = "classical error whose size depends on the outcome"
 BERKSON = "Berkson error in a continuous covariate"
 
 
@@ -34,6 +36,13 @@ class Mismeasured(CovariateDescription):
         berkson: whether the true value scatters around the recorded one, as with an assigned
             dose. By default the error is classical: the recorded value scatters around the truth.
         relative: whether the error is proportional to the value, so that `sd=0.3` means 30%.
+            A value of zero is then exact.
+        flexible: whether the true values may have any shape: skewed, with several humps, or with
+            a mass at one value. By default they are normal, given the other covariates.
+        heteroscedastic: whether the error's size depends on the true value and on the other
+            covariates, as `replicates` or `truth` in the cohort show. It implies `flexible`.
+        differential: whether the error depends on the outcome. `truth` in the cohort shows a
+            shift. A size that differs needs the likelihood, and `flexible` or `replicates`.
 
     Example:
         >>> Mismeasured("dose", sd=0.3, berkson=True, relative=True)
@@ -49,6 +58,9 @@ class Mismeasured(CovariateDescription):
     validation: Any = None
     berkson: bool = False
     relative: bool = False
+    flexible: bool = False
+    heteroscedastic: bool = False
+    differential: bool = False
 
     def __post_init__(self) -> None:
         columns, truth = self._names, as_names(self.truth)
@@ -59,8 +71,11 @@ class Mismeasured(CovariateDescription):
                 "needs the name of a column": not columns,
                 "needs the size of its error: give sd, cov, replicates or truth": not given,
                 f"has its error twice, as {' and '.join(given)}; give one": len(given) > 1,
-                "takes True or False for berkson and relative": not all(
-                    isinstance(flag, bool | np.bool_) for flag in (self.berkson, self.relative)
+                "takes True or False for berkson and relative": not _are_flags(
+                    self.berkson, self.relative
+                ),
+                "takes True or False for flexible, heteroscedastic and differential": (
+                    not _are_flags(self.flexible, self.heteroscedastic, self.differential)
                 ),
                 "takes validation only with truth or replicates, which name its columns": (
                     self.validation is not None and given in (["sd"], ["cov"])
@@ -71,6 +86,18 @@ class Mismeasured(CovariateDescription):
                 "cannot learn Berkson error from replicates, which repeat a measurement of one "
                 "true value. Give sd, cov or truth": (
                     self.replicates is not None and bool(self.berkson)
+                ),
+            }
+        )
+        varies = self.heteroscedastic or self.differential
+        self._refuse(
+            {
+                "takes flexible, heteroscedastic and differential for classical error only": (
+                    self.berkson and (self.flexible or varies)
+                ),
+                "needs replicates or truth in the cohort to show how its error varies. For a "
+                "stated error that differs by row, name a column in sd": (
+                    varies and not self._is_estimated_in_cohort
                 ),
             }
         )
@@ -98,6 +125,14 @@ class Mismeasured(CovariateDescription):
         self._refuse({"needs the same number of replicates, one or more, for each column": uneven})
         return list(zip(*by_column, strict=True))
 
+    @property
+    def _is_estimated_in_cohort(self) -> bool:
+        return self.validation is None and self.sd is None and self.cov is None
+
+    @property
+    def _is_flexible(self) -> bool:
+        return bool(self.flexible or self.heteroscedastic or (self.differential and not self.truth))
+
     def _stated(self) -> StatedError | None:
         if self.sd is None and self.cov is None:
             return None
@@ -116,7 +151,11 @@ class Mismeasured(CovariateDescription):
 
     @property
     def _kind(self) -> str:
-        return BERKSON if self.berkson else CLASSICAL
+        if self.berkson:
+            return BERKSON
+        if self.differential and not self.truth:
+            return SIZE_BY_OUTCOME
+        return FLEXIBLE if self._is_flexible else CLASSICAL
 
     @property
     def _is_exact(self) -> bool:
@@ -128,6 +167,10 @@ class Mismeasured(CovariateDescription):
             "cov": StatedArgument(self.cov, "covariance"),
             "sd": StatedArgument(self.sd, "sd", 0),
         }
+
+
+def _are_flags(*values: Any) -> bool:
+    return all(isinstance(value, bool | np.bool_) for value in values)
 
 
 def _is_flat(replicates: Any, columns: Sequence[str]) -> bool:

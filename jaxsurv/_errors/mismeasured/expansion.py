@@ -19,17 +19,22 @@ _PROBES = (-8.0, -3.0, -1.0, 1.0, 3.0, 8.0)  # in standard deviations of the err
 
 @dataclass(frozen=True)
 class Scale:
-    """Working values: each column, or its logarithm where `logged`, less `origin`."""
+    """Working values: each column, or its logarithm where `logged`, less `origin`.
+
+    Attributes:
+        is_zero: (n, k) which logged values are exactly zero, whatever their working value.
+    """
 
     names: tuple[str, ...]
     logged: np.ndarray
     origin: np.ndarray
+    is_zero: np.ndarray
 
-    def original(self, values: np.ndarray) -> np.ndarray:
-        """(..., k) working values in the columns' own units."""
+    def original(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(m, K, k) working values of `rows`, in the columns' own units."""
         values = values + self.origin
         values[..., self.logged] = np.exp(values[..., self.logged])
-        return values
+        return np.where(self.is_zero[rows, None], 0.0, values)
 
 
 @dataclass(frozen=True)
@@ -65,8 +70,11 @@ class TrueDesign:
         """(n, K, q) at the working `values` (n, K, k) of `rows`; not finite where undefined."""
         study, names = self.study, self.scale.names
         length, count = values.shape[:2]
-        index = np.repeat(np.arange(length) if rows is None else rows, count)
-        flat = self.scale.original(values).reshape(-1, len(names))
+        rows = np.arange(length) if rows is None else rows
+        if self.polynomial is not None:
+            return _monomials(values, not self.is_linear) @ self.polynomial[rows]
+        index = np.repeat(rows, count)
+        flat = self.scale.original(values, rows).reshape(-1, len(names))
         table = study.table[study.formula.covariate_columns]
         try:
             blocks = [

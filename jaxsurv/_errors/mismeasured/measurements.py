@@ -17,10 +17,11 @@ from jaxsurv._engine.covariates import check_error_prone
 from jaxsurv._engine.error_model import ErrorModel, Inputs
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._engine.settings import Settings
-from jaxsurv._errors.features import whitening
+from jaxsurv._errors.features import uncorrelated, whitening
 from jaxsurv._errors.mismeasured.description import Mismeasured
+from jaxsurv._errors.mismeasured.evidence import is_logged
 from jaxsurv._errors.mismeasured.expansion import Scale, TrueDesign, beyond_design, other_covariates
-from jaxsurv._errors.mismeasured.reading import Reading, is_logged, read_description
+from jaxsurv._errors.mismeasured.reading import Reading, read_description
 from jaxsurv._errors.mismeasured.regression import Predictors
 from jaxsurv._errors.mismeasured.sources import Sources
 from jaxsurv._exceptions import DataError
@@ -61,8 +62,30 @@ class Measurements:
         return bool(self.errors[0].berkson)
 
     @property
+    def is_flexible(self) -> bool:
+        return any(error._is_flexible for error in self.errors)
+
+    @property
+    def has_zero(self) -> np.ndarray:
+        """(n,) the rows that a model of logarithms must leave out."""
+        return np.asarray(self.design.scale.is_zero.any(axis=1))
+
+    @property
     def has_error(self) -> bool:
         return bool(np.any(self.normals.covariance))
+
+    def source_of(self, column: int) -> tuple[Mismeasured, Reading, int]:
+        """One of the k columns' description and reading, and its place in them."""
+        return [
+            (error, reading, place)
+            for error, reading in zip(self.errors, self.readings, strict=True)
+            for place in range(len(error._names))
+        ][column]
+
+    def features_of(self, rows: np.ndarray) -> np.ndarray:
+        """(m, r) the `others`, uncorrelated and without their padding."""
+        columns, basis = self.others
+        return columns[rows] @ basis[:, basis.any(axis=0)]
 
     def error_model(
         self, function: Callable[..., PyTree], *arguments: PyTree, reads_cohort: bool = False
@@ -105,11 +128,17 @@ def read_measurements(
     if any(error.truth for error in errors):
         columns, basis = as_measured.columns[: len(event)], as_measured.basis
         features = (columns - columns.mean(axis=0)) @ basis
-    readings = tuple(read_description(error, study, features, subjects, event) for error in errors)
+
+    def read(error: Mismeasured) -> Reading:
+        shifts = [outcome_features(study, first_row)] if error.differential and error.truth else []
+        return read_description(error, study, np.hstack([features, *shifts]), subjects, event)
+
+    readings = tuple(map(read, errors))
     others = _widened(others if settings.method == "risk-set-calibration" else as_measured)
     recorded = np.hstack([reading.recorded for reading in readings])
     logged = np.array([is_logged(error) for error in errors for _ in error._names])
-    scale = Scale(names, logged, recorded.mean(axis=0))
+    is_zero = np.hstack([reading.is_zero for reading in readings])
+    scale = Scale(names, logged, recorded.mean(axis=0), is_zero)
     ends = np.cumsum([len(reading.inputs) for reading in readings]).tolist()
     sources = Sources(tuple(reading.source for reading in readings), scale.origin, tuple(ends))
     model = ErrorModel(
@@ -122,6 +151,16 @@ def read_measurements(
     return Measurements(
         tuple(errors), readings, design, others, first_row, subjects, sampling, model, normals
     )
+
+
+def outcome_features(study: Study, first_row: np.ndarray) -> np.ndarray:
+    """(n, 2) or fewer: whether a measurement is followed by an event, and how early."""
+    outcome, rows = study.survival, len(first_row)
+    events = np.bincount(outcome.stop_rank[outcome.event], minlength=len(outcome.times))
+    passed = (np.cumsum(events) - events / 2)[outcome.stop_rank] / events.sum()
+    counts, totals = (np.bincount(first_row, outcome.event * part, rows) for part in (1, passed))
+    columns = np.column_stack([counts > 0, totals / np.maximum(counts, 1)])
+    return uncorrelated(columns[first_row])
 
 
 def _other_features(

@@ -81,19 +81,8 @@ def lay_grid(
         nodes, weights = np.zeros_like(nodes), np.zeros_like(weights)
         nodes[: len(fewer)], weights[: len(fewer)] = fewer, their_weights
     root = np.asarray(_roots(fitted.covariance))
-    columns = design.at(fitted.mean[:count, None] + nodes @ root[:count].swapaxes(1, 2), owner)
-
-    undefined = ~np.isfinite(columns).all(axis=2)
-    table = design.study.table
-    refuse_rows(
-        table.index,
-        np.bincount(owner, undefined @ weights > _NEGLIGIBLE * (1 + 9 * coarse), len(table)) > 0,
-        f"The formula is undefined at likely true values of {listing(design.scale.names)}",
-        "Normal error can cross zero. Use relative=True, or put the transformed values in a "
-        "column and describe the error of that.",
-    )
-    likeliest = columns[np.arange(count), np.where(undefined, -1, weights).argmax(axis=1)]
-    columns = np.where(undefined[..., None], likeliest[:, None], columns)
+    values = fitted.mean[:count, None] + nodes @ root[:count].swapaxes(1, 2)
+    columns, undefined = columns_at(design, values, weights, owner, _NEGLIGIBLE * (1 + 9 * coarse))
     with np.errstate(divide="ignore"):
         log_weights = np.log(np.where(undefined, 0.0, weights))
 
@@ -103,6 +92,29 @@ def lay_grid(
     scaled = root / scale[:, None]
     inverse = np.linalg.pinv(np.where(np.abs(scaled) > 1e-9, scaled, 0.0), 1e-9) / scale
     return Grid(nodes, pad_with_first(log_weights, length), fitted, inverse), columns
+
+
+def columns_at(
+    design: TrueDesign,
+    values: np.ndarray,
+    chances: np.ndarray,
+    owner: np.ndarray,
+    negligible: float = _NEGLIGIBLE,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (N, K, q) columns at `values`, and (N, K) where a stand-in replaces undefined ones."""
+    columns, table = design.at(values, owner), design.study.table
+    undefined = ~np.isfinite(columns).all(axis=2)
+    if not undefined.any():
+        return columns, undefined
+    refuse_rows(
+        table.index,
+        np.bincount(owner, (undefined * chances).sum(axis=1) > negligible, len(table)) > 0,
+        f"The formula is undefined at likely true values of {listing(design.scale.names)}",
+        "Normal error can cross zero. Use relative=True, or put the transformed values in a "
+        "column and describe the error of that.",
+    )
+    likeliest = columns[np.arange(len(owner)), np.where(undefined, -1, chances).argmax(axis=1)]
+    return np.where(undefined[..., None], likeliest[:, None], columns), undefined
 
 
 def check_quadrature(coarse: Problem, solved: Solved, width: int | None = None) -> list[str]:

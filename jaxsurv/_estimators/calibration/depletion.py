@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array
 
 from jaxsurv import core
-from jaxsurv._data.study import Study
 from jaxsurv._engine.column_padding import PaddedObjective
 from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._engine.hazards import Baseline
@@ -24,13 +23,12 @@ from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_variances
 from jaxsurv._engine.problem import Solved
 from jaxsurv._engine.settings import Settings
 from jaxsurv._engine.solving import influences_of
+from jaxsurv._errors.mismeasured.checks.effects import Effects, sample_of
 from jaxsurv._errors.mismeasured.measurements import Measurements
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv.core._normal_risks import AveragedRisk, Normals, expand_log_risk
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._relative_risk import RelativeRisk, log_relative_risk
-
-_TOLERATED_BIAS = 0.02
 
 
 class TrueRisks(NamedTuple):
@@ -94,44 +92,35 @@ def _with_normals(table: PyTree, normals: PyTree, weights: Array, inputs: Array)
     return table(weights, inputs), None if normals is None else normals(weights, inputs)
 
 
-def check_rare_events(
-    method: str, risks: TrueRisks, baseline: Baseline, measurements: Measurements, study: Study
-) -> list[str]:
-    """A warning if the loss of those at high true risk is likely to matter.
+def loss_of_risk(
+    risks: TrueRisks, baseline: Baseline, measurements: Measurements, effects: Effects
+) -> tuple[np.ndarray, float]:
+    """How the loss of those at high true risk changes the events' log risks, and its mean share.
 
-    After a cumulative hazard H, the survivors' hazard is lower by a factor of about 1 - H v, where
-    v is the variance of the log relative risk. The mean of H v over the events estimates the share
-    by which the coefficients are too near zero.
+    After a cumulative hazard H, the survivors' hazard is lower by a factor of about 1 + H v, where
+    v is the variance of the log relative risk. H starts at the origin of time, not at entry.
     """
-    outcome = study.survival
-    events = np.flatnonzero(outcome.event)
-    strata = np.zeros(len(events), int) if study.strata is None else study.strata[events]
-    # A calibration is fitted to those who enter; Berkson error may have been at work since birth.
-    entry = None if measurements.is_berkson else outcome.start
-    stop, hazards = outcome.stop, np.zeros(len(events))
-    order = np.argsort(strata, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
-        rows = events[members]
-        cumulative = partial(baseline.hazard.log_cumulative, strata[members[0]])
-        hazards[members] = np.exp(cumulative(stop[rows]) + risks.log_mean[rows])
-        if entry is not None:
-            since = entry[measurements.first_row[rows]]
-            hazards[members] -= np.exp(cumulative(since) + risks.log_mean[rows])
-    loss = np.average(hazards * risks.variance[events], weights=study.case_weights[events])
-    bias = loss / (1 + loss)
-    if not bias > _TOLERATED_BIAS:
-        return []
-    remedy = "Use method='risk-set-calibration' or 'corrected-score', which do not assume this."
-    if measurements.is_berkson:
-        remedy = (
-            "Censor follow-up earlier. The methods 'risk-set-calibration' and 'corrected-score' "
-            "do not assume this, but they are for classical error; Berkson error would need the "
-            "full likelihood."
+    study, events = measurements.design.study, effects.rows
+    outcome, variance = study.survival, risks.variance[events]
+
+    def hazards(rows: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+        strata = np.zeros(len(rows), int) if study.strata is None else study.strata[rows]
+        order, found = np.argsort(strata, kind="stable"), risks.log_mean[rows]
+        for members in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
+            times = outcome.times[ranks[members]]
+            found[members] += baseline.hazard.log_cumulative(strata[members[0]], times)
+        return np.exp(found)
+
+    losses = hazards(events, outcome.stop_rank[events]) * variance
+    change = -np.log1p(losses)
+    if outcome.start_rank is not None and not measurements.is_berkson:
+        # A calibration is fitted to those who enter, and so takes in their mean loss before entry.
+        rows = sample_of(np.flatnonzero(measurements.subjects), len(events))
+        before = np.average(
+            hazards(rows, outcome.start_rank[rows]), weights=study.case_weights[rows]
         )
-    return [
-        f"The method {method!r} assumes that events are rare, but they are common for an error "
-        f"and an effect of this size: the estimate may be about {bias:.0%} too near zero. {remedy}"
-    ]
+        change += before * variance * risks.log_mean[events]
+    return change, effects.mean_of(losses / (1 + losses))
 
 
 @compiled(0, 1)

@@ -5,6 +5,7 @@ expected relative risk. Risk-set calibration refits the distribution as follow-u
 """
 
 import dataclasses
+from functools import partial
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.partial_likelihood.fitting import fit_partial, partial_problem
 from jaxsurv._engine.problem import Problem
 from jaxsurv._engine.settings import Settings
+from jaxsurv._errors.latent.flexible.fitting import Nodes, fit_for_partial_likelihood
 from jaxsurv._errors.mismeasured.calibration import (
     borrow_for_small_risk_sets,
     calibrate,
@@ -36,14 +38,18 @@ def fit_conditional(conditional: Conditional, study: Study, settings: Settings) 
     """Fit "induced", or one of the calibrations."""
     method, measurements = str(settings.method_name), conditional.measurements
     uses_nodes = measurements.design.polynomial is None or callable(settings.relative_risk)
-    problem, covariates = _problem(method, conditional, settings, uses_nodes)
+    notes, warnings, nodes = [], list[str](), None
+    if measurements.is_flexible and measurements.has_error:
+        mixture, remarks = fit_for_partial_likelihood(measurements)
+        notes, warnings = [mixture.note], [*remarks]
+        nodes, uses_nodes = mixture.for_partial_likelihood(), True
+    problem, covariates = _problem(method, conditional, settings, uses_nodes, nodes)
     sampling, episodes = measurements.sampling, conditional.episodes.study
     estimation = fit_partial(method, problem, covariates, study, sampling, settings, episodes)
     assert estimation.solved is not None
     assert estimation.partial_fit is not None
     solved, partial_fit = estimation.solved, estimation.partial_fit()
     risk = partial_fit.risk
-    notes, warnings = [], []
 
     rows = covariates.rows
     risks = depletion.true_risks(
@@ -57,15 +63,15 @@ def fit_conditional(conditional: Conditional, study: Study, settings: Settings) 
     baseline = depletion.corrected_baseline(
         estimation.baseline, partial_fit, solved, risks, normals_model, settings
     )
-    if solved.status == core.Status.CONVERGED:
-        if method != "risk-set-calibration":
-            warnings += depletion.check_rare_events(method, risks, baseline, measurements, study)
-        if uses_nodes:
-            assert rows.candidates is not None
-            notes.append(f"Gauss-Hermite quadrature: {rows.candidates.shape[1]} nodes.")
-            coarse = _problem(method, conditional, settings, True, coarse=True)[0]
-            warnings += check_quadrature(coarse, solved)
+    if solved.status == core.Status.CONVERGED and uses_nodes and nodes is None:
+        assert rows.candidates is not None
+        notes.append(f"Gauss-Hermite quadrature: {rows.candidates.shape[1]} nodes.")
+        coarse = _problem(method, conditional, settings, True, coarse=True)[0]
+        warnings += check_quadrature(coarse, solved)
     estimation = dataclasses.replace(estimation, baseline=baseline)
+    if method != "risk-set-calibration":
+        loss = partial(depletion.loss_of_risk, risks, baseline, measurements)
+        estimation = estimation.adding(checkers=[conditional.checker(settings, loss)])
     return estimation.adding(notes=notes, warnings=warnings, is_tailored=uses_nodes)
 
 
@@ -98,6 +104,7 @@ def _problem(
     conditional: Conditional,
     settings: Settings,
     uses_nodes: bool,
+    nodes: Nodes | None = None,
     *,
     coarse: bool = False,
 ) -> tuple[Problem, Covariates]:
@@ -106,7 +113,9 @@ def _problem(
     normals, is_split = conditional.normals, method == "risk-set-calibration"
     form = at_nodes = None
     fitted: PyTree = None if uses_nodes else normals
-    if uses_nodes:
+    if nodes is not None:
+        at_nodes, fitted = nodes.columns, nodes.chances
+    elif uses_nodes:
         grid, at_nodes = lay_grid(design, normals, owner, coarse=coarse)
         form = jax.tree_util.Partial(weights_of_nodes, grid)
     elif is_averaged:
@@ -122,6 +131,6 @@ def _problem(
     episodes = conditional.episodes.study
     problem = partial_problem(risk, covariates, episodes, settings, owner if is_split else None)
     # Refitted on the survivors, the calibration itself depends on the outcomes.
-    model = conditional.error_model(form)
+    model = conditional.error_model(form) if nodes is None else nodes.error_model
     changes: PyTree = {"error_model": model, "fitted_error": fitted, "is_likelihood": not is_split}
     return dataclasses.replace(problem, **changes), covariates

@@ -1,0 +1,226 @@
+"""Fit the mixture to the readings alone, and hand it to a partial or to a full likelihood."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsurv import core
+from jaxsurv._data.messages import listing
+from jaxsurv._engine.covariates import Covariates, LatentCovariate
+from jaxsurv._engine.error_model import ErrorModel, join_models
+from jaxsurv._engine.estimation import Estimation
+from jaxsurv._engine.problem import Problem
+from jaxsurv._engine.search import search
+from jaxsurv._engine.settings import Settings
+from jaxsurv._errors.features import strata_features, uncorrelated
+from jaxsurv._errors.latent import sources
+from jaxsurv._errors.latent.designs import Designs
+from jaxsurv._errors.latent.flexible.components import COMPONENTS, place_components
+from jaxsurv._errors.latent.flexible.model import (
+    NODES,
+    Mixture,
+    MixtureRow,
+    ReadingsLikelihood,
+    Within,
+    node_weights,
+)
+from jaxsurv._errors.latent.values import Both
+from jaxsurv._errors.mismeasured.measurements import Measurements, outcome_features
+from jaxsurv._errors.mismeasured.quadrature import columns_at
+from jaxsurv._exceptions import DataError
+from jaxsurv._runtime.compilation import compiled
+from jaxsurv._runtime.memory import require_memory
+from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros
+from jaxsurv.core._objective import PyTree
+
+
+class Nodes(NamedTuple):
+    """A partial likelihood's (n, K, q) `columns`, their padded `chances`, and a model of those."""
+
+    columns: np.ndarray
+    chances: np.ndarray
+    error_model: ErrorModel
+
+
+@dataclass(frozen=True)
+class FittedMixture:
+    """The maximum of a `ReadingsLikelihood`, with its `data`, in NumPy.
+
+    Attributes:
+        error_model: that of the instrument.
+        chances: (n, K) padded: the probabilities of the nodes, given the readings.
+    """
+
+    measurements: Measurements
+    objective: ReadingsLikelihood
+    params: np.ndarray
+    data: PyTree
+    error_model: ErrorModel
+    chances: np.ndarray
+
+    @classmethod
+    def of(cls, measurements: Measurements, predictors: np.ndarray, by_outcome: bool) -> Self:
+        """`predictors` are (n, f). With `by_outcome`, a differential error may differ in size."""
+        _refuse_unsupported(measurements)
+        (error,), (reading,) = measurements.errors, measurements.readings
+        study, sampling, first = (
+            measurements.design.study,
+            measurements.sampling,
+            measurements.first_row,
+        )
+        weights, rows = np.asarray(sampling.weights), len(first)
+        prepared = sources.prepare(error, reading, measurements.design.scale.origin, weights)
+        of_error = [predictors[:, : predictors.shape[1] * error.heteroscedastic]]
+        of_error += [outcome_features(study, first)] if error.differential and by_outcome else []
+        row = MixtureRow(
+            predictors[:, None],
+            np.hstack(of_error),
+            jax.tree.map(lambda leaf: leaf[first], prepared.rows),
+            measurements.has_zero,
+        )
+        row = jax.tree.map(lambda leaf: pad_with_first(leaf, len(weights)), row)
+        model = Mixture(
+            prepared.instrument, predictors.shape[1], row.of_error.shape[1], error.heteroscedastic
+        )
+
+        used = (measurements.subjects > 0) & ~measurements.has_zero
+        values, noise = (np.asarray(part)[:rows][used].ravel() for part in measurements.normals)
+        # Where the error's size varies, removing a typical one would crowd out the best readings.
+        typical = 0.0 if error.heteroscedastic else float(np.median(noise))
+        unit = sampling.weight_of_subject
+        components = place_components(values, study.case_weights[used], typical, unit)
+        objective, data = (
+            ReadingsLikelihood(model),
+            (row, pad_with_zeros(used, len(weights)), components),
+        )
+        start = np.append(np.zeros(model.size - len(prepared.start)), prepared.start)
+        given = prepared.error_model.with_data_weighted(unit).evaluate(sampling.weights)
+        solution = search(Problem(objective, start, data), start, weights, given, data)[0]
+        if solution.status != core.Status.CONVERGED:
+            raise DataError(
+                f"No flexible distribution of the true {listing(error._names)} could be fitted. "
+                "Check the error's size, or use method='corrected-score'."
+            )
+        params = np.asarray(solution.params)
+        within, chances = jax.device_get(_nodes(objective, params, given, data))
+        data = row._replace(fitted=within), *data[1:]
+        return cls(measurements, objective, params, data, prepared.error_model, chances)
+
+    @property
+    def note(self) -> str:
+        name, model = listing(self.measurements.names), self.objective.model
+        note = f"The true {name}: a smooth mixture of {COMPONENTS} normal distributions"
+        note += ", besides its zeros" * bool(self.measurements.has_zero.any())
+        return (
+            note + "; its error's size depends on it and on the other terms" * model.by_value + "."
+        )
+
+    def for_partial_likelihood(self) -> Nodes:
+        design, rows = self.measurements.design, len(self.measurements.first_row)
+        values = _values(self.data[0].fitted, rows)
+        columns, undefined = columns_at(design, values, self.chances[:rows], np.arange(rows))
+        defined = pad_with_first(~undefined, len(self.chances))
+        model = self.error_model.with_data_weighted(self.measurements.sampling.weight_of_subject)
+        model = model.with_inputs(in_objective=False).with_parameters(
+            _Refitted(self.objective), self.params, self.data, defined
+        )
+        chances = self.chances * defined
+        chances /= chances.sum(axis=1, keepdims=True)
+        return Nodes(columns, chances, dataclasses.replace(model, reads_cohort=True))
+
+    def for_full_likelihood(
+        self,
+        designs: Designs,
+        levels: LatentCovariate | None,
+        predictors: np.ndarray,
+        settings: Settings,
+        report: Callable[[Estimation], Estimation],
+    ) -> Covariates:
+        """`predictors` are (n, L, f), at each true level."""
+        (row, _, components), rows = self.data, len(predictors)
+        grids = [(_values(row.fitted, rows), self.chances[:rows])]
+        if has_entry := designs.study.survival.start_rank is not None:
+            prior = Within(*(np.tile(part, (rows, 1)) for part in components[:2]))
+            grids.append((_values(prior, rows), self.chances[:rows].mean(axis=0)))
+        found = [
+            [columns_at(design, *grid, np.arange(rows)) for design in designs.by_level]
+            for grid in grids
+        ]
+        undefined = np.stack([np.any([mask for _, mask in grid], axis=0) for grid in found], axis=1)
+        row = row._replace(
+            predictors=pad_with_first(predictors, len(self.chances)),
+            defined=pad_with_first(~undefined, len(self.chances)),
+        )
+        changes: PyTree = {"entry": has_entry, "levels": levels and levels.model}
+        latent = LatentCovariate(
+            dataclasses.replace(self.objective.model, **changes),
+            np.append(levels.start if levels else [], self.params),
+            Both(levels and levels.features, row),
+            Both(levels and levels.shared, components),
+            join_models(Both(levels and levels.error_model, self.error_model)),
+            report,
+        )
+        tables = [[columns for columns, _ in grid] for grid in found]
+        return dataclasses.replace(designs.at_nodes(settings, tables), latent=latent)
+
+
+def fit_for_partial_likelihood(measurements: Measurements) -> tuple[FittedMixture, tuple[str, ...]]:
+    """With any warnings. The predictors are those of a normal calibration."""
+    study, first = measurements.design.study, measurements.first_row
+    strata, warnings = strata_features(study, f"the distribution of {listing(measurements.names)}")
+    features = np.hstack([measurements.features_of(np.arange(len(first))), strata[first]])
+    return FittedMixture.of(measurements, uncorrelated(features), False), warnings
+
+
+def _refuse_unsupported(measurements: Measurements) -> None:
+    design, names = measurements.design, measurements.names
+    if len(names) > 1:
+        raise DataError(
+            f"A flexible distribution is for one mismeasured column, not {listing(names)}; the "
+            "likelihood needs it for zeros too. With linear terms, method='corrected-score' "
+            "assumes no distribution."
+        )
+    require_memory(
+        8 * len(design.study.table) * COMPONENTS * len(NODES) * (8 + 4 * len(design.uncertain)),
+        f"A flexible distribution of {listing(names)}",
+        "Use method='corrected-score', or fewer rows.",
+    )
+
+
+def _values(within: Within, rows: int) -> np.ndarray:
+    """(rows, K, 1) the nodes."""
+    means, variances = (part[:rows, :, None] for part in within)
+    return (means + np.sqrt(variances) * NODES).reshape(rows, -1, 1)
+
+
+def _chances(weights: Array, within: Within, fitted: Within) -> Array:
+    return (weights[..., None] * jax.vmap(node_weights)(within, fitted)).reshape(len(weights), -1)
+
+
+@compiled(0)
+def _nodes(objective: ReadingsLikelihood, *point: PyTree) -> tuple[Within, Array]:
+    weights, within = objective.posteriors(*point)
+    return within, _chances(weights, within, within)
+
+
+@dataclass(frozen=True)
+class _Refitted:
+    """The probabilities of the nodes, as the error parameters of a partial likelihood."""
+
+    objective: ReadingsLikelihood
+
+    def __call__(
+        self, of_error: PyTree, start: Array, data: PyTree, defined: Array, *point: Array
+    ) -> Array:
+        error = of_error(*point)
+        solution = core.maximize(self.objective, start, point[0], error, data)
+        weights, within = self.objective.posteriors(solution.params, error, data)
+        chances = _chances(weights, within, data[0].fitted) * defined
+        penalty = jnp.where(solution.status == core.Status.CONVERGED, 0.0, jnp.nan)
+        return chances / chances.sum(axis=1, keepdims=True) + penalty

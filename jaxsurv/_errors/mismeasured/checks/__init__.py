@@ -1,0 +1,1 @@
+"""Checks of what the methods assume of a mismeasured covariate."""
