@@ -195,12 +195,12 @@ def _refuse_unsupported(measurements: Measurements) -> None:
 
 def _values(within: Within, rows: int) -> np.ndarray:
     """(rows, K, 1) the nodes."""
-    means, variances = (part[:rows, :, None] for part in within)
-    return (means + np.sqrt(variances) * NODES).reshape(rows, -1, 1)
+    means, variances = (part[:rows, None] for part in within)
+    return (means + np.sqrt(variances) * NODES[:, None]).reshape(rows, -1, 1)
 
 
 def _chances(weights: Array, within: Within, fitted: Within) -> Array:
-    return (weights[..., None] * jax.vmap(node_weights)(within, fitted)).reshape(len(weights), -1)
+    return (weights[:, None] * jax.vmap(node_weights)(within, fitted)).reshape(len(weights), -1)
 
 
 @compiled(0)

@@ -21,7 +21,7 @@ from jaxsurv._errors.mismeasured.quadrature import REACH, product_rule
 from jaxsurv.core._full_likelihood import Candidates, Subjects
 from jaxsurv.core._objective import Derivatives, PyTree, derivatives_of_row_sum, plain_derivatives
 
-#: Gauss-Hermite nodes in each component. Three give the information of the error's size too.
+#: Gauss-Hermite nodes in each component. They come before the components in every array.
 NODES, _WEIGHTS = (part.ravel() for part in product_rule(3, 1, REACH))
 # Standard deviations of weak normal priors, which keep the maximum finite where data are few.
 _THIRD_DIFFERENCE, _LOCATION, _SPREAD, _ERROR_SIZE = 1.0, 10.0, 0.5, 1.0
@@ -91,7 +91,7 @@ class Mixture:
 
         def at_nodes(weights: Array, of_nodes: Array, grid: int) -> Candidates:
             columns = design[:, grid].reshape(self.nodes, -1)
-            weights = (weights[..., None] * of_nodes).reshape(len(design), -1) * row.defined[grid]
+            weights = (weights[:, None] * of_nodes).reshape(len(design), -1) * row.defined[grid]
             return Candidates(subject.covariates._replace(candidates=columns), weights.ravel())
 
         log_joint = log_priors + log_densities
@@ -99,7 +99,7 @@ class Mixture:
         weights = joint_levels[:, None] * jnp.exp(log_joint - log_scale)
         joint = at_nodes(weights, node_weights(within, row.fitted), 0)
         weights = prior_levels[:, None] * jnp.exp(log_priors)
-        prior = at_nodes(weights, jnp.asarray(_WEIGHTS), 1) if self.entry else None
+        prior = at_nodes(weights, jnp.asarray(_WEIGHTS[:, None]), 1) if self.entry else None
         return joint._replace(log_scale=log_scale), prior
 
     def outside(self, params: Array, error: Both, shared: Both) -> Array | float:
@@ -161,12 +161,12 @@ def _with_reference(logits: Array) -> Array:
 
 
 def node_weights(within: Within, fitted: Within) -> Array:
-    """(M, 3) the rule's weights, times the ratio of the density to the fitted one."""
+    """(3, M) weights that give the fixed nodes the mean and the variance of `within`."""
     is_exact = fitted.variances == 0
-    variances = jnp.where(is_exact, 1.0, within.variances)
-    away = (fitted.means - within.means)[:, None] + jnp.sqrt(fitted.variances)[:, None] * NODES
-    log_ratios = jnp.where(is_exact[:, None], 0.0, NODES**2 - away**2 / variances[:, None]) / 2
-    return jax.nn.softmax(np.log(_WEIGHTS) + log_ratios)
+    precisions = jnp.where(is_exact, 0.0, 1 / jnp.where(is_exact, 1.0, fitted.variances))
+    away = (within.means - fitted.means) * jnp.sqrt(precisions)
+    outer = (away**2 + within.variances * precisions) / 6
+    return jnp.stack([outer - away / (2 * NODES[2]), 1 - 2 * outer, outer + away / (2 * NODES[2])])
 
 
 @dataclass(frozen=True)
