@@ -40,6 +40,7 @@ class LatentCovariate:
         start: for the `model`'s own parameters.
         features: what it reads of each padded row; `shared` is the rest of its data.
         report: adds what there is to say about them to a solved estimation.
+        is_costly: whether the model has many nodes and many parameters.
     """
 
     model: CovariateModel
@@ -48,6 +49,7 @@ class LatentCovariate:
     shared: PyTree
     error_model: ErrorModel | None
     report: Callable[[Estimation], Estimation]
+    is_costly: bool = False
 
 
 @dataclass(frozen=True)

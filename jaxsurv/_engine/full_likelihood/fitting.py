@@ -103,7 +103,8 @@ def full_problem(
     smoothing = baseline.smoothing(sampling.weight_of_subject)
     sample = Sample(subjects, baseline.knots, smoothing, latent and latent.shared)
     errors = join_models(ErrorParameters(latent and latent.error_model, outcome_error))
-    return Problem(objective, start, sample, errors, by_rows=SumOverSubjects.of(study, settings))
+    by_rows = SumOverSubjects.of(study, settings, bool(latent and latent.is_costly))
+    return Problem(objective, start, sample, errors, by_rows=by_rows)
 
 
 def full_estimation(

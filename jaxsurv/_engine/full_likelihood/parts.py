@@ -21,6 +21,7 @@ from jaxsurv.core._full_likelihood import FullLikelihood, Sample
 from jaxsurv.core._objective import PyTree
 
 _SAMPLE_ROWS = (4_096, 16_384)
+_COSTLY_ROWS = 1_024
 _PART = 8_192  # rows; it divides the padded length of every large cohort
 _LAST_STEP = 3e-6  # in standard errors of one subject, and so about the change in the information
 _NEAR = 0.03  # in standard errors of a sample
@@ -28,21 +29,28 @@ _NEAR = 0.03  # in standard errors of a sample
 
 @dataclass(frozen=True)
 class SumOverSubjects(SumOverRows):
-    """The subjects' `event`s and `weights`. Unless `may_sample`, the cohort is taken whole."""
+    """The subjects' `event`s and `weights`. Unless `may_sample`, the cohort is taken whole.
+
+    If the information `is_costly`, even a modest cohort starts from a sample.
+    """
 
     event: np.ndarray
     weights: np.ndarray
     may_sample: bool
+    is_costly: bool = False
 
     @classmethod
-    def of(cls, study: Study, settings: Settings) -> Self:
+    def of(cls, study: Study, settings: Settings, is_costly: bool = False) -> Self:
         # Another form of risk that suits a sample may be negative in the rest of the cohort.
-        return cls(study.survival.event, study.case_weights, settings.relative_risk == "exp")
+        may_sample = settings.relative_risk == "exp"
+        return cls(study.survival.event, study.case_weights, may_sample, is_costly)
 
     @property
     def _sample_size(self) -> int | None:
-        is_large = self.may_sample and len(self.event) > LARGE
-        return _SAMPLE_ROWS[len(self.event) > 4 * LARGE] if is_large else None
+        rows = len(self.event) if self.may_sample else 0
+        if rows > LARGE:
+            return _SAMPLE_ROWS[rows > 4 * LARGE]
+        return _COSTLY_ROWS if self.is_costly and rows > _COSTLY_ROWS else None
 
     def draw(self, seed: int) -> Subsample | None:
         if self._sample_size is None:
@@ -65,7 +73,7 @@ class SumOverSubjects(SumOverRows):
             parts, share = [place((weights, data.subjects), length)], None
         else:
             rows = jax.tree.map(np.asarray, (weights, data.subjects))
-            parts = cut(lambda take: take(rows), length, size)
+            parts = [part for part in cut(lambda take: take(rows), length, size) if part[0].any()]
             share = 1 / len(parts)
         return _SubjectsInParts(objective, error, data._replace(share=share), parts)
 

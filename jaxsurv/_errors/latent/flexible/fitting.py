@@ -15,13 +15,14 @@ from jaxsurv._data.messages import listing
 from jaxsurv._engine.covariates import Covariates, LatentCovariate
 from jaxsurv._engine.error_model import ErrorModel, join_models
 from jaxsurv._engine.estimation import Estimation
+from jaxsurv._engine.large_cohorts import sample_rows
 from jaxsurv._engine.problem import Problem
 from jaxsurv._engine.search import search
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.features import strata_features, uncorrelated
 from jaxsurv._errors.latent import sources
 from jaxsurv._errors.latent.designs import Designs
-from jaxsurv._errors.latent.flexible.components import COMPONENTS, place_components
+from jaxsurv._errors.latent.flexible.components import COMPONENTS, place_components, spread_out
 from jaxsurv._errors.latent.flexible.model import (
     NODES,
     Mixture,
@@ -38,6 +39,9 @@ from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.memory import require_memory
 from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros
 from jaxsurv.core._objective import PyTree
+
+_SAMPLE_ROWS = 4_096
+_PLACINGS = 2
 
 
 class Nodes(NamedTuple):
@@ -65,49 +69,27 @@ class FittedMixture:
     chances: np.ndarray
 
     @classmethod
-    def of(cls, measurements: Measurements, predictors: np.ndarray, by_outcome: bool) -> Self:
-        """`predictors` are (n, f). With `by_outcome`, a differential error may differ in size."""
+    def of(cls, measurements: Measurements, predictors: np.ndarray, is_joint: bool) -> Self:
+        """`predictors` are (n, f). If it `is_joint`, it is the start of a fit with the outcome."""
         _refuse_unsupported(measurements)
         (error,), (reading,) = measurements.errors, measurements.readings
-        study, sampling, first = (
-            measurements.design.study,
-            measurements.sampling,
-            measurements.first_row,
-        )
-        weights, rows = np.asarray(sampling.weights), len(first)
-        prepared = sources.prepare(error, reading, measurements.design.scale.origin, weights)
-        of_error = [predictors[:, : predictors.shape[1] * error.heteroscedastic]]
-        of_error += [outcome_features(study, first)] if error.differential and by_outcome else []
-        row = MixtureRow(
-            predictors[:, None],
-            np.hstack(of_error),
-            jax.tree.map(lambda leaf: leaf[first], prepared.rows),
-            measurements.has_zero,
-        )
+        design, sampling = measurements.design, measurements.sampling
+        weights, first = np.asarray(sampling.weights), measurements.first_row
+        prepared = sources.prepare(error, reading, design.scale.origin, weights)
+        of_error = [predictors] if error.heteroscedastic else [predictors[:, :0]]
+        if error.differential and is_joint:
+            of_error.append(outcome_features(design.study, first))
+        readings = jax.tree.map(lambda leaf: leaf[first], prepared.rows)
+        row = MixtureRow(predictors[:, None], np.hstack(of_error), readings, measurements.has_zero)
         row = jax.tree.map(lambda leaf: pad_with_first(leaf, len(weights)), row)
-        model = Mixture(
-            prepared.instrument, predictors.shape[1], row.of_error.shape[1], error.heteroscedastic
-        )
+        sizes = predictors.shape[1], row.of_error.shape[1]
+        objective = ReadingsLikelihood(Mixture(prepared.instrument, *sizes, error.heteroscedastic))
+        outside = prepared.error_model.with_data_weighted(sampling.weight_of_subject)
+        given = outside.evaluate(sampling.weights)
 
-        used = (measurements.subjects > 0) & ~measurements.has_zero
-        values, noise = (np.asarray(part)[:rows][used].ravel() for part in measurements.normals)
-        # Where the error's size varies, removing a typical one would crowd out the best readings.
-        typical = 0.0 if error.heteroscedastic else float(np.median(noise))
-        unit = sampling.weight_of_subject
-        components = place_components(values, study.case_weights[used], typical, unit)
-        objective, data = (
-            ReadingsLikelihood(model),
-            (row, pad_with_zeros(used, len(weights)), components),
-        )
-        start = np.append(np.zeros(model.size - len(prepared.start)), prepared.start)
-        given = prepared.error_model.with_data_weighted(unit).evaluate(sampling.weights)
-        solution = search(Problem(objective, start, data), start, weights, given, data)[0]
-        if solution.status != core.Status.CONVERGED:
-            raise DataError(
-                f"No flexible distribution of the true {listing(error._names)} could be fitted. "
-                "Check the error's size, or use method='corrected-score'."
-            )
-        params = np.asarray(solution.params)
+        params, data = _fit_sample(objective, measurements, row, given, prepared.start)
+        if not is_joint:
+            params = _maximum(objective, params, weights, given, data)
         within, chances = jax.device_get(_nodes(objective, params, given, data))
         data = row._replace(fitted=within), *data[1:]
         return cls(measurements, objective, params, data, prepared.error_model, chances)
@@ -165,6 +147,7 @@ class FittedMixture:
             Both(levels and levels.shared, components),
             join_models(Both(levels and levels.error_model, self.error_model)),
             report,
+            is_costly=True,
         )
         tables = [[columns for columns, _ in grid] for grid in found]
         return dataclasses.replace(designs.at_nodes(settings, tables), latent=latent)
@@ -176,6 +159,47 @@ def fit_for_partial_likelihood(measurements: Measurements) -> tuple[FittedMixtur
     strata, warnings = strata_features(study, f"the distribution of {listing(measurements.names)}")
     features = np.hstack([measurements.features_of(np.arange(len(first))), strata[first]])
     return FittedMixture.of(measurements, uncorrelated(features), False), warnings
+
+
+def _fit_sample(
+    objective: ReadingsLikelihood,
+    measurements: Measurements,
+    row: MixtureRow,
+    error: PyTree,
+    of_instrument: np.ndarray,
+) -> tuple[np.ndarray, PyTree]:
+    """The maximum for a sample that is rich in further readings, and the data of all rows.
+
+    The components start among the readings, and move to where each fit puts the true values.
+    """
+    weights, (reading,) = np.asarray(measurements.sampling.weights), measurements.readings
+    is_used = (measurements.subjects > 0) & ~measurements.has_zero
+    used, rows, shares = pad_with_zeros(is_used, len(weights)), np.arange(len(weights)), weights
+    if len(is_used) > _SAMPLE_ROWS:
+        evidence = reading.evidence if reading.reads_cohort else None
+        rows, scales = sample_rows(evidence.used if evidence else is_used, _SAMPLE_ROWS, 0)
+        shares = weights[rows] * scales
+    sample = jax.tree.map(lambda leaf: leaf[rows], (row, used))
+    start = np.append(np.zeros(objective.model.size - len(of_instrument)), of_instrument)
+    values, masses = np.asarray(measurements.normals.mean)[used, 0], weights[used]
+    for _ in range(_PLACINGS):
+        unit = measurements.sampling.weight_of_subject
+        components = place_components(values, masses, int(used.sum()), unit)
+        params = _maximum(objective, start, shares, error, (*sample, components))
+        chances = np.asarray(_nodes(objective, params, error, (row, used, components))[1])
+        totals = ((weights * used) @ chances).reshape(len(NODES), -1).sum(axis=0)
+        values, masses = spread_out(components, totals)
+    return params, (row, used, components)
+
+
+def _maximum(objective: ReadingsLikelihood, start: np.ndarray, *arguments: PyTree) -> np.ndarray:
+    solution = search(Problem(objective, start, arguments[-1]), start, *arguments)[0]
+    if solution.status != core.Status.CONVERGED:
+        raise DataError(
+            "No flexible distribution of the true values could be fitted. Check the error's size, "
+            "or use method='corrected-score'."
+        )
+    return np.asarray(solution.params)
 
 
 def _refuse_unsupported(measurements: Measurements) -> None:
