@@ -1,0 +1,102 @@
+"""The standing study of the default method.
+
+    python -m tests.studies.standing [--size 2000] [--replicates 200] [design ...]
+
+Each replicate is a line in a file of the folder, so a run goes on where the last one stopped, and
+processes can share out the designs. Empty the folder when the library changes.
+"""
+
+import argparse
+import json
+import os
+import re
+import time
+import warnings
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxsurv as js
+from tests.studies import designs_misclassified, designs_mismeasured, designs_times, designs_visits
+
+MODULES = designs_mismeasured, designs_misclassified, designs_times, designs_visits
+DESIGNS = {name: design for module in MODULES for name, design in module.DESIGNS.items()}
+#: Replicates at each number of subjects.
+REPLICATES = {2_000: 200, 20_000: 50}
+FOLDER = Path(os.environ.get("JAXSURV_STUDY", "build/standing-study"))
+
+
+def replicate(name, size, number):
+    design = DESIGNS[name]
+    random = np.random.default_rng([zlib.crc32(name.encode()), size, number])
+    data, error = design.simulate(random, size)
+    start = time.perf_counter()
+    try:
+        with warnings.catch_warnings(action="ignore", category=js.FitWarning):
+            fit = js.fit(design.formula, data, error=error)
+    except js.DataError as refusal:
+        return {"refused": str(refusal)}
+    return {
+        "coef": fit.coef[design.term],
+        "se": fit.se[design.term],
+        "chosen": next((note.split(". ")[0] for note in fit.notes if "checks chose" in note), ""),
+        "warnings": fit.warnings,
+        "seconds": time.perf_counter() - start,
+    }
+
+
+def replicates(name, size, count):
+    """The first `count`, of which those not yet in the folder are run."""
+    path = FOLDER / f"{re.sub(r'[^a-z]+', '-', name)}-{size}.jsonl"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.touch()
+    done = path.read_text().count("\n")
+    for number in range(done, count):
+        line = json.dumps(replicate(name, size, number))
+        with path.open("a") as file:
+            print(line, file=file)
+    rows = map(json.loads, path.read_text().splitlines()[:count])
+    return pd.DataFrame(rows, columns=["coef", "se", "chosen", "warnings", "refused"])
+
+
+def summarize(name, size, count):
+    """Shares. A refusal counts as a warning, and as an interval that misses."""
+    design, rows = DESIGNS[name], replicates(name, size, count)
+    errors = rows.coef - design.truth
+    scale = design.scale or design.truth
+    is_warned = rows.warnings.map(bool) | rows.refused.notna()
+    is_moved = rows.chosen.fillna("") != ""
+    return pd.Series(
+        {
+            "bias": errors.mean() / scale,
+            "bias se": errors.sem() / scale,
+            "coverage": (errors.abs() < 1.96 * rows.se).mean(),
+            "moved": is_moved.mean(),
+            "warned": is_warned.mean(),
+            "either": (is_moved | is_warned).mean(),
+        }
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("designs", nargs="*", help="the starts of their names; by default all")
+    parser.add_argument("--size", type=int, choices=REPLICATES)
+    parser.add_argument("--replicates", type=int)
+    arguments = parser.parse_args()
+    print("| Design | Kind | Subjects | Bias (se) | Coverage | Moved | Warned |\n" + "|---" * 7 + "|")
+    for size in [arguments.size] if arguments.size else REPLICATES:
+        for name, design in DESIGNS.items():
+            if name.startswith(tuple(arguments.designs) or ""):
+                row = 100 * summarize(name, size, arguments.replicates or REPLICATES[size])
+                print(
+                    f"| {name} | {design.kind} | {size:,} | {row.bias:+.1f} ({row['bias se']:.1f}) "
+                    f"| {row.coverage:.0f} | {row.moved:.0f} | {row.warned:.0f} |",
+                    flush=True,
+                )
+
+
+if __name__ == "__main__":
+    main()
