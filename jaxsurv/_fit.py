@@ -166,7 +166,10 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
         return checked.reported()
 
     def fit_by(method: str, changed: Sequence[ErrorDescription]) -> Fit:
-        return _fit_unchecked(study, changed, dataclasses.replace(settings, method=method))
+        other = _fit_unchecked(study, changed, dataclasses.replace(settings, method=method))
+        assert other._source is not None
+        make_usual = partial(_fit_unchecked, study, errors, settings)
+        return dataclasses.replace(other, _source=other._source._replace(make_usual=make_usual))
 
     return choose(checked, errors, fit_by)
 

@@ -157,6 +157,11 @@ def _expected_design(errors: Sequence[Any], study: Study) -> tuple[np.ndarray, S
     if not errors:
         return study.matrix, ()
     if isinstance(errors[0], Mismeasured):
+        if any(error.differential for error in errors):
+            raise DataError(
+                "The score test assumes that the error does not depend on the outcome. For one "
+                "that does, use fit(...).test()."
+            )
         measurements = read_measurements(errors, study, _SETTINGS)
         conditional, messages = condition(measurements, study, prefer_validated=True)
         return expected_design(conditional), messages

@@ -92,6 +92,9 @@ def fit(
     relative: Annotated[
         Flag, _stated("Error is proportional to the value.", name="--relative")
     ] = None,
+    flexible: Annotated[
+        Flag, _stated("The true values may have any shape.", name="--flexible")
+    ] = None,
     time_berkson: Annotated[
         Flag, _stated("--berkson for the time, beside --mismeasured.", name="--time-berkson")
     ] = None,
@@ -108,7 +111,10 @@ def fit(
     validation: Annotated[Texts, _study("A separate study with those columns.", "FILE")] = None,
     sampling: Annotated[Text, _study("Who was read again: random or observed.", "NAME")] = None,
     differential: Annotated[
-        Flag, _study("Rates vary with the outcome and covariates.", name="--differential")
+        Flag, _study("The error depends on the outcome.", name="--differential")
+    ] = None,
+    heteroscedastic: Annotated[
+        Flag, _study("The error's size depends on the true value.", name="--heteroscedastic")
     ] = None,
     independent: Annotated[Flag, _study("A matrix for each column.", name="--independent")] = None,
     delay: Annotated[Text, _study("Delays of diagnosis, which set the window.", "COLUMN")] = None,
@@ -154,7 +160,7 @@ def fit(
     save: Annotated[Path | None, _output("Save the fit, for jaxsurv predict.", "FILE")] = None,
     plot: shared.Plot = None,
     plot_kind: Annotated[
-        Text, _output("forest (default), simex, survival or log-cumulative-hazard.", "NAME")
+        Text, _output("forest (default), checks, simex, survival or log-cumulative-hazard.", "NAME")
     ] = None,
     new: Annotated[Text, _output("A row of covariates for each curve of the plot.", "FILE")] = None,
     json: Annotated[Flag, _output("Print one JSON object.", name="--json")] = None,

@@ -103,6 +103,8 @@ def as_json(fit: Fit, level: float, tables: dict[str, Any]) -> str:
     }
     if fit.naive is not fit:
         result["naive"] = _describe(fit.naive, level)
+    if len(fit.checks):
+        result["checks"] = fit.checks.to_dict("records")
     if "error_rates" in fit.details:
         result["error_rates"] = fit.details["error_rates"].to_dict("records")
     return strict_json(result)

@@ -93,7 +93,9 @@ def read_errors(options: Options, formula: str, read_table: Callable[[str], Any]
     owned = [
         (name, _owner(name, text, takers[name]), text) for name in shared for text in shared[name]
     ]
-    errors = []
+    errors, of_covariates = [], readers.keys() & {"misclassified", "mismeasured"}
+    if "differential" in options and len(of_covariates) > 1:
+        raise DataError("--differential is for one kind of covariate error, not for both at once.")
     for kind, read in readers.items():
         for name, owner, text in owned:
             if owner == kind:
@@ -207,6 +209,9 @@ def _mismeasured(options: Options, read_table: Callable[[str], Any]) -> list[Any
         validation=_once(read_table),
         berkson=_same,
         relative=_same,
+        flexible=_same,
+        heteroscedastic=_same,
+        differential=_same,
     )
     return [js.Mismeasured(columns[0] if one_column else columns, **arguments)]
 

@@ -1,16 +1,18 @@
 """The result of a fit, with all that can be done with it."""
 
 import os
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import pandas as pd
 
 from jaxsurv._data.files.output import check_saved_fit
 from jaxsurv._engine.problem import FittedProblem
-from jaxsurv._exceptions import DataError
+from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._results.bias import analyses, gradient, tipping
 from jaxsurv._results.bias.results import BiasDraws, BiasGrid
 from jaxsurv._results.diagnostics import concordance, hypotheses, proportional, residuals
@@ -18,6 +20,8 @@ from jaxsurv._results.model import FittedModel
 from jaxsurv._results.plots.fits import plot_fit
 from jaxsurv._results.saving.fits import save_fit
 from jaxsurv._results.summary import Summary, summarize
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -78,7 +82,7 @@ class Fit(FittedModel):
             >>> fit.test()["p_value"].round(2).to_dict()
             {'x': 0.45, '(all)': 0.45}
         """
-        return hypotheses.test(self, kind, terms, contrasts)
+        return self._or_usual(hypotheses.test, kind, terms, contrasts)
 
     def contrast(self, contrasts: Any, *, level: float = 0.95) -> pd.DataFrame:
         """Linear combinations of the coefficients, with Wald intervals and p-values.
@@ -116,7 +120,7 @@ class Fit(FittedModel):
             >>> fit.residuals().round(2).tolist()
             [0.64, 0.64, -0.64, -0.64]
         """
-        return residuals.residuals(self, kind)
+        return self._or_usual(residuals.residuals, kind)
 
     def test_proportional_hazards(self, transform: str = "km") -> pd.DataFrame:
         """Score tests that each term's effect does not drift with time.
@@ -133,7 +137,7 @@ class Fit(FittedModel):
             >>> fit.test_proportional_hazards()["p_value"].round(2).to_dict()
             {'x': 1.0, '(all)': 1.0}
         """
-        return proportional.test(self, transform)
+        return self._or_usual(proportional.test, transform)
 
     def concordance(self) -> pd.Series:
         """Harrell's concordance of the fitted risks with the times, both as recorded.
@@ -175,7 +179,7 @@ class Fit(FittedModel):
             [0.57, 0.62]
         """
         with self._on_device("bias analysis"):
-            return analyses.grid(self, values, named, level)
+            return self._or_usual(analyses.grid, values, named, level)
 
     def bias_draws(
         self,
@@ -207,7 +211,7 @@ class Fit(FittedModel):
             (100, 9)
         """
         with self._on_device("bias analysis"):
-            return analyses.draws(self, distributions, named, draws, seed, level)
+            return self._or_usual(analyses.draws, distributions, named, draws, seed, level)
 
     def tipping_point(
         self,
@@ -243,7 +247,8 @@ class Fit(FittedModel):
             [nan, 0.2]
         """
         with self._on_device("bias analysis"):
-            return tipping.tipping_points(self, term, parameter, between, null, conclusion, level)
+            search = term, parameter, between, null, conclusion, level
+            return self._or_usual(tipping.tipping_points, *search)
 
     def problem(self) -> FittedProblem:
         """The objective and arrays of this fit, to differentiate or to solve again in `core`.
@@ -270,7 +275,7 @@ class Fit(FittedModel):
         """A picture of the fit, with the naive one beside it.
 
         Args:
-            kind: "forest", "survival", "log-cumulative-hazard" or "simex".
+            kind: "forest", "survival", "log-cumulative-hazard", "simex" or "checks".
             new: for the curves, a row of covariates for each.
             axes: matplotlib's, to draw on.
             level: of the intervals.
@@ -312,4 +317,23 @@ class Fit(FittedModel):
     @cached_property
     def _error_gradient(self) -> pd.DataFrame:
         with self._on_device():
-            return gradient.error_gradient(self)
+            return self._or_usual(gradient.error_gradient)
+
+    def _or_usual(self, analyse: Callable[..., _Result], *arguments: Any) -> _Result:
+        """A program must not stop because the checks chose a method that lacks an analysis."""
+        try:
+            return analyse(self, *arguments)
+        except DataError as refusal:
+            if self._source is None or self._source.make_usual is None:
+                raise
+            usual = self._source.make_usual()
+            try:
+                result = analyse(usual, *arguments)
+            except DataError:
+                raise refusal from None
+            message = (
+                f"This result is for the usual fit by {usual.method!r}, which failed a check. The "
+                f"fit that was chosen in its place cannot give it: {refusal}"
+            )
+        warnings.warn(message, FitWarning, stacklevel=3)
+        return result

@@ -35,13 +35,17 @@ CHECK_COLUMNS = [
 
 
 class Source(NamedTuple):
-    """The rows and settings that a fit came from, and how to make it with any errors."""
+    """The rows and settings that a fit came from, and how to make it with any errors.
+
+    `make_usual` makes the usual default's fit, if the checks left that for this one.
+    """
 
     study: Study
     settings: Settings
     errors: tuple[ErrorDescription, ...]
     support: Support
     fit_with: Callable[[Sequence[ErrorDescription]], "FittedModel"]
+    make_usual: Callable[[], "FittedModel"] | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)

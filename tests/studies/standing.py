@@ -86,7 +86,9 @@ def main():
     parser.add_argument("--size", type=int, choices=REPLICATES)
     parser.add_argument("--replicates", type=int)
     arguments = parser.parse_args()
-    print("| Design | Kind | Subjects | Bias (se) | Coverage | Moved | Warned |\n" + "|---" * 7 + "|")
+    print(
+        "| Design | Kind | Subjects | Bias (se) | Coverage | Moved | Warned |\n" + "|---" * 7 + "|"
+    )
     for size in [arguments.size] if arguments.size else REPLICATES:
         for name, design in DESIGNS.items():
             if name.startswith(tuple(arguments.designs) or ""):

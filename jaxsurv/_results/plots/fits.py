@@ -12,8 +12,9 @@ from jaxsurv._exceptions import DataError
 from jaxsurv._results.model import FittedModel
 from jaxsurv._results.plots import curves
 from jaxsurv._results.plots.canvas import NAIVE, axes_or_new, colour, literal
+from jaxsurv._results.plots.checks import plot_checks
 
-KINDS = ("forest", *curves.KINDS, "simex")
+KINDS = ("forest", *curves.KINDS, "simex", "checks")
 _MOST_TERMS = 100
 _MOST_TIMES = 2000
 
@@ -26,6 +27,8 @@ def plot_fit(fit: FittedModel, kind: str, new: Any, level: float, axes: Any) -> 
         return _curves(fit, kind, new, level, axes)
     if new is not None:
         raise DataError(f"A {kind} plot takes no new rows. They are for 'survival'.")
+    if kind == "checks":
+        return plot_checks(fit, axes)
     return _forest(fit, level, axes) if kind == "forest" else _simex(fit, level, axes)
 
 

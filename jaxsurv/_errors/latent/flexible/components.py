@@ -7,8 +7,9 @@ from scipy.special import ndtr, ndtri
 
 from jaxsurv.core._objective import PyTree
 
-COMPONENTS = 14
-_WIDTH = 0.6  # of the distance between neighbours: enough for their sum to have no ripples
+COMPONENTS = 16
+# Of the distance between neighbours. A narrower sum has ripples, and a wider one blurs a sharp tail.
+_WIDTH = 0.45
 _LEAST_SPREAD = 0.05  # of the values' sd, so that no two components coincide
 
 

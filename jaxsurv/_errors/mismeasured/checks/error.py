@@ -13,6 +13,7 @@ from jaxsurv._errors.mismeasured.checks.shape import RecordedValues, variance_ra
 from jaxsurv._errors.mismeasured.measurements import Measurements, outcome_features
 
 _ROWS, _FEWEST_ROWS = 4096, 15
+_LEAST_VARIANCE = 0.1  # of the mean one, where a linear trend in the size nears zero
 
 
 class ObservedErrors:
@@ -62,6 +63,12 @@ class ObservedErrors:
 
     def growth(self) -> Trend | None:
         return find_trend(self.sizes, self.level[:, None], self.features[:, :0], self.weights)
+
+    def variances_by(self, predictors: np.ndarray) -> np.ndarray:
+        """Each row's error variance over the mean one, by a linear trend in its size."""
+        slopes = self.weights.slopes(self.sizes, predictors)
+        ratios = variance_ratios(self.sizes, predictors, predictors, slopes, self.weights)
+        return np.maximum(ratios, _LEAST_VARIANCE)
 
     def is_proportional(self) -> bool:
         """Whether the error's size changes much less with the value on the scale of logarithms."""
@@ -168,11 +175,13 @@ def check_outcome(
         return
     given = np.column_stack([errors.level, errors.features])
     assumption_of_size = f"{assumption} has one size, whatever the outcome"
-    if not (trend := find_trend(errors.sizes, tested, given, weights)):
+    # Events have higher values, so an error that grows with the value must not pass for this.
+    sizes = errors.sizes / np.sqrt(errors.variances_by(given))
+    if not (trend := find_trend(sizes, tested, given, weights)):
         yield Untestable(assumption_of_size)
         return
     at_event, at_risk = (
-        effects.noise[:, column] * variance_ratios(errors.sizes, tested, new, trend.slopes, weights)
+        effects.noise[:, column] * variance_ratios(sizes, tested, new, trend.slopes, weights)
         for new in (of_events, at_risk)
     )
     excess = (at_risk - effects.noise[:, column]) * -recorded.of_events / recorded.sd
@@ -230,12 +239,7 @@ def check_linearity(errors: ObservedErrors, effects: Effects) -> Iterator[Check]
     centre = weights.mean(errors.level)
     squares = (errors.level[:, None] - centre) ** 2
     # Dividing by the fitted size keeps an error that grows from passing for a bend.
-    ratios = np.ones(len(squares))
-    if growth := errors.growth():
-        level = errors.level[:, None]
-        ratios = np.maximum(
-            variance_ratios(errors.sizes, level, level, growth.slopes, weights), 0.1
-        )
+    ratios = errors.variances_by(errors.level[:, None])
     precise = Weights(weights.values / ratios, weights.squares / ratios)
     if not (trend := find_trend(errors.residuals, squares, errors.predictors, precise)):
         return
