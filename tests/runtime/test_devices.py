@@ -107,6 +107,7 @@ class Solved(Exception):
 
 
 LABELLED = js.Misclassified("c", truth="c_checked", sampling="random")
+FLEXIBLE = js.Mismeasured("x", sd=0.6, flexible=True)
 ESTIMATORS = {
     "cox": (FORMULA, DATA, {}),
     "late entry": ("Surv(entry, time, event) ~ x + strata(c)", cohorts.entering_late(DATA), {}),
@@ -133,6 +134,10 @@ ESTIMATORS = {
     **{
         f"mismeasured {method}": (FORMULA, DATA, {"error": VALUES, "method": method})
         for method in (*CLASSICAL, "likelihood")
+    },
+    **{
+        f"flexible {method}": (FORMULA, DATA, {"error": FLEXIBLE, "method": method})
+        for method in ("induced", "likelihood")
     },
     "test": ("Visits(id, visit, result) ~ z", cohorts.at_visits(DATA, 8), {"error": TEST}),
     "entry": (

@@ -74,7 +74,7 @@ def test_the_variance_that_counts_is_the_one_the_other_covariates_leave(cohort):
         ({"error": js.Mismeasured("site", sd=0.1)}, "can only be a covariate"),
         ({"error": js.Mismeasured("x", sd="sprad")}, "Did you mean 'spread'"),
         ({"error": js.Mismeasured("x", sd="shift")}, "'shift' is negative in rows"),
-        ({"error": js.Mismeasured("x", sd=0.1, relative=True)}, "not positive in rows .*berkson"),
+        ({"error": js.Mismeasured("x", sd=0.1, relative=True)}, "negative in rows .*berkson"),
         ({"error": js.Mismeasured(["x", "z"], replicates=["x2", "x3"])}, "Only some of 'x2', 'x3'"),
         ({"error": js.Mismeasured(["x", "z"], cov=[[0.01, "z"], ["z", 0.01]])}, "definite in rows"),
         (

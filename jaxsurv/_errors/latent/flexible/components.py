@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 from jaxsurv.core._objective import PyTree
 
 COMPONENTS = 16
-# Of the distance between neighbours. A narrower sum has ripples, and a wider one blurs a sharp tail.
+# Of the distance between neighbours. Narrower ones leave ripples, and wider ones blur a tail.
 _WIDTH = 0.45
 _LEAST_SPREAD = 0.05  # of the values' sd, so that no two components coincide
 

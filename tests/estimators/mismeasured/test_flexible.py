@@ -1,0 +1,146 @@
+"""The flexible distribution of the true values, errors of changing size, and exact zeros."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
+
+import jaxsurv as js
+from tests.studies import designs_mismeasured as designs
+from tests.studies.designs_mismeasured import LINEAR
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
+slow = pytest.mark.slow
+
+
+def simulate(size, **options):
+    return designs.cohort(np.random.default_rng(0), size, **options)
+
+
+def with_true_values(size, **options):
+    """The same cohort's fit without error. Its readings are drawn last."""
+    data, _ = simulate(size, **options | {"read": lambda random, x, z, event: x})
+    return js.fit(LINEAR, data)
+
+
+def dense_joint_density(fit, data, grid):
+    """(n, grid) of the true value and its readings, from the documented model of replicates."""
+    solved = fit._estimation.solved
+    means, variances, scores, _ = solved.data.shared.values
+    z = np.asarray(solved.data.subjects.features.values.predictors)[: len(data), 0]
+    logits, rest = np.split(solved.params[-len(means) - 5 :], [len(means) - 1])
+    location, spread, by_z, by_score, by_square, log_sd = rest
+    logits = np.insert(logits, len(means) // 2, 0) + z * location * scores
+    weights = special.softmax(logits + (z * spread - 1) * scores**2 / 2, axis=1)[..., None]
+    sd = np.exp(log_sd + by_z * z + by_score * scores + by_square * scores**2 / 4)[..., None]
+    density = weights * stats.norm.pdf(
+        grid - data.w.mean(), *np.array([means, variances**0.5])[..., None]
+    )
+    for name in ("w", "w2"):
+        reading = stats.norm.pdf(data[name].to_numpy()[:, None, None], grid, sd)
+        density *= np.nan_to_num(reading, nan=1.0)
+    return density.sum(axis=1)
+
+
+def test_the_likelihood_is_that_of_a_dense_integral():
+    data, error = simulate(300, truth=designs.log_normal, read=designs.growing, events=0.5)
+    error = dataclasses.replace(error, heteroscedastic=True)
+    fit = js.fit(LINEAR, data, error=error, method="likelihood", baseline="exponential")
+    grid = np.linspace(-8, 20, 2801)
+    density = dense_joint_density(fit, data, grid)
+    t, e, z = data[["t", "e", "z"]].to_numpy(float).T[..., None]
+
+    def loss(params):
+        log_hazard = params[0] * grid + params[1] * z + params[2]
+        return -np.log(
+            (density * np.exp(e * log_hazard - t * np.exp(log_hazard))).sum(axis=1)
+        ).sum()
+
+    assert_allclose(fit.coef, optimize.minimize(loss, np.zeros(3)).x[:2], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "method", ["calibration", "induced", pytest.param("likelihood", marks=slow)]
+)
+def test_with_a_tiny_error_it_is_the_plain_fit(method):
+    data, _ = simulate(500, truth=designs.log_normal, events=0.5)
+    error = js.Mismeasured("w", sd=1e-4, flexible=True)
+    fit = js.fit(LINEAR, data, error=error, method=method)
+    plain = js.fit(LINEAR, data, method="likelihood" if method == "likelihood" else None)
+    assert_allclose(fit.coef, plain.coef, atol=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("method", ["calibration", "induced", "likelihood"])
+@pytest.mark.parametrize(
+    ("truth", "read", "argument"),
+    [
+        (designs.normal, designs.additive, "flexible"),
+        (designs.log_normal, designs.additive, "flexible"),
+        (designs.two_humps, designs.additive, "flexible"),
+        (designs.many_zeros, designs.additive, "flexible"),
+        (designs.normal, designs.by_covariate, "heteroscedastic"),
+    ],
+)
+def test_it_recovers_the_fit_to_the_true_values(truth, read, argument, method):
+    options = {"truth": truth, "read": read, "events": 0.05, "slope": 0.3}
+    data, error = simulate(40_000, **options)
+    fit = js.fit(LINEAR, data, error=dataclasses.replace(error, **{argument: True}), method=method)
+    exact = with_true_values(40_000, **options)
+    # The estimate from the true values is efficient, so this is the sd of the difference.
+    assert abs(fit.coef["w"] - exact.coef["w"]) < 3 * np.sqrt(fit.se["w"] ** 2 - exact.se["w"] ** 2)
+
+
+@slow
+@pytest.mark.parametrize("method", ["calibration", "likelihood"])
+def test_counts_are_repeated_rows(method):
+    data, error = simulate(300, truth=designs.log_normal, events=0.5)
+    error, options = (
+        dataclasses.replace(error, flexible=True),
+        {"method": method, "ties": "breslow"},
+    )
+    counted = js.fit(LINEAR, data.assign(count=2), error=error, weights="count", **options)
+    repeated = js.fit(LINEAR, data.loc[data.index.repeat(2)], error=error, **options)
+    # The outermost components lie at quantiles that depend on the number of rows.
+    assert_allclose(counted.coef, repeated.coef, atol=0.1 * repeated.se.min())
+    assert_allclose(counted.se, repeated.se, rtol=0.05)
+
+
+def test_zeros_are_exact_under_relative_error():
+    data, _ = simulate(1000, truth=designs.many_zeros, read=designs.proportional)
+    error = js.Mismeasured("w", sd=0.5, relative=True)
+    fit = js.fit(LINEAR, data, error=error, method="calibration")
+
+    noise, is_positive = np.log1p(0.5**2), data.w > 0
+    logs, z = np.log(data.w[is_positive]) + noise / 2, data.z[is_positive]
+    fitted = np.polyval(np.polyfit(z, logs, 1), z)
+    share = 1 - noise / np.var(logs - fitted, ddof=2)
+    expected = np.exp(fitted + share * (logs - fitted) + share * noise / 2)
+    by_hand = js.fit(LINEAR, data.assign(w=expected.reindex(data.index, fill_value=0)))
+    assert_allclose(fit.coef, by_hand.coef, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        ({"sd": 1, "flexible": "yes"}, "True or False"),
+        ({"sd": 1, "flexible": True, "berkson": True}, "classical error only"),
+        ({"sd": 1, "heteroscedastic": True}, "needs replicates or truth in the cohort"),
+        ({"truth": "x", "validation": "a.csv", "differential": True}, "in the cohort"),
+    ],
+)
+def test_arguments_that_do_not_go_together_are_refused(arguments, complaint):
+    with pytest.raises(js.DataError, match=complaint):
+        js.Mismeasured("w", **arguments)
+
+
+def test_models_that_a_method_lacks_are_refused():
+    data, error = simulate(300)
+    with pytest.raises(js.DataError, match="flexible distribution"):
+        js.fit(LINEAR, data, error=dataclasses.replace(error, flexible=True), method="simex")
+    with pytest.raises(js.DataError, match="one mismeasured column"):
+        js.fit(LINEAR, data, error=js.Mismeasured(["w", "z"], sd=0.3, flexible=True))
+    with pytest.raises(js.DataError, match="does not depend on the outcome"):
+        js.score_test(LINEAR, data, error=dataclasses.replace(error, differential=True))
