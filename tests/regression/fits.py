@@ -126,7 +126,7 @@ FITS = {
     "mismeasured_sd": case(X, SD, also=("grid of sds",)),
     "mismeasured_internal": case(X, TRUE_X, "calibration"),
     "mismeasured_risk_set_calibration": case(X, READINGS_X, "risk-set-calibration"),
-    "mismeasured_berkson": case("Surv(time, event) ~ dose + z", BERKSON),
+    "mismeasured_berkson": case("Surv(time, event) ~ dose + z", BERKSON, "induced"),
     "mismeasured_corrected_score": case(X, UNCERTAIN_SD, "corrected-score"),
     "mismeasured_corrected_score_2_external": case(X, OUTSIDE_X, "corrected-score-2"),
     "mismeasured_simex": case(X, UNCERTAIN_SD, js.Simex(draws=4), seed=2),
