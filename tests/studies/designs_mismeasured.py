@@ -33,6 +33,15 @@ def two_humps(random, z):
     return 2.5 * (random.random(len(z)) < 0.15) + 0.2 * z + 0.5 * random.standard_normal(len(z))
 
 
+def heavy_tails(random, z):
+    return 0.2 * z + random.laplace(0, 0.7, len(z))
+
+
+def bounded(random, z):
+    """A score that piles up at its ceiling."""
+    return 4.5 * random.beta(3 * np.exp(0.2 * z), 0.9)
+
+
 def many_zeros(random, z):
     return (random.random(len(z)) > 0.4) * random.gamma(1.5, 1, len(z)) / 1.2
 
@@ -51,6 +60,10 @@ def growing(random, x, z, event):
 
 def by_covariate(random, x, z, event):
     return x + np.where(z > 0, 1.1, 0.4) * random.standard_normal(len(x))
+
+
+def with_outliers(random, x, z, event):
+    return x + np.where(random.random(len(x)) < 0.08, 1.8, 0.6) * random.standard_normal(len(x))
 
 
 def recalled(random, x, z, event):
@@ -147,6 +160,19 @@ DESIGNS = {
     "cases overstate, validated": linear("faulty", read=recalled, source="truth", events=0.2),
     "skewed truth on the age scale": Design(
         "faulty", ON_AGE, "w", np.log(2), partial(aged, truth=gamma, years=3)
+    ),
+    # Nothing was tuned on the next four.
+    "heavy tails, error's size by a covariate": linear(
+        "faulty", 0.5, truth=heavy_tails, read=by_covariate, events=0.4
+    ),
+    "a ceiling, common events, validated": linear(
+        "faulty", 0.6, truth=bounded, source="truth", events=0.6
+    ),
+    "log-normal truth, cases overstate": linear(
+        "faulty", truth=log_normal, read=recalled, source="truth", events=0.3
+    ),
+    "skewed truth, outlying readings": linear(
+        "faulty", 0.5, truth=gamma, read=with_outliers, events=0.25
     ),
     "outside study with less error": Design(
         "unidentified", LINEAR, "w", SLOPE, partial(with_outside_study, sd=0.4)

@@ -83,7 +83,7 @@ def test_the_default_leaves_calibration_for_a_skewed_covariate():
         ("skewed truth, no curvature", "method='likelihood' with flexible=True"),
         ("zeros, proportional error", "relative=True"),
         ("common events, assigned dose", "method='likelihood'"),
-        ("normal truth, quadratic term", "method='induced'"),
+        ("normal truth, quadratic term", "method='likelihood'"),
         ("error's size by a covariate", "heteroscedastic=True"),
         ("cases overstate, validated", "differential=True"),
     ],

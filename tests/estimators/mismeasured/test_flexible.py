@@ -28,9 +28,9 @@ def with_true_values(size, **options):
 def dense_joint_density(fit, data, grid):
     """(n, grid) of the true value and its readings, from the documented model of replicates."""
     solved = fit._estimation.solved
-    means, variances, scores, _ = solved.data.shared.values
+    means, variances, scores, _ = map(np.asarray, solved.data.shared.values)
     z = np.asarray(solved.data.subjects.features.values.predictors)[: len(data), 0]
-    logits, rest = np.split(solved.params[-len(means) - 5 :], [len(means) - 1])
+    logits, rest = np.split(np.asarray(solved.params)[-len(means) - 5 :], [len(means) - 1])
     location, spread, by_z, by_score, by_square, log_sd = rest
     logits = np.insert(logits, len(means) // 2, 0) + z * location * scores
     weights = special.softmax(logits + (z * spread - 1) * scores**2 / 2, axis=1)[..., None]
