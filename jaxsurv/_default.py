@@ -1,6 +1,6 @@
 """The default method: the usual one if no check objects, and otherwise one that holds."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from jaxsurv._engine.checks import Check
@@ -30,25 +30,27 @@ def choose(
 ) -> Fit:
     """Follow the checks' alternatives until none objects, or none is left to try."""
     current, objections = usual, list(_objections_to(usual))
-    tried, answered, failures = {(usual.fit.method, frozenset[_Change]())}, [], []
+    tried, answered = {(usual.fit.method, frozenset[_Change]())}, []
+    failures: dict[str, str] = {}
     while current.objections and len(tried) <= _MOST_FITS:
-        choice = next((each for each in _candidates(objections) if each not in tried), None)
+        candidates = _candidates(objections, failures)
+        choice = next((each for each in candidates if each not in tried), None)
         if choice is None:
             break
         tried.add(choice)
         try:
             fit = fit_by(choice[0], _changed(errors, choice[1]))
         except DataError as refusal:
-            failures.append(f"{_describe(*choice)} was refused: {refusal}")
+            failures[choice[0]] = f"{_describe(*choice)} was refused: {refusal}"
             continue
         if not fit.converged:
-            failures.append(f"{_describe(*choice)} did not converge.")
+            failures[choice[0]] = f"{_describe(*choice)} did not converge."
             continue
         current, chosen = Checked.of(fit), _describe(*choice)
         answered = [each for each in objections if choice[0] in each.remedies]
         objections += _objections_to(current)
 
-    notes = [f"Tried instead, {failure}" for failure in failures]
+    notes = [f"Tried instead, {failure}" for failure in failures.values()]
     if answered:
         reasons = " ".join(
             f"The method {each.against.fit.method!r} {each.against.in_words(each.check)}."
@@ -74,13 +76,18 @@ def _objections_to(checked: Checked) -> Iterator[_Objection]:
             yield _Objection(checked, check, remedies)
 
 
-def _candidates(objections: Sequence[_Objection]) -> Iterator[tuple[str, frozenset[_Change]]]:
-    """The methods that answer every objection, each with the changes that it then needs."""
-    for method in objections[0].remedies if objections else ():
-        if all(method in each.remedies for each in objections):
-            # A later objection may be to an earlier change.
-            latest = {change[:2]: change for each in objections for change in each.remedies[method]}
-            yield method, frozenset(latest.values())
+def _candidates(
+    objections: Sequence[_Objection], failed: Container[str]
+) -> Iterator[tuple[str, frozenset[_Change]]]:
+    """The methods that answer every objection or else the gravest, with the changes they need."""
+    offered = dict.fromkeys(method for each in objections for method in each.remedies)
+    methods = [method for method in offered if method not in failed]
+    for each in sorted(objections, key=lambda each: -each.against.severity(each.check)):
+        methods = [method for method in methods if method in each.remedies] or methods
+    for method in methods:
+        changes = (change for each in objections for change in each.remedies.get(method, ()))
+        # A later objection may be to an earlier change.
+        yield method, frozenset({change[:2]: change for change in changes}.values())
 
 
 def _changed(

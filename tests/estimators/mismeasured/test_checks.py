@@ -104,6 +104,20 @@ def test_the_likely_effect_is_near_the_bias(name):
     assert 0.5 < effects.sum() / (named.coef["w"] - DESIGNS[name].truth) < 2
 
 
+@slow
+def test_if_no_method_is_free_of_every_fault_the_default_mends_the_gravest():
+    """Sixty strata rule out the likelihood, and the square rules out the corrected score."""
+    data, error = designs.cohort(np.random.default_rng(0), N, truth=designs.log_normal, events=0.4)
+    formula = designs.QUADRATIC + " + strata(site)"
+    data["site"] = np.arange(N) % 60
+    named = js.fit(formula, data, error=error, method="calibration")
+    assert {NORMAL, "events are rare"} <= failed(named)
+    default = js.fit(formula, data, error=error)
+    assert "method='induced' with flexible=True" in default.summary()
+    assert abs(default.coef.iloc[1]) < 2 * default.se.iloc[1] < named.coef.iloc[1]
+    assert not any("corrected-score" in message for message in named.warnings)
+
+
 def test_a_huge_cohort_does_not_object_to_a_fault_that_does_not_matter():
     read = partial(designs.additive, sd=0.03)
     data, error = designs.cohort(np.random.default_rng(0), 16_000, truth=designs.gamma, read=read)

@@ -81,11 +81,9 @@ class Remedies:
             )
             return advice, self._offer(["likelihood"])
         methods = ["corrected-score", "likelihood"][:: -1 if loss > _SEVERE else 1]
-        advice = (
-            "Use method='likelihood', 'corrected-score' or 'risk-set-calibration', which do not "
-            "assume this."
-        )
-        return advice, self._offer([*methods, "risk-set-calibration"])
+        alternatives = self._offer([*methods, "risk-set-calibration"])
+        names = " or ".join(repr(each.method) for each in alternatives)
+        return f"Use a method that does not assume this: {names}.", alternatives
 
     def _flexible(
         self, methods: Sequence[str], error: Mismeasured, **changes: Any
