@@ -68,7 +68,10 @@ def _objections_to(checked: Checked) -> Iterator[_Objection]:
     for check in checked.objections:
         remedies = {
             method: frozenset(
-                (places[id(error)], *change) for error, new in changes for change in new.items()
+                (places[id(error)], name, value)
+                for error, new in changes
+                for name, value in new.items()
+                if value is not getattr(error, name)
             )
             for method, changes in check.alternatives
         }

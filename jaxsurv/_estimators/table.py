@@ -15,7 +15,12 @@ from jaxsurv._engine.settings import APPROXIMATE_TIES, STEP_BASELINES, TIES, Set
 from jaxsurv._engine.solving import NO_LIKELIHOOD
 from jaxsurv._errors.imperfect_test.description import IMPERFECT_TEST
 from jaxsurv._errors.misclassified.description import MISCLASSIFIED
-from jaxsurv._errors.mismeasured.description import BERKSON, CLASSICAL, FLEXIBLE, SIZE_BY_OUTCOME
+from jaxsurv._errors.mismeasured.description import (
+    BERKSON,
+    CLASSICAL,
+    FLEXIBLE,
+    FLEXIBLE_BY_OUTCOME,
+)
 from jaxsurv._errors.times.description import TIME_ERROR
 from jaxsurv._estimators.built_in import BuiltIn, ByLikelihood, ForMisclassified, ForMismeasured
 from jaxsurv._estimators.calibration.fitting import fit_by_risk_set, fit_conditional
@@ -33,7 +38,7 @@ from jaxsurv._estimators.weighted_km.fitting import fit_weighted_km
 from jaxsurv._estimators.weighted_risk_sets.fitting import fit_weighted_risk_sets
 from jaxsurv._exceptions import DataError
 
-_COVARIATES = (MISCLASSIFIED, CLASSICAL, FLEXIBLE, SIZE_BY_OUTCOME, BERKSON)
+_COVARIATES = (MISCLASSIFIED, CLASSICAL, FLEXIBLE, FLEXIBLE_BY_OUTCOME, BERKSON)
 _SANDWICH = ("robust", "bootstrap")
 _WITH_MARGINAL = (*APPROXIMATE_TIES, "marginal")
 

@@ -13,7 +13,7 @@ KINDS = {
     "a misclassified covariate": "misclassified",
     "classical error in a continuous covariate": "classical",
     "classical error with a flexible distribution of the true values": "flexible",
-    "classical error whose size depends on the outcome": "size by outcome",
+    "a flexible model of classical error that depends on the outcome": "flexible by outcome",
     "Berkson error in a continuous covariate": "Berkson",
     "an error in the time": "time",
     "an imperfect test": "test",

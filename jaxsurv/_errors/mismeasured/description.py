@@ -12,7 +12,7 @@ from jaxsurv._errors.mismeasured.stated import StatedError, read_stated
 
 CLASSICAL = "classical error in a continuous covariate"
 FLEXIBLE = "classical error with a flexible distribution of the true values"
-SIZE_BY_OUTCOME = "classical error whose size depends on the outcome"
+FLEXIBLE_BY_OUTCOME = "a flexible model of classical error that depends on the outcome"
 BERKSON = "Berkson error in a continuous covariate"
 
 
@@ -153,9 +153,10 @@ class Mismeasured(CovariateDescription):
     def _kind(self) -> str:
         if self.berkson:
             return BERKSON
-        if self.differential and not self.truth:
-            return SIZE_BY_OUTCOME
-        return FLEXIBLE if self._is_flexible else CLASSICAL
+        if not self._is_flexible:
+            return CLASSICAL
+        # Fitted to the readings alone, a mixture would take the effect for a shift by outcome.
+        return FLEXIBLE_BY_OUTCOME if self.differential else FLEXIBLE
 
     @property
     def _is_exact(self) -> bool:

@@ -136,6 +136,22 @@ def test_arguments_that_do_not_go_together_are_refused(arguments, complaint):
         js.Mismeasured("w", **arguments)
 
 
+@pytest.mark.parametrize("method", ["calibration", "induced"])
+def test_a_flexible_model_of_error_by_outcome_needs_the_likelihood(method):
+    data, error = simulate(300, source="truth", differential=True, heteroscedastic=True)
+    with pytest.raises(js.DataError, match=r"depends on the outcome.*likelihood"):
+        js.fit(LINEAR, data, error=error, method=method)
+
+
+@slow
+def test_the_flexible_likelihood_removes_a_shift_by_outcome():
+    options = {"truth": designs.gamma, "read": designs.recalled, "source": "truth", "events": 0.3}
+    data, error = simulate(6000, **options, differential=True, flexible=True)
+    fit = js.fit(LINEAR, data, error=error)
+    assert fit.method == "likelihood"
+    assert abs(fit.coef["w"] - with_true_values(6000, **options).coef["w"]) < 2 * fit.se["w"]
+
+
 def test_models_that_a_method_lacks_are_refused():
     data, error = simulate(300)
     with pytest.raises(js.DataError, match="flexible distribution"):
