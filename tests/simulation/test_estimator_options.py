@@ -50,10 +50,19 @@ def test_only_doubtful_replicates_of_a_batched_method_go_to_fit(monkeypatch):
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": "simex"}, {"variance": "robust"}, {"error": None, "method": "induced"}],
+    [{}, {"method": "simex"}, {"variance": "robust"}, {"error": None, "method": "induced"}],
 )
 def test_other_options_have_no_stand_in(options):
     assert StandIn.of(ThroughFit(options), SCENARIO) is None
+
+
+@pytest.mark.slow
+def test_empty_options_are_the_default_with_its_checks():
+    scenario = MeasurementError(n=2000, incidence=0.9, sd=1.0)
+    found = js.sweep(scenario, None, {"default": {}}, replicates=1).replicates["estimate"]
+    expected = js.fit(scenario.formula, js.simulate(scenario), error=scenario.error)
+    assert expected.method != "calibration"
+    assert found.tolist() == pytest.approx([expected.coef["x"]])
 
 
 @pytest.mark.parametrize(("last", "is_plain"), [(2.0, True), (2 + 1e-9, False), (-1.0, False)])

@@ -26,7 +26,7 @@ class Rounded(Misclassification):
 
 BINARY = {
     "naive": {"error": None},
-    "corrected-score": {},
+    "corrected-score": {"method": "corrected-score"},
     "weighted-km": {"error": KNOWN, "method": "weighted-km"},
 }
 OTHERS = {
@@ -45,10 +45,12 @@ WEIGHTED = {"weighted-risk-sets": {"method": "weighted-risk-sets", "variance": "
         pytest.param(Rounded(n=500, incidence=0.99), BINARY, marks=SLOW),
         pytest.param(
             MeasurementError(n=300),
-            NAIVE | {"calibration": {}, "corrected-score": {"method": "corrected-score"}},
+            NAIVE | {name: {"method": name} for name in ("calibration", "corrected-score")},
             marks=SLOW,
         ),
-        pytest.param(ImperfectTests(n=400), NAIVE | {"likelihood": {}}, marks=SLOW),
+        pytest.param(
+            ImperfectTests(n=400), NAIVE | {"likelihood": {"method": "likelihood"}}, marks=SLOW
+        ),
         pytest.param(TimeError(), NAIVE | WEIBULL | WEIGHTED, marks=SLOW),
         pytest.param(TimeError(distribution="normal", sd=1), WEIBULL | WEIGHTED, marks=SLOW),
     ],

@@ -44,9 +44,9 @@ class Scenario(abc.ABC):
 
     #: The estimators that a sweep can name.
     estimators: ClassVar[Mapping[str, BatchedEstimator]] = {}
-    #: For some methods of `fit`, and None for its default, an estimator that gives the same
-    #: estimate and standard error with the scenario's formula and error, or else fails.
-    _methods: ClassVar[Mapping[str | None, BatchedEstimator]] = {}
+    #: For some methods of `fit`, an estimator that gives the same estimate and standard error
+    #: with the scenario's formula and error, or else fails.
+    _methods: ClassVar[Mapping[str, BatchedEstimator]] = {}
     #: A sweep sets this to the `_hints` of the cells that compile together.
     _shared_hints: ClassVar[Mapping[str, int]] = {}
 

@@ -108,10 +108,9 @@ class MeasurementError(Scenario):
         "calibration": calibration,
         "corrected-score": corrected_score,
     }
-    _methods: ClassVar[Mapping[str | None, BatchedEstimator]] = {
+    _methods: ClassVar[Mapping[str, BatchedEstimator]] = {
         "naive": naive,
         "calibration": _calibration_as_fit,
-        None: _calibration_as_fit,
         "corrected-score": _corrected_score_as_fit,
     }
 

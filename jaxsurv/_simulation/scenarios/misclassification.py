@@ -143,10 +143,9 @@ class Misclassification(Scenario):
         "induced": induced,
         "likelihood": likelihood,
     }
-    _methods: ClassVar[Mapping[str | None, BatchedEstimator]] = {
+    _methods: ClassVar[Mapping[str, BatchedEstimator]] = {
         "naive": naive,
         "corrected-score": _corrected_score_as_fit,
-        None: _corrected_score_as_fit,
     }
 
     @property

@@ -85,7 +85,7 @@ class TimeError(Scenario):
         "weighted-risk-sets": weighted,
         "likelihood": likelihood,
     }
-    _methods: ClassVar[Mapping[str | None, BatchedEstimator]] = {"naive": naive}
+    _methods: ClassVar[Mapping[str, BatchedEstimator]] = {"naive": naive}
 
     @property
     def error(self) -> TimeWindow | TimeNoise:

@@ -116,10 +116,9 @@ class ImperfectTests(Scenario):
         "oracle": oracle,
         "likelihood": likelihood,
     }
-    _methods: ClassVar[Mapping[str | None, BatchedEstimator]] = {
+    _methods: ClassVar[Mapping[str, BatchedEstimator]] = {
         "naive": _naive_as_fit,
         "likelihood": _likelihood_as_fit,
-        None: _likelihood_as_fit,
     }
 
     @property
