@@ -1,6 +1,6 @@
 """The standing study of the default method.
 
-    python -m tests.studies.standing [--size 2000] [--replicates 200] [design ...]
+    python -m tests.studies.standing [--size 2000] [--replicates 100] [design ...]
 
 Each replicate is a line in a file of the folder, so a run goes on where the last one stopped, and
 processes can share out the designs. Empty the folder when the library changes.
@@ -24,8 +24,13 @@ from tests.studies import designs_misclassified, designs_mismeasured, designs_ti
 MODULES = designs_mismeasured, designs_misclassified, designs_times, designs_visits
 DESIGNS = {name: design for module in MODULES for name, design in module.DESIGNS.items()}
 #: Replicates at each number of subjects.
-REPLICATES = {2_000: 200, 20_000: 50}
+REPLICATES = {2_000: 100, 20_000: 40}
 FOLDER = Path(os.environ.get("JAXSURV_STUDY", "build/standing-study"))
+
+
+def count_of(name, size):
+    """A large cohort with error in its times takes up to a minute, so it gets fewer."""
+    return 10 if name in designs_times.DESIGNS and size > 2_000 else REPLICATES[size]
 
 
 def replicate(name, size, number):
@@ -86,18 +91,19 @@ def main():
     parser.add_argument("--size", type=int, choices=REPLICATES)
     parser.add_argument("--replicates", type=int)
     arguments = parser.parse_args()
-    print(
-        "| Design | Kind | Subjects | Bias (se) | Coverage | Moved | Warned |\n" + "|---" * 7 + "|"
-    )
-    for size in [arguments.size] if arguments.size else REPLICATES:
-        for name, design in DESIGNS.items():
-            if name.startswith(tuple(arguments.designs) or ""):
-                row = 100 * summarize(name, size, arguments.replicates or REPLICATES[size])
-                print(
-                    f"| {name} | {design.kind} | {size:,} | {row.bias:+.1f} ({row['bias se']:.1f}) "
-                    f"| {row.coverage:.0f} | {row.moved:.0f} | {row.warned:.0f} |",
-                    flush=True,
-                )
+    sizes = [arguments.size] if arguments.size else REPLICATES
+    print("| Design | Kind |", *(f"n = {size:,} | Coverage | Moved | Warned |" for size in sizes))
+    print("|---" * (2 + 4 * len(sizes)) + "|")
+    for name, design in DESIGNS.items():
+        if name.startswith(tuple(arguments.designs) or ""):
+            counts = (arguments.replicates or count_of(name, size) for size in sizes)
+            rows = (100 * summarize(name, *cell) for cell in zip(sizes, counts, strict=True))
+            cells = (
+                f"{row.bias:+.1f} ({row['bias se']:.1f}) | {row.coverage:.0f} | {row.moved:.0f} "
+                f"| {row.warned:.0f} |"
+                for row in rows
+            )
+            print(f"| {name} | {design.kind} |", *cells, flush=True)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.studies.standing import DESIGNS, REPLICATES, summarize
+from tests.studies.standing import DESIGNS, REPLICATES, count_of, summarize
 
 pytestmark = pytest.mark.slow
 
@@ -16,11 +16,11 @@ MISSES = {}
 def test_the_default_is_right_or_warns(name, size, request):
     if reason := MISSES.get((name, size)):
         request.applymarker(pytest.mark.xfail(reason=reason))
-    found, kind = summarize(name, size, REPLICATES[size]), DESIGNS[name].kind
+    found, kind = summarize(name, size, count_of(name, size)), DESIGNS[name].kind
 
     def margin(share):
         """Two Monte Carlo errors."""
-        return 2 * np.sqrt(share * (1 - share) / REPLICATES[size])
+        return 2 * np.sqrt(share * (1 - share) / count_of(name, size))
 
     if kind == "unidentified":
         assert found.warned > 0.9 - margin(0.9)
