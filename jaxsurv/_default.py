@@ -32,8 +32,9 @@ def choose(
     current, objections = usual, list(_objections_to(usual))
     tried, answered = {(usual.fit.method, frozenset[_Change]())}, []
     failures: dict[str, str] = {}
-    while current.objections and len(tried) <= _MOST_FITS:
-        candidates = _candidates(objections, failures)
+    while len(tried) <= _MOST_FITS:
+        better = {name for each in objections if each.against is current for name in each.remedies}
+        candidates = (each for each in _candidates(objections, failures) if each[0] in better)
         choice = next((each for each in candidates if each not in tried), None)
         if choice is None:
             break

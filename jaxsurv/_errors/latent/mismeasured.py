@@ -22,6 +22,7 @@ from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.features import strata_features, uncorrelated
 from jaxsurv._errors.latent import sources
 from jaxsurv._errors.latent.designs import Designs
+from jaxsurv._errors.latent.flexible.checks import check_predictions
 from jaxsurv._errors.latent.flexible.fitting import FittedMixture
 from jaxsurv._errors.latent.instruments import parameters_of
 from jaxsurv._errors.latent.misclassified import latent_levels
@@ -89,6 +90,9 @@ def latent_values(
         features = predictors[: len(known), :, 1:]
         mixture = FittedMixture.of(measurements, features[np.arange(len(known)), recorded], True)
         report = partial(common, error_table(measurements, moments), [mixture.note])
+        # With late entry the mixture is that at time zero, and true levels are not known.
+        if levels is None and study.survival.start_rank is None:
+            report = partial(_with_check_of_mixture, mixture, given, settings, report)
         return mixture.for_full_likelihood(designs, levels, features, settings, report)
     report = partial(_report, measurements, common)
 
@@ -187,6 +191,19 @@ def _with_error(
         is_tailored=True,
         checkers=[checker],
     )
+
+
+def _with_check_of_mixture(
+    mixture: FittedMixture,
+    given: Normals,
+    settings: Settings,
+    report: Callable[[Estimation], Estimation],
+    estimation: Estimation,
+) -> Estimation:
+    assert estimation.solved is not None
+    fitted = dataclasses.replace(mixture, params=estimation.solved.params[-len(mixture.params) :])
+    checker = partial(check_predictions, fitted, given, settings.relative_risk)
+    return report(estimation).adding(checkers=[checker])
 
 
 def _report(

@@ -19,6 +19,7 @@ from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.partial_likelihood.fitting import fit_partial, partial_problem
 from jaxsurv._engine.problem import Problem
 from jaxsurv._engine.settings import Settings
+from jaxsurv._errors.latent.flexible.checks import check_predictions
 from jaxsurv._errors.latent.flexible.fitting import Nodes, fit_for_partial_likelihood
 from jaxsurv._errors.mismeasured.calibration import (
     borrow_for_small_risk_sets,
@@ -38,10 +39,13 @@ def fit_conditional(conditional: Conditional, study: Study, settings: Settings) 
     """Fit "induced", or one of the calibrations."""
     method, measurements = str(settings.method_name), conditional.measurements
     uses_nodes = measurements.design.polynomial is None or callable(settings.relative_risk)
-    notes, warnings, nodes = [], list[str](), None
+    notes, warnings, nodes, checkers = [], list[str](), None, []
     if measurements.is_flexible and measurements.has_error:
         mixture, remarks = fit_for_partial_likelihood(measurements)
         notes, warnings = [mixture.note], [*remarks]
+        checkers = [
+            partial(check_predictions, mixture, conditional.normals, settings.relative_risk)
+        ]
         nodes, uses_nodes = mixture.for_partial_likelihood(), True
     problem, covariates = _problem(method, conditional, settings, uses_nodes, nodes)
     sampling, episodes = measurements.sampling, conditional.episodes.study
@@ -71,7 +75,7 @@ def fit_conditional(conditional: Conditional, study: Study, settings: Settings) 
     estimation = dataclasses.replace(estimation, baseline=baseline)
     if method != "risk-set-calibration":
         loss = partial(depletion.loss_of_risk, risks, baseline, measurements)
-        estimation = estimation.adding(checkers=[conditional.checker(settings, loss)])
+        estimation = estimation.adding(checkers=[conditional.checker(settings, loss), *checkers])
     return estimation.adding(notes=notes, warnings=warnings, is_tailored=uses_nodes)
 
 

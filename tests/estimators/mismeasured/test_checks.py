@@ -1,5 +1,6 @@
 """The checks of a mismeasured covariate, and where they take the default."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,6 +17,7 @@ slow = pytest.mark.slow
 
 N = 4000
 NORMAL = "the true 'w' is normal, given the other covariates"
+PREDICTS = "the flexible model of 'w' predicts its further readings"
 GROWTH = "the error of 'w' has one size at all true values"
 
 
@@ -116,6 +118,26 @@ def test_if_no_method_is_free_of_every_fault_the_default_mends_the_gravest():
     assert "method='induced' with flexible=True" in default.summary()
     assert abs(default.coef.iloc[1]) < 2 * default.se.iloc[1] < named.coef.iloc[1]
     assert not any("corrected-score" in message for message in named.warnings)
+
+
+@slow
+@pytest.mark.parametrize("method", [None, "induced"])
+def test_a_flexible_model_that_mispredicts_the_replicates_warns_and_is_kept(method):
+    design = DESIGNS["heavy tails, error's size by a covariate"]
+    data, error = design.simulate(np.random.default_rng(0), 30_000)
+    fitted = js.fit(LINEAR, data, error=replace(error, heteroscedastic=True), method=method)
+    row = fitted.checks.set_index("assumption").loc[PREDICTS]
+    assert (row.status, row.term) == ("failed", "w")
+    assert -0.12 < row.effect / design.truth < -0.04  # the standing study finds a bias of -7%
+    assert fitted.method == (method or "likelihood")
+
+
+@pytest.mark.parametrize("source", ["replicates", pytest.param("truth", marks=slow)])
+def test_a_flexible_model_that_holds_predicts_the_further_readings(source):
+    options = {"truth": designs.gamma, "source": source, "flexible": True}
+    data, error = designs.cohort(np.random.default_rng(0), 1000, **options)
+    checks = js.fit(LINEAR, data, error=error, method="induced").checks.set_index("assumption")
+    assert checks.status[PREDICTS] == "passed"
 
 
 def test_a_huge_cohort_does_not_object_to_a_fault_that_does_not_matter():

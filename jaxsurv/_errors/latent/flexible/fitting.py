@@ -31,6 +31,7 @@ from jaxsurv._errors.latent.flexible.model import (
     Within,
     node_weights,
 )
+from jaxsurv._errors.latent.instruments import PooledRow
 from jaxsurv._errors.latent.values import Both
 from jaxsurv._errors.mismeasured.measurements import Measurements, outcome_features
 from jaxsurv._errors.mismeasured.quadrature import columns_at
@@ -102,6 +103,23 @@ class FittedMixture:
         return (
             note + "; its error's size depends on it and on the other terms" * model.by_value + "."
         )
+
+    def mean_given(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(m,) the expected true values, less their origin, if these were the only readings."""
+        (row, *rest), measurements = self.data, self.measurements
+        alone = np.zeros((len(self.chances), 1))
+        alone[rows, 0] = values - measurements.design.scale.origin[0]
+        readings: PyTree
+        if isinstance(row.readings, PooledRow):
+            readings = row.readings._replace(values=alone, scale=row.readings.recorded_scale)
+        else:
+            _, truth, is_validated, others = row.readings
+            readings = alone, truth, np.zeros_like(is_validated), others
+        data = row._replace(readings=readings, fitted=None), *rest
+        given = self.error_model.evaluate(measurements.sampling.weights)
+        within, chances = jax.device_get(_nodes(self.objective, self.params, given, data))
+        nodes = _values(Within(*(part[rows] for part in within)), len(rows))
+        return np.einsum("mk,mk->m", chances[rows], nodes[..., 0])
 
     def for_partial_likelihood(self) -> Nodes:
         design, rows = self.measurements.design, len(self.measurements.first_row)

@@ -1,0 +1,51 @@
+"""Does the fitted mixture predict a further reading from the first?
+
+Whatever the shape and the size of the error, a further reading has the true value's mean. So this
+finds what the mixture still gets wrong, such as outlying readings.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsurv._engine.checks import Check, Coefficients
+from jaxsurv._errors.latent.flexible.fitting import FittedMixture
+from jaxsurv._errors.mismeasured.checks.effects import Effects
+from jaxsurv._errors.mismeasured.checks.error import ObservedErrors
+from jaxsurv._errors.mismeasured.checks.regression import Weights, find_trend
+from jaxsurv.core._normal_risks import Normals
+from jaxsurv.core._relative_risk import RelativeRisk
+
+
+def check_predictions(
+    mixture: FittedMixture, given: Normals, form: RelativeRisk, coefficients: Coefficients
+) -> Iterator[Check]:
+    """The test is cautious, since the mixture was fitted to these readings."""
+    measurements = mixture.measurements
+    (error,), (reading,) = measurements.errors, measurements.readings
+    if not error._is_estimated_in_cohort or error.differential or reading.chosen_by_outcome:
+        return
+    if not (errors := ObservedErrors(measurements, 0)).is_enough:
+        return
+    readings = errors.readings
+    second = readings[np.arange(len(readings)), 1 + np.isnan(readings[:, 1:]).argmin(axis=1)]
+    pairs = [(readings[:, 0], second), (second, readings[:, 0])][: 1 if error.truth else 2]
+    expected = np.concatenate([mixture.mean_given(errors.rows, known) for known, _ in pairs])
+    excess = np.concatenate([further for _, further in pairs]) - expected
+    features = np.tile(errors.features, (len(pairs), 1))
+    # A subject's two predictions count as one.
+    weights = Weights(*(np.tile(part, len(pairs)) / len(pairs) for part in errors.weights))
+    if not (trend := find_trend(excess, expected[:, None], features, weights)):
+        return
+    effects = Effects(measurements, given, form, coefficients.coef)
+    of_events = np.hstack([effects.mean, measurements.features_of(effects.rows)])
+    slopes = weights.slopes(excess, np.column_stack([expected, features]))
+    yield Check(
+        f"the flexible model of {errors.name} predicts its further readings",
+        trend.statistic,
+        trend.p_value,
+        effects.of_truth(0, of_events @ slopes),
+        f"they rise by {1 + trend.slopes[0]:.2f} for each unit that it predicts",
+        "Look for readings that are plain mistakes, and for groups whose error has another size: "
+        "make those a term, and give heteroscedastic=True.",
+    )
