@@ -161,7 +161,7 @@ DESIGNS = {
     "skewed truth on the age scale": Design(
         "faulty", ON_AGE, "w", np.log(2), partial(aged, truth=gamma, years=3)
     ),
-    # Nothing was tuned on the next four.
+    # No model was tuned on the next four.
     "heavy tails, error's size by a covariate": linear(
         "faulty", 0.5, truth=heavy_tails, read=by_covariate, events=0.4
     ),
