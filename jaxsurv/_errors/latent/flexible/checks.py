@@ -27,9 +27,8 @@ def check_predictions(
         return
     if not (errors := ObservedErrors(measurements, 0)).is_enough:
         return
-    readings = errors.readings
-    second = readings[np.arange(len(readings)), 1 + np.isnan(readings[:, 1:]).argmin(axis=1)]
-    pairs = [(readings[:, 0], second), (second, readings[:, 0])][: 1 if error.truth else 2]
+    first, second = errors.readings[:, 0], errors.second
+    pairs = [(first, second)] if error.truth else [(first, second), (second, first)]
     expected = np.concatenate([mixture.mean_given(errors.rows, known) for known, _ in pairs])
     excess = np.concatenate([further for _, further in pairs]) - expected
     features = np.tile(errors.features, (len(pairs), 1))

@@ -20,6 +20,7 @@ class ObservedErrors:
     """What the rows that were measured again show of one column's error.
 
     Attributes:
+        second: the true value, or the first replicate that a row has.
         level: the true value, the mean of the replicates, or an assigned dose.
         residuals: each row's error, in units of the true value; or a difference of two.
         sizes: estimates of its sd, up to a constant factor.
@@ -40,6 +41,7 @@ class ObservedErrors:
             self.outcome = outcome_features(study, measurements.first_row)
         self.weights = Weights.of(weights, measurements.sampling.counts)
         self.readings = readings = evidence.readings[rows, :, place]
+        self.second = readings[np.arange(len(rows)), 1 + np.isnan(readings[:, 1:]).argmin(axis=1)]
         if error.berkson:
             self.level, self.residuals = readings[:, 0], readings[:, 1] - readings[:, 0]
         elif error.truth:
@@ -51,8 +53,7 @@ class ObservedErrors:
             self.level = readings[:, 1]
         else:
             self.level = np.nanmean(readings, axis=1)
-            first = np.isnan(readings[:, 1:]).argmin(axis=1)
-            self.residuals = readings[:, 0] - readings[np.arange(len(rows)), 1 + first]
+            self.residuals = readings[:, 0] - self.second
         self.sizes = np.abs(self.residuals) if error.truth else _sizes(readings)
 
     @property
