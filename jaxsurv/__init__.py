@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxsurv._errors.mismeasured.description import Mismeasured as Mismeasured
     from jaxsurv._errors.times.description import TimeNoise as TimeNoise
     from jaxsurv._errors.times.description import TimeWindow as TimeWindow
+    from jaxsurv._errors.validated.description import Validated as Validated
     from jaxsurv._estimators.hybrid import Hybrid as Hybrid
     from jaxsurv._estimators.simex.method import Simex as Simex
     from jaxsurv._estimators.weighted_km.method import WeightedKM as WeightedKM
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from jaxsurv._results.bias.results import BiasDraws as BiasDraws
     from jaxsurv._results.bias.results import BiasGrid as BiasGrid
     from jaxsurv._results.fit import Fit as Fit
+    from jaxsurv._sampling.case_cohort import CaseCohort as CaseCohort
     from jaxsurv._score_test import score_test as score_test
     from jaxsurv._simulation.sweeps.results import Sweep as Sweep
     from jaxsurv._simulation.sweeps.running import simulate as simulate
@@ -45,6 +47,7 @@ _HOMES = {
     "BiasDraws": "_results.bias.results",
     "BiasGrid": "_results.bias.results",
     "Bootstrap": "_engine.settings",
+    "CaseCohort": "_sampling.case_cohort",
     "Curves": "_nonparametric.curves",
     "DataError": "_exceptions",
     "Estimate": "_engine.estimates",
@@ -60,6 +63,7 @@ _HOMES = {
     "Sweep": "_simulation.sweeps.results",
     "TimeNoise": "_errors.times.description",
     "TimeWindow": "_errors.times.description",
+    "Validated": "_errors.validated.description",
     "WeightedKM": "_estimators.weighted_km.method",
     "fit": "_fit",
     "kaplan_meier": "_nonparametric.curves",

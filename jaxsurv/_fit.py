@@ -20,6 +20,7 @@ from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.partial_likelihood.ties import prepare_ties
 from jaxsurv._engine.partial_likelihood.time_terms import cut_at_event_times, prepare_episodes
 from jaxsurv._engine.settings import STEP_BASELINES, Bootstrap, Method, Settings, read_settings
+from jaxsurv._errors.validated.description import Validated
 from jaxsurv._estimators.table import choose_estimator
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._outcomes.table import outcome_type
@@ -28,7 +29,8 @@ from jaxsurv._results.fit import Fit
 from jaxsurv._results.from_estimation import make_fit
 from jaxsurv._results.model import Source
 from jaxsurv._runtime import devices, progress
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.case_cohort import CaseCohort, read_design, sampled_study
+from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._relative_risk import RelativeRisk
 
 
@@ -41,6 +43,7 @@ def fit(
     ties: str = "efron",
     weights: str | None = None,
     cluster: str | None = None,
+    design: CaseCohort | None = None,
     subset: Any = None,
     missing: Any = None,
     timefix: bool = True,
@@ -66,6 +69,7 @@ def fit(
             `variance="robust"` is given; other numbers are sampling weights. Under "efron" a
             row is one tied event whatever its count, as in R; "efron-counts" repeats it.
         cluster: a column that groups dependent rows, such as the rows of one subject.
+        design: a `CaseCohort(...)`, if only the cases and a subcohort were measured.
         subset: the rows to use: a condition such as `"sex == 1 & age >= 50"`, or a boolean for
             each row.
         missing: codes that stand for a missing value: a list for all columns, or a dictionary by
@@ -107,6 +111,7 @@ def fit(
         weights,
         cluster,
         scope,
+        design=design,
         subset=subset,
         missing=missing,
         timefix=timefix,
@@ -126,6 +131,7 @@ def read_study(
     cluster: str | None,
     scope: Mapping[str, Any],
     *,
+    design: Any = None,
     subset: Any = None,
     missing: Any = None,
     timefix: bool = True,
@@ -136,16 +142,18 @@ def read_study(
             raise DataError(f"{argument} names a column of the data; put the values in one.")
     if not isinstance(timefix, bool | np.bool_):
         raise DataError(f"timefix must be True or False, not {timefix!r}.")
-    table = blank_missing(as_table(data), missing)
+    table, design = _read_table(data, missing), read_design(design)
     filled = [name for error in errors for name in error._columns()[0]]
     with_gaps = [name for error in errors for name in error._columns()[1]]
     # An error-prone column is a covariate; its replicates, truth, sizes and groups are not.
     error_prone = {name for error in errors for name in error._names}
     reserved = {*filled, *with_gaps, *as_names(weights), *as_names(cluster)} - error_prone
+    reserved |= {design.subcohort} if design else set()
     columns = Columns(table)
     with_gaps += [name for error in errors for name in error._optional_columns if name in columns]
     parsed = parse_formula(formula, columns, scope, reserved)
-    study = build_study(
+    build = partial(
+        build_study,
         parsed,
         table,
         outcome_type(parsed, errors),
@@ -153,10 +161,16 @@ def read_study(
         cluster=cluster,
         filled=filled,
         with_gaps=with_gaps,
-        subset=read_subset(subset, table, scope),
         timefix=timefix,
+        read_data=partial(_read_table, data, missing),
     )
+    rows = read_subset(subset, table, scope)
+    study = sampled_study(design, parsed, table, rows, build, weights=weights, cluster=cluster)
     return cut_at_event_times(study) if parsed.has_time_terms else study
+
+
+def _read_table(data: Any, missing: Any) -> Any:
+    return blank_missing(as_table(data), missing)
 
 
 def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settings) -> Fit:
@@ -195,7 +209,7 @@ def _fit_unchecked(study: Study, errors: Sequence[ErrorDescription], settings: S
     )
     naive = partial(_fit_unchecked, study, (), naive_settings) if corrected else None
     refit = partial(_fit_unchecked, study, settings=settings)
-    source = Source(rows, chosen, tuple(errors), estimator._support, refit)
+    source = Source(estimation.rows or rows, chosen, tuple(errors), estimator._support, refit)
     return make_fit(study, estimation, source, naive)
 
 
@@ -218,6 +232,11 @@ def as_errors(error: Any) -> tuple[ErrorDescription, ...]:
             raise DataError(
                 f"error must be a description such as Misclassified(...), not {item!r}."
             )
+    if len(errors) > 1 and any(isinstance(item, Validated) for item in errors):
+        raise DataError(
+            "Validated takes no other description beside it, since it has no model of the error. "
+            "Name every error-prone column in one Validated({...})."
+        )
     kinds = sorted({type(item).__name__ for item in errors if isinstance(item, OutcomeDescription)})
     if len(kinds) > 1:
         raise DataError(

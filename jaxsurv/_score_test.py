@@ -32,7 +32,7 @@ from jaxsurv._fit import as_errors, read_study
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.devices import using
 from jaxsurv._runtime.padding import pad_with_first
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._precision import standard_settings
 
 _SETTINGS = Settings(ties="breslow")

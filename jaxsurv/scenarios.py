@@ -4,6 +4,7 @@ from jaxsurv._simulation.scenarios.base import Custom, Scenario
 from jaxsurv._simulation.scenarios.measurement import MeasurementError
 from jaxsurv._simulation.scenarios.misclassification import Misclassification
 from jaxsurv._simulation.scenarios.times import TimeError
+from jaxsurv._simulation.scenarios.two_phase import TwoPhase
 from jaxsurv._simulation.scenarios.visits import ImperfectTests
 
 __all__ = [
@@ -13,4 +14,5 @@ __all__ = [
     "Misclassification",
     "Scenario",
     "TimeError",
+    "TwoPhase",
 ]

@@ -45,7 +45,7 @@ class Design:
         """(n, p) for any table with the formula's columns."""
         conformed = table.copy(deep=False)
         for name, fitted in self.types.items():
-            conformed[name] = _as_fitted(table[name], fitted)
+            conformed[name] = as_fitted(table[name], fitted)
         if len(table) == 0:
             return np.empty((0, len(self.names)))
         values = _factor_values(self.formula.terms, self.formula, conformed)
@@ -199,7 +199,7 @@ def _is_categorical(value: Any) -> bool:
     return isinstance(value, pd.Series) and value.dtype.kind == "O"
 
 
-def _as_fitted(column: pd.Series, fitted: Any) -> Any:
+def as_fitted(column: pd.Series, fitted: Any) -> Any:
     """New values in the type that was fitted: formulaic would not match 1 to the level True."""
     if not isinstance(fitted, pd.CategoricalDtype) and fitted.kind != "b":
         is_number = fitted.kind in "iuf" and column.dtype.kind not in "iuf"

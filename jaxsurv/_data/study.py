@@ -1,7 +1,7 @@
 """Everything that an estimator needs to know about the cohort, checked."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ from jaxsurv._data.formula import Formula
 from jaxsurv._data.messages import counted, refuse_rows, rows_named
 from jaxsurv._data.outcome_terms import outcome_in_terms
 from jaxsurv._data.outcomes import Outcome, Survival, read_outcome
+from jaxsurv._data.selection import Selection
 from jaxsurv._data.subset import Subset
 from jaxsurv._data.tables import as_numbers, group_codes, reading_warnings, restore_types, select
 from jaxsurv._exceptions import DataError
@@ -37,6 +38,10 @@ class Study:
         kept: which rows of the table as it was given are used.
         whole: if the rows are episodes that were cut for tt(...), the study before the cut.
         owner: (n,) the row of `whole` that each episode belongs to.
+        selection: if the rows are a weighted sample of a larger cohort, how they were drawn.
+        complete: if gaps in covariates are filled with stand-ins, the rows that have none.
+        read_data: gives the table again, for columns that the fit did not use.
+        timefix: whether times that differ only by rounding were made equal.
         padded_matrix: the array that `matrix` is the start of, if it has the usual padding. A
             changed copy of the study does not inherit it.
     """
@@ -56,11 +61,15 @@ class Study:
     kept: np.ndarray
     whole: "Study | None" = None
     owner: np.ndarray | None = None
+    selection: Selection | None = None
+    complete: "Study | None" = None
+    read_data: Callable[[], pd.DataFrame] | None = None
+    timefix: bool = True
     padded_matrix: np.ndarray | None = dataclasses.field(default=None, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle would hold the matrix twice."""
-        return vars(self) | {"padded_matrix": None}
+        """A pickle would hold the matrix twice, and columns that the fit did not use."""
+        return vars(self) | {"padded_matrix": None, "read_data": None}
 
     @property
     def formula(self) -> Formula:
@@ -82,8 +91,10 @@ class Study:
         def part(values: np.ndarray | None) -> Any:
             return None if values is None else values[rows]
 
+        selection = self.selection
         return dataclasses.replace(
             self,
+            selection=selection and dataclasses.replace(selection, subject=selection.subject[rows]),
             table=self.table.iloc[rows],
             outcome=self.survival.subset(rows),
             **{
@@ -97,6 +108,12 @@ class Study:
         """(n,) the weights, or ones."""
         return np.ones(len(self.table)) if self.weights is None else self.weights
 
+    @property
+    def has_whole_weights(self) -> bool:
+        """Whether they may be counts, which those of a sampling design never are."""
+        weights = self.weights
+        return weights is None or (self.selection is None and (weights == np.rint(weights)).all())
+
 
 def build_study(
     formula: Formula,
@@ -109,6 +126,7 @@ def build_study(
     with_gaps: Sequence[str] = (),
     subset: Subset | None = None,
     timefix: bool = True,
+    read_data: Callable[[], pd.DataFrame] | None = None,
 ) -> Study:
     """Check `data` and leave out the rows that cannot be used.
 
@@ -190,6 +208,8 @@ def build_study(
             *_serial_dates(formula, outcome, data),
         ),
         kept,
+        read_data=read_data,
+        timefix=timefix,
     )
     if len(padded) == padded_length(len(table)) and padded.flags.c_contiguous:
         object.__setattr__(study, "padded_matrix", padded)

@@ -9,6 +9,8 @@ the rest is added from the estimate's derivatives:
 | model     | the direct part       | the cohort by way of the error; inputs  |
 | robust    | nothing               | the cohort both ways, together; inputs  |
 | bootstrap | the cohort, both ways | inputs                                  |
+
+If the rows are a sample of the cohort, a model-based variance also lacks the part of drawing them.
 """
 
 import dataclasses
@@ -116,7 +118,7 @@ def assemble(
         sandwich = sources.sandwich()
     if sandwich is not None:
         total = sandwich
-    elif kind == "robust" or is_estimated:
+    elif kind == "robust" or is_estimated or (kind == "model" and sampling.has_second_phase):
         assert sources.slopes is not None
         slopes = sources.slopes()
         if not is_estimated and slopes.by_weight is not None:
@@ -134,9 +136,14 @@ def of_slopes(
     kind: Kind, slopes: Slopes, model: ErrorModel | None, sampling: SamplingDesign
 ) -> Array:
     """The part of a covariance that its kind leaves to be added. It is pure."""
+    total: PyTree = 0.0
+    if kind == "model" and sampling.has_second_phase:
+        total = sampling.second_phase(chain_rule(slopes, model, sampling.weights).by_weight)
+        if model is None:
+            return total
     slopes = slopes if kind == "robust" else slopes._replace(by_weight=None)
     influences = chain_rule(slopes, model, sampling.weights)
-    return of_influences(kind, influences, model, sampling)
+    return total + of_influences(kind, influences, model, sampling)
 
 
 def of_influences(

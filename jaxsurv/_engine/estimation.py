@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxsurv._data.study import Study
 from jaxsurv._engine.checks import Checker
 from jaxsurv._engine.covariance import Influences
 from jaxsurv._engine.error_model import Feasibility
@@ -15,6 +16,8 @@ from jaxsurv._engine.hazards import Baseline
 from jaxsurv._engine.partial_fit import PartialFit
 from jaxsurv._engine.problem import Solved
 from jaxsurv.core import Status
+
+DrawTruth = Callable[[np.random.Generator], dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Estimation:
         partial_fit: makes the partial likelihood on which residuals and their tests are based.
         influences: the coefficients' derivatives, for an estimate that is not `solved`.
         subjects: the labels of the independent rows of `solved`, if not the table's.
+        rows: the study that was solved, if it is not the one that was given.
+        draw_truth: draws each row's true values given its readings, by the column's name.
         feasibility: tests of other values for the stated error parameters.
         is_tailored: whether knots or nodes were chosen to suit the stated ones.
         checkers: test the method's assumptions. `checks` is the table of what they found.
@@ -54,6 +59,8 @@ class Estimation:
     partial_fit: Callable[[], PartialFit] | None = None
     influences: Influences | None = None
     subjects: pd.Index | None = None
+    rows: Study | None = None
+    draw_truth: DrawTruth | None = None
     feasibility: tuple[Feasibility, ...] = ()
     is_tailored: bool = False
     checkers: tuple[Checker, ...] = ()
@@ -76,7 +83,8 @@ class Estimation:
 
     def __getstate__(self) -> dict[str, Any]:
         """JAX arrays would come back from a pickle in float32, so a fit makes these again."""
-        return vars(self) | {"solved": None, "partial_fit": None, "feasibility": (), "checkers": ()}
+        dropped = dict.fromkeys(("solved", "partial_fit", "draw_truth"))
+        return vars(self) | dropped | {"feasibility": (), "checkers": ()}
 
     def adding(
         self,
@@ -88,6 +96,7 @@ class Estimation:
         feasibility: Iterable[Feasibility] = (),
         is_tailored: bool = False,
         checkers: Iterable[Checker] = (),
+        draw_truth: DrawTruth | None = None,
     ) -> Self:
         """A copy with more to report."""
         return dataclasses.replace(
@@ -99,4 +108,5 @@ class Estimation:
             feasibility=(*self.feasibility, *feasibility),
             is_tailored=self.is_tailored or is_tailored,
             checkers=(*self.checkers, *checkers),
+            draw_truth=self.draw_truth or draw_truth,
         )

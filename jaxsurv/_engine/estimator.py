@@ -23,6 +23,7 @@ class Support:
         any_relative_risk: whether it takes other forms than "exp".
         split_rows: whether one subject may have several rows, when an error is corrected.
         time_terms: whether it takes tt(x, f).
+        case_cohort: whether it takes the weights of a case-cohort design.
         differential_error: whether misclassification may depend on the outcome.
         refits_under_null: whether its objective serves for score and likelihood-ratio tests.
         smooth_in_error: whether nothing but the error parameters changes with the stated
@@ -39,6 +40,7 @@ class Support:
     any_relative_risk: bool = True
     split_rows: bool = True
     time_terms: bool = True
+    case_cohort: bool = True
     differential_error: bool = False
     refits_under_null: bool = True
     smooth_in_error: bool = True

@@ -2,13 +2,24 @@
 
 import abc
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxsurv._engine.settings import Variance
 from jaxsurv.core._objective import PyTree
+
+
+class Squares(NamedTuple):
+    """The sum, over units, of a factor times the square of their rows' weighted influences.
+
+    Attributes:
+        unit, factor: (n,) each row's.
+    """
+
+    unit: np.ndarray
+    factor: np.ndarray
 
 
 class SamplingDesign(abc.ABC):
@@ -18,11 +29,13 @@ class SamplingDesign(abc.ABC):
         weights: (n,) the case weights, padded with zeros.
         clusters: (n,) the independent unit that each row is in; None if each is one.
         counts: whether the weights stand for repeated rows.
+        has_second_phase: whether the rows are a sample of a cohort that is itself a sample.
     """
 
     weights: Array
     clusters: PyTree
     counts: bool
+    has_second_phase = False
 
     @property
     @abc.abstractmethod
@@ -42,6 +55,14 @@ class SamplingDesign(abc.ABC):
     @abc.abstractmethod
     def covariance(self, by_weight: Array) -> Array:
         """(m, m) of an estimate with these (n, m) derivatives by the case weights. It is pure."""
+
+    def second_phase(self, by_weight: Array) -> Array:
+        """The part of `covariance` that a model-based variance of the whole cohort lacks."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def squares(self, rows: int) -> list[Squares]:
+        """The terms of `covariance` under sampling weights that were not calibrated."""
 
     @abc.abstractmethod
     def variances_by_group(self, by_total: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -158,7 +158,7 @@ class BatchedFit:
             self.solver, self.objective, start, model, data, sampling.weights
         )
         total = invert(solution.information) if self.kind == "model" else jnp.zeros(())
-        if self.is_estimated:
+        if self.is_estimated or sampling.has_second_phase:
             slopes = _slopes(self.objective, solution, *arguments)
             total += covariance.of_slopes(self.kind, slopes, model, sampling)
         elif self.kind == "robust":

@@ -3,8 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
+from jaxsurv._data.messages import refuse_rows
 from jaxsurv._data.study import Study
+from jaxsurv._data.tables import as_numbers, refuse_numbers_as_text
+from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.cores import in_blocks
 from jaxsurv._runtime.padding import rows_in_cache
 
@@ -60,3 +64,21 @@ def strata_features(study: Study, what: str) -> tuple[np.ndarray, tuple[str, ...
     return np.empty((len(study.table), 0)), (
         f"With more than {MOST_STRATA} strata, {what} is taken not to differ between them.",
     )
+
+
+def column_features(table: pd.DataFrame) -> np.ndarray:
+    """(n, c) numbers as they are, and indicators for the levels of anything else."""
+    parts = [np.empty((len(table), 0))]
+    for name, column in table.items():
+        what = f"The predictor {name!r}"
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            values = as_numbers(column, what)
+            refuse_rows(table.index, np.isinf(values), f"{what} is infinite", "Correct those rows.")
+            parts.append(values[:, None])
+            continue
+        refuse_numbers_as_text(column)
+        codes, levels = pd.factorize(column, sort=True)
+        if len(levels) > MOST_STRATA:
+            raise DataError(f"{what} has {len(levels):,} levels; the limit is {MOST_STRATA}.")
+        parts.append(dummies(codes))
+    return np.hstack(parts)

@@ -15,6 +15,7 @@ from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.latent.covariates import prepare_latent, read_latent
 from jaxsurv._errors.misclassified.checks.checker import rate_checker
 from jaxsurv._errors.misclassified.classification import classify, refuse_varying_by_outcome
+from jaxsurv._errors.misclassified.prevalence import draw_levels
 from jaxsurv._errors.misclassified.report import with_rates
 from jaxsurv._errors.mismeasured.conditional import condition
 from jaxsurv._errors.mismeasured.measurements import read_measurements
@@ -60,7 +61,8 @@ class ForMisclassified(BuiltIn):
         estimation = self.fit(classification, study, settings)
         checker = rate_checker(classification, study, settings, is_alone=True)
         estimation = with_rates(estimation, classification.reports)
-        return estimation.adding(warnings=warnings, checkers=[checker])
+        draw = None if classification.is_differential else draw_levels(classification, study)
+        return estimation.adding(warnings=warnings, checkers=[checker], draw_truth=draw)
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from jaxsurv._errors.misclassified.differential import differential_model, rates
 from jaxsurv._errors.misclassified.mixing import Mixing
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._corrected_score import (
     DOUBTFUL,
     MANY_LEFT_OUT,

@@ -6,7 +6,7 @@ from jaxsurv._engine.covariates import prepare_covariates
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.partial_likelihood.fitting import fit_partial, partial_problem
 from jaxsurv._engine.settings import Settings
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 
 
 def fit_cox(study: Study, settings: Settings) -> Estimation:

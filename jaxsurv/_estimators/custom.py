@@ -34,7 +34,7 @@ from jaxsurv._engine.solving import solve
 from jaxsurv._errors.custom import NamedParameters
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.padding import pad_with_first, padded_length
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._objective import Objective, PyTree
 
 

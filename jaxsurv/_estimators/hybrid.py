@@ -27,7 +27,7 @@ from jaxsurv._estimators.cox import fit_cox
 from jaxsurv._estimators.weighted_km.fitting import fit_weighted_km
 from jaxsurv._estimators.weighted_km.method import WeightedKM
 from jaxsurv._exceptions import DataError
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core import Status
 
 _ALTERNATIVE = "Use method='corrected-score', which fits all rows together."

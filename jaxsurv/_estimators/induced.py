@@ -11,7 +11,7 @@ from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.misclassified import prevalence
 from jaxsurv._errors.misclassified.checks.depletion import check_depletion
 from jaxsurv._errors.misclassified.classification import Classification
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 
 
 def fit_induced(classification: Classification, study: Study, settings: Settings) -> Estimation:

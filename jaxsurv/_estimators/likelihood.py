@@ -13,7 +13,7 @@ from jaxsurv._engine.full_likelihood.fitting import baseline_for, full_estimatio
 from jaxsurv._engine.full_likelihood.quadrature import solve_adaptively
 from jaxsurv._engine.full_likelihood.rough_times import rough_times_in_windows
 from jaxsurv._engine.settings import Settings
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 
 
 def fit_likelihood(study: Study, settings: Settings, read: ReadCovariates) -> Estimation:

@@ -22,10 +22,11 @@ from jaxsurv._errors.mismeasured.description import (
     FLEXIBLE_BY_OUTCOME,
 )
 from jaxsurv._errors.times.description import TIME_ERROR
+from jaxsurv._errors.validated.description import VALIDATED
 from jaxsurv._estimators.built_in import BuiltIn, ByLikelihood, ForMisclassified, ForMismeasured
 from jaxsurv._estimators.calibration.fitting import fit_by_risk_set, fit_conditional
+from jaxsurv._estimators.case_cohort import fit_naive
 from jaxsurv._estimators.corrected_score import fit_corrected_score
-from jaxsurv._estimators.cox import fit_cox
 from jaxsurv._estimators.hybrid import fit_hybrid
 from jaxsurv._estimators.induced import fit_induced
 from jaxsurv._estimators.likelihood import fit_likelihood
@@ -33,17 +34,20 @@ from jaxsurv._estimators.nakamura import NEEDS_LINEAR, fit_nakamura
 from jaxsurv._estimators.simex.misclassified import fit_mc_simex
 from jaxsurv._estimators.simex.mismeasured import fit_simex
 from jaxsurv._estimators.time_likelihood.fitting import fit_time_likelihood
+from jaxsurv._estimators.two_phase.fitting import fit_two_phase
 from jaxsurv._estimators.visit_likelihood.fitting import fit_visits
 from jaxsurv._estimators.weighted_km.fitting import fit_weighted_km
 from jaxsurv._estimators.weighted_risk_sets.fitting import fit_weighted_risk_sets
 from jaxsurv._exceptions import DataError
+from jaxsurv._sampling.case_cohort import CaseCohortSelection
 
 _COVARIATES = (MISCLASSIFIED, CLASSICAL, FLEXIBLE, FLEXIBLE_BY_OUTCOME, BERKSON)
 _SANDWICH = ("robust", "bootstrap")
 _WITH_MARGINAL = (*APPROXIMATE_TIES, "marginal")
 
 _whole_subjects = partial(Support, split_rows=False, time_terms=False)
-_WEIGHTED_KM = _whole_subjects((MISCLASSIFIED,), smooth_in_error=False)
+_whole_cohort = partial(_whole_subjects, case_cohort=False)
+_WEIGHTED_KM = _whole_cohort((MISCLASSIFIED,), smooth_in_error=False)
 _NAKAMURA = Support(
     (CLASSICAL,),
     variances=_SANDWICH,
@@ -60,8 +64,15 @@ _simex = partial(
         "times. Use variance='robust' (the default), which allows for the simulation and the curve."
     },
 )
+_TWO_PHASE = Support(
+    (VALIDATED,),
+    ties=("efron", "breslow"),
+    variances=_SANDWICH,
+    time_terms=False,
+    case_cohort=False,
+)
 _visits = partial(
-    _whole_subjects,
+    _whole_cohort,
     outcomes=("Visits",),
     ties=("efron",),
     baselines=("discrete",),
@@ -75,7 +86,7 @@ _visits = partial(
 
 #: The first that serves a study's errors and outcome is its default.
 ESTIMATORS: tuple[BuiltIn, ...] = (
-    BuiltIn("naive", fit_cox, Support((NO_ERROR,), ties=TIES, baselines=STEP_BASELINES)),
+    BuiltIn("naive", fit_naive, Support((NO_ERROR,), ties=TIES, baselines=STEP_BASELINES)),
     ForMisclassified(
         "corrected-score",
         fit_corrected_score,
@@ -114,18 +125,23 @@ ESTIMATORS: tuple[BuiltIn, ...] = (
         "corrected-score-2", fit_nakamura, dataclasses.replace(_NAKAMURA, refits_under_null=False)
     ),
     ForMismeasured("simex", fit_simex, _simex((CLASSICAL,))),
+    BuiltIn("raking", fit_two_phase, _TWO_PHASE),
+    BuiltIn(
+        "imputed-raking", fit_two_phase, dataclasses.replace(_TWO_PHASE, any_relative_risk=False)
+    ),
+    BuiltIn("weighted", fit_two_phase, _TWO_PHASE),
     ByLikelihood(
         "likelihood", fit_likelihood, _whole_subjects((NO_ERROR, *_COVARIATES), baselines=BASELINES)
     ),
     ByLikelihood(
         "likelihood",
         fit_time_likelihood,
-        _whole_subjects((TIME_ERROR, *_COVARIATES), baselines=BASELINES),
+        _whole_cohort((TIME_ERROR, *_COVARIATES), baselines=BASELINES),
     ),
     BuiltIn(
         "weighted-risk-sets",
         fit_weighted_risk_sets,
-        _whole_subjects(
+        _whole_cohort(
             (TIME_ERROR,),
             baselines=(),
             variances=("model", "bootstrap"),
@@ -140,7 +156,7 @@ ESTIMATORS: tuple[BuiltIn, ...] = (
     ByLikelihood(
         "likelihood",
         fit_likelihood,
-        _whole_subjects(
+        _whole_cohort(
             (NO_ERROR, *_COVARIATES),
             outcomes=("Interval",),
             ties=("efron",),
@@ -175,6 +191,7 @@ def choose_estimator(
         )
     _check_options(candidates[name], settings)
     _check_rows(candidates, name, study, errors)
+    _check_design(candidates, name, study)
     return candidates[name]
 
 
@@ -215,6 +232,20 @@ def _check_options(estimator: Estimator, settings: Settings) -> None:
     if settings.relative_risk != "exp" and not support.any_relative_risk:
         usual = f"The method {method} needs relative_risk='exp'."
         refuse("relative_risk", settings.relative_risk, usual)
+
+
+def _check_design(candidates: dict[str, Estimator], name: str, study: Study) -> None:
+    if not isinstance(study.selection, CaseCohortSelection):
+        return
+    if not candidates[name]._support.case_cohort:
+        able = [other for other, estimator in candidates.items() if estimator._support.case_cohort]
+        others = f" Use {' or '.join(map(repr, able))}." * bool(able)
+        raise DataError(f"The method {name!r} does not take a case-cohort design here.{others}")
+    if (chosen := study.selection.estimator) != "lin-ying" and name != "naive":
+        raise DataError(
+            f"estimator={chosen!r} is for plain Cox regression. The method {name!r} needs a weight "
+            "for each subject, which estimator='lin-ying' gives."
+        )
 
 
 def _check_rows(

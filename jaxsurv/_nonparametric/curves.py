@@ -17,6 +17,7 @@ from jaxsurv._results.plots import curves as plots
 from jaxsurv._results.plots.canvas import axes_or_new, colour
 from jaxsurv._results.prediction import read_prediction_times, refuse_large
 from jaxsurv._results.summary import as_html, as_text
+from jaxsurv._sampling.case_cohort import CaseCohort
 
 _AT_START = {
     "survival": 1.0,
@@ -39,6 +40,7 @@ def kaplan_meier(
     *,
     weights: str | None = None,
     cluster: str | None = None,
+    design: CaseCohort | None = None,
     subset: Any = None,
     missing: Any = None,
     timefix: bool = True,
@@ -52,7 +54,7 @@ def kaplan_meier(
 
     Args:
         formula: `Surv(time, event) ~ groups` or `Surv(start, stop, event) ~ groups`.
-        data: as for `fit`; so are `weights`, `cluster`, `subset`, `missing` and `timefix`.
+        data, weights, cluster, design, subset, missing, timefix: as for `fit`.
         variance: "robust" takes whole weights as sampling weights; by default they are counts.
         level: of the intervals, which are symmetric in log(-log survival).
 
@@ -65,7 +67,7 @@ def kaplan_meier(
         >>> curves.table["survival"].round(3).tolist()
         [0.75, 0.75, 0.375, 0.0]
     """
-    grouped = read_groups(formula, data, weights, cluster, subset, missing, timefix)
+    grouped = read_groups(formula, data, weights, cluster, design, subset, missing, timefix)
     return _estimate(grouped, "Kaplan-Meier", level, variance)
 
 
@@ -76,6 +78,7 @@ def nelson_aalen(
     ties: str = "breslow",
     weights: str | None = None,
     cluster: str | None = None,
+    design: CaseCohort | None = None,
     subset: Any = None,
     missing: Any = None,
     timefix: bool = True,
@@ -86,7 +89,7 @@ def nelson_aalen(
 
     Args:
         formula: `Surv(time, event) ~ groups` or `Surv(start, stop, event) ~ groups`.
-        data, weights, cluster, subset, missing, timefix: as for `fit`.
+        data, weights, cluster, design, subset, missing, timefix: as for `fit`.
         variance, level: as for `kaplan_meier`.
         ties: with "breslow", d tied events among n add d / n. With "efron" they are corrected for
             ties, and add 1 / n + 1 / (n - 1) + ... + 1 / (n - d + 1).
@@ -102,7 +105,7 @@ def nelson_aalen(
     """
     require_choice("ties", ties, ("breslow", "efron"))
     name = "Nelson-Aalen" if ties == "breslow" else "Nelson-Aalen, corrected for ties"
-    grouped = read_groups(formula, data, weights, cluster, subset, missing, timefix)
+    grouped = read_groups(formula, data, weights, cluster, design, subset, missing, timefix)
     return _estimate(grouped, name, level, variance)
 
 
@@ -279,7 +282,7 @@ def _estimate(grouped: Grouped, method: str, level: float, given: str | None) ->
         steps = Steps(*(np.where(has_ended, 0.0, part) for part in steps))
         hazard = np.where(has_ended, np.inf, risks.accumulate(steps.size))
         variance = (
-            jackknife(grouped, risks, steps)
+            sum(jackknife(study, risks, steps, squares) for squares in chosen.squares)
             if chosen.is_robust
             else risks.accumulate(steps.variance)
         )

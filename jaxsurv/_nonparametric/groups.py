@@ -4,6 +4,7 @@ import dataclasses
 import sys
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxsurv._data.study import Study, build_study, read_strata
 from jaxsurv._data.subset import read_subset
 from jaxsurv._data.tables import Columns, as_table, refuse_numbers_as_text
 from jaxsurv._exceptions import DataError, FitWarning
+from jaxsurv._sampling.case_cohort import read_design, sampled_study
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ def read_groups(
     data: Any,
     weights: str | None,
     cluster: str | None,
+    design: Any,
     subset: Any,
     missing: Any,
     timefix: bool,
@@ -53,6 +56,10 @@ def read_groups(
     table, scope = blank_missing(as_table(data), missing), {**caller.f_globals, **caller.f_locals}
     columns = Columns(table)
     reserved = [name for name in (weights, cluster) if name is not None]
+    if (design := read_design(design)) is not None:
+        reserved.append(design.subcohort)
+        if design.estimator != "lin-ying":
+            raise DataError("Without a model, the non-cases are weighted. Leave out estimator.")
     parsed = parse_formula(formula, columns, scope, reserved)
     if parsed.outcome != "Surv" or len(parsed.arguments) not in Survival.forms or parsed.offsets:
         raise DataError(
@@ -74,9 +81,9 @@ def read_groups(
         strata=groups + parsed.strata,
     )
     rows = read_subset(subset, table, scope)
-    study = build_study(
-        plain, table, Survival, weights=weights, cluster=cluster, subset=rows, timefix=timefix
-    )
+    named: Any = {"weights": weights, "cluster": cluster}
+    build = partial(build_study, plain, table, Survival, **named, timefix=timefix)
+    study = sampled_study(design, plain, table, rows, build, **named)
     for name in parsed.bare_columns:
         refuse_numbers_as_text(study.table[name])
     for message in study.warnings:

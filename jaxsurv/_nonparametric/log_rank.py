@@ -14,6 +14,7 @@ from jaxsurv._nonparametric.groups import RiskTable, read_groups
 from jaxsurv._nonparametric.variances import PLAIN, choose_variance
 from jaxsurv._results.diagnostics.hypotheses import of_full_rank, quadratic
 from jaxsurv._results.summary import as_html, as_text
+from jaxsurv._sampling.case_cohort import CaseCohort
 
 MAX_CELLS = 100_000_000  # rows times groups
 MAX_GROUPS = 2000
@@ -63,6 +64,7 @@ def log_rank_test(
     weighting: str = "log-rank",
     weights: str | None = None,
     cluster: str | None = None,
+    design: CaseCohort | None = None,
     subset: Any = None,
     missing: Any = None,
     timefix: bool = True,
@@ -74,7 +76,7 @@ def log_rank_test(
 
     Args:
         formula: `Surv(time, event) ~ groups` or `Surv(start, stop, event) ~ groups`.
-        data: as for `fit`; so are `weights`, `cluster`, `subset`, `missing` and `timefix`.
+        data, weights, cluster, design, subset, missing, timefix: as for `fit`.
         weighting: each time counts alike in "log-rank", by the number at risk in "wilcoxon"
             (Gehan's), and by the pooled survival just before it in "peto" (R's rho = 1).
         variance: "robust" takes whole weights as sampling weights; by default they are counts.
@@ -88,7 +90,7 @@ def log_rank_test(
         2.8824
     """
     require_choice("weighting", weighting, ("log-rank", "wilcoxon", "peto"))
-    grouped = read_groups(formula, data, weights, cluster, subset, missing, timefix)
+    grouped = read_groups(formula, data, weights, cluster, design, subset, missing, timefix)
     chosen = choose_variance(grouped.study, variance)
     study, (group, labels) = grouped.study, grouped.split_by(grouped.groups)
     if clashes := sorted({"n", "observed", "expected"} & set(labels)):
@@ -122,9 +124,13 @@ def log_rank_test(
         scores = (event * factor[risks.last])[:, None] * (member - shares[risks.last])
         scores -= member * (exposure[risks.last + 1] - exposure[risks.first])
         scores = case_weights[:, None] * (scores + mean[risks.last + 1] - mean[risks.first])
-        if study.cluster is not None:
-            scores = pd.DataFrame(scores).groupby(study.cluster).sum().to_numpy()
-        covariance = scores.T @ scores
+        covariance = np.zeros((len(labels),) * 2)
+        for unit, scale in chosen.squares:
+            totals, scaled = (
+                pd.DataFrame(part).groupby(unit).sum().to_numpy()
+                for part in (scores, scale[:, None] * scores)
+            )
+            covariance += totals.T @ scaled
     else:
         variances = factor**2 * events * (at_risk - events) / np.maximum(at_risk - 1, 1)
         covariance = np.diag(variances @ shares) - shares.T @ (variances[:, None] * shares)

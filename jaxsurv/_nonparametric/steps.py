@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxsurv._nonparametric.groups import Grouped, RiskTable
+from jaxsurv._data.study import Study
+from jaxsurv._engine.sampling import Squares
+from jaxsurv._nonparametric.groups import RiskTable
 
 
 class Steps(NamedTuple):
@@ -33,15 +35,14 @@ def hazard_steps(method: str, events: np.ndarray, at_risk: np.ndarray, tied: np.
     return Steps(size, variance, at_risk * variance / (mean * np.maximum(tied, 1)), -variance)
 
 
-def jackknife(grouped: Grouped, risks: RiskTable, steps: Steps) -> np.ndarray:
-    """The sum of squares of the units' influences, at every time, without a units-by-times array.
+def jackknife(study: Study, risks: RiskTable, steps: Steps, squares: Squares) -> np.ndarray:
+    """A sum of squares of the units' influences, at every time, without a units-by-times array.
 
     A unit's influence is `a + b * drift`, where `a` and `b` change only when one of its rows
     enters or leaves. So the totals of a², ab and b² can be carried along.
     """
-    study = grouped.study
     weights, drift = study.case_weights, risks.accumulate(steps.by_at_risk)
-    unit = np.arange(len(weights)) if study.cluster is None else study.cluster
+    unit = squares.unit
     at_exit = drift[risks.last] + study.survival.event * steps.by_events[risks.last]
     changes = pd.DataFrame(
         {
@@ -53,9 +54,10 @@ def jackknife(grouped: Grouped, risks: RiskTable, steps: Steps) -> np.ndarray:
     ).sort_values(["unit", "place"], kind="stable")
     after = changes.groupby("unit")[["a", "b"]].cumsum().to_numpy()
     before = after - changes[["a", "b"]].to_numpy()
+    factor = np.tile(squares.factor, 2)[changes.index]
 
     def total(one: int, other: int) -> np.ndarray:
-        change = after[:, one] * after[:, other] - before[:, one] * before[:, other]
+        change = factor * (after[:, one] * after[:, other] - before[:, one] * before[:, other])
         return risks.accumulate(np.bincount(changes["place"], change, len(drift)))
 
     return total(0, 0) + 2 * drift * total(0, 1) + drift**2 * total(1, 1)

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 from jaxsurv._data.study import Study
 from jaxsurv._engine.covariance import describe
+from jaxsurv._engine.sampling import Squares
 from jaxsurv._engine.settings import Settings, require_choice
 from jaxsurv._exceptions import DataError
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._precision import standard_settings
 
 
@@ -17,6 +18,7 @@ class Variance(NamedTuple):
     clusters: int | None
     has_few_clusters: bool
     label: str
+    squares: list[Squares]
 
 
 PLAIN = "model-based"
@@ -39,4 +41,5 @@ def choose_variance(study: Study, given: Any) -> Variance:
     label += " (too few for it to be reliable)" * has_few_clusters
     if kind == "robust" and (study.case_weights != 1).any():
         label += ", sampling weights"
-    return Variance(kind == "robust", sampling.cluster_count, has_few_clusters, label)
+    squares = sampling.squares(len(study.table))
+    return Variance(kind == "robust", sampling.cluster_count, has_few_clusters, label, squares)

@@ -17,7 +17,9 @@ from jaxsurv._results.bias import analyses, gradient, tipping
 from jaxsurv._results.bias.results import BiasDraws, BiasGrid
 from jaxsurv._results.diagnostics import concordance, hypotheses, proportional, residuals
 from jaxsurv._results.model import FittedModel
+from jaxsurv._results.planning import ValidationPlan, plan_validation
 from jaxsurv._results.plots.fits import plot_fit
+from jaxsurv._results.quantile_groups import quantile_groups
 from jaxsurv._results.saving.fits import save_fit
 from jaxsurv._results.summary import Summary, summarize
 
@@ -152,6 +154,54 @@ class Fit(FittedModel):
             [3.0, 1.0, 2.0]
         """
         return concordance.concordance(self)
+
+    def quantile_groups(self, column: str, groups: int = 4, *, level: float = 0.95) -> pd.DataFrame:
+        """Hazard ratios by quantile group of a covariate's true values, against the lowest.
+
+        They follow from the fitted curve, so give the covariate a term that can bend if it may.
+
+        Args:
+            column: a continuous covariate that is in no interaction.
+            groups: how many: 4 for quartiles, 5 for quintiles.
+            level: of the intervals.
+
+        Returns:
+            A row for each group: its true values (`above`, `up_to` and their `mean`), the log
+            hazard ratio (`estimate` and `se`), and `hazard_ratio` with its `_lower` and `_upper`.
+
+        Example:
+            >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": 1, "x": [1, 3, 2, 0]})
+            >>> js.fit("Surv(t, died) ~ x", data).quantile_groups("x", 2)["mean"].tolist()
+            [0.5, 2.5]
+        """
+        with self._on_device():
+            return quantile_groups(self, column, groups, level)
+
+    def plan_validation(
+        self, n: int, strata: Any = None, *, term: str | None = None, seed: int = 0
+    ) -> ValidationPlan:
+        """Whom to validate, so that one coefficient has the least variance in a two-phase study.
+
+        On a fit by `Validated` it plans a later wave, and on any other the first.
+
+        Args:
+            n: how many more subjects to validate.
+            strata: columns of the data, within whose groups they are drawn at random. By default
+                they are those of the last wave, or else the recorded event.
+            term: the coefficient; by default the first of an error-prone column, or the first.
+            seed: of the draw.
+
+        Returns:
+            The `rows` to read, their `allocation`, and the expected `se` beside a `random_se`.
+
+        Example:
+            >>> data = pd.DataFrame({"t": range(12), "died": [1, 0] * 6, "x": [1, 0, 0] * 4})
+            >>> plan = js.fit("Surv(t, died) ~ x", data).plan_validation(6)
+            >>> len(plan.rows), plan.strata
+            (6, ('died',))
+        """
+        with self._on_device("planning"):
+            return plan_validation(self, n, strata, term, seed)
 
     @property
     def error_gradient(self) -> pd.DataFrame:

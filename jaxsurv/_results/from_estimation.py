@@ -34,7 +34,7 @@ def make_fit(
     without_variance = () if failure else _clear_rounding(cov, estimation, study.design.names)
     predictor = Predictor(
         study.design,
-        study.strata_labels,
+        source.study.strata_labels,
         estimation.coef,
         settings.relative_risk,
         estimation.baseline,

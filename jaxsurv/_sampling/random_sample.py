@@ -12,26 +12,11 @@ from scipy import sparse
 
 from jaxsurv import core
 from jaxsurv._data.messages import counted
-from jaxsurv._data.study import Study
-from jaxsurv._engine.sampling import SamplingDesign
-from jaxsurv._engine.settings import Settings, Variance
-from jaxsurv._runtime.padding import pad_with_zeros, padded_length
+from jaxsurv._engine.sampling import SamplingDesign, Squares
+from jaxsurv._engine.settings import Variance
 from jaxsurv.core._objective import PyTree
 
 _FEW_CLUSTERS = 10
-
-
-def sampling_of(study: Study, settings: Settings) -> SamplingDesign:
-    """As in R: whole weights are counts, and other weights or clusters call for a sandwich."""
-    weights, length = study.case_weights, padded_length(len(study.table))
-    are_ones = study.weights is None or bool((weights == 1).all())
-    is_plain = study.cluster is None and (are_ones or bool((weights == np.rint(weights)).all()))
-    return RandomSample(
-        jax.device_put(pad_with_zeros(weights, length)),
-        None if study.cluster is None else pad_with_zeros(study.cluster, length),
-        is_plain and settings.variance != "robust" and not are_ones,
-        is_plain,
-    )
 
 
 @jax.tree_util.register_dataclass
@@ -59,13 +44,18 @@ class RandomSample(SamplingDesign):
     def covariance(self, by_weight: Array) -> Array:
         return core.sandwich(by_weight, self.weights, self.clusters, counts=self.counts)
 
+    def squares(self, rows: int) -> list[Squares]:
+        unit = np.arange(rows) if self.clusters is None else self.clusters[:rows]
+        return [Squares(unit, np.ones(rows))]
+
     def variances_by_group(self, by_total: np.ndarray, group: np.ndarray) -> np.ndarray:
         weights, groups = np.asarray(self.weights)[: len(group)], by_total.shape[-1]
         if self.clusters is None:
             return by_total**2 @ np.bincount(group, weights ** (1 if self.counts else 2), groups)
         cells = self.clusters[: len(group)], group
         totals = sparse.csr_array((weights, cells), (self.cluster_count, groups))
-        return ((by_total @ (totals.T @ totals).toarray()) * by_total).sum(axis=-1)
+        by_cluster = totals @ by_total.reshape(-1, groups).T
+        return np.sum(by_cluster**2, axis=0).reshape(by_total.shape[:-1])
 
     def resample(
         self, estimate: Callable[[Array], PyTree], key: Array, replicates: int, batch_size: int

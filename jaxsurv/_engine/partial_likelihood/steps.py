@@ -41,7 +41,8 @@ def step_variances(
     """The uncertainty of `step_hazard`. `influences` are those of the coefficients."""
     partial_fit = _for_baseline(partial_fit, settings)
     events, model = partial_fit.events(), partial_fit.error_model
-    if partial_fit.variance == "model" and model is None:
+    is_sampled = partial_fit.sampling.has_second_phase
+    if partial_fit.variance == "model" and model is None and not is_sampled:
         padded, point = _padded(partial_fit)
         log_steps, slopes = jax.device_get(_steps_and_slopes(*point))
         weights, slots = partial_fit.study.case_weights[events.row], events.tie_groups()
@@ -54,7 +55,7 @@ def step_variances(
     at_knots = step_variance.from_influence(
         steps, partial_fit.params, model, sampling, of_coefficients, events
     )
-    if partial_fit.data.owner is not None:
+    if partial_fit.data.owner is not None or is_sampled:
         return at_knots
     most = step_variance.most_passes(len(sampling.weights))
     with np.errstate(all="ignore"):

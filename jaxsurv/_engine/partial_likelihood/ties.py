@@ -31,7 +31,7 @@ def prepare_ties(study: Study, settings: Settings) -> tuple[Study, Settings]:
     if ties in ("efron", "breslow") or not isinstance(study.outcome, Survival):
         return study, settings
     is_sampled = study.cluster is not None or settings.variance == "robust"
-    if (weights != np.rint(weights)).any() or (is_sampled and (weights != 1).any()):
+    if not study.has_whole_weights or (is_sampled and (weights != 1).any()):
         raise DataError(
             f"ties={ties!r} takes weights as counts, so they must be whole numbers, without "
             "cluster or variance='robust'. For sampling weights use 'efron' or 'breslow'."

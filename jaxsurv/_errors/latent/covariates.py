@@ -22,7 +22,7 @@ from jaxsurv._errors.mismeasured.description import Mismeasured
 from jaxsurv._errors.mismeasured.measurements import read_measurements
 from jaxsurv._exceptions import DataError
 from jaxsurv._outcomes.visits.outcome import Visits
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 
 
 def prepare_latent(

@@ -32,7 +32,7 @@ from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.memory import require_memory
 from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._objective import PyTree
 
 

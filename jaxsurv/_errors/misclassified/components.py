@@ -137,7 +137,7 @@ def read_component(error: Misclassified, given: Misclassified, study: Study) -> 
         )
 
     evidence, outside, table, inputs = rows, None, None, Inputs()
-    weights = study.case_weights
+    weights = study.case_weights if study.has_whole_weights else np.ones(len(group))
     if not is_inside:
         table, warnings = read_outside(error, levels, groups)
         evidence, weights, squares = table[:3]

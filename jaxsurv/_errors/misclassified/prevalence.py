@@ -5,21 +5,24 @@ differs with the other covariates. Estimating it adds to the variance, so it is 
 model.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jaxsurv import core
 from jaxsurv._data.study import Study
 from jaxsurv._engine.error_model import ErrorModel
+from jaxsurv._engine.estimation import DrawTruth
 from jaxsurv._errors.features import dummies, strata_features, uncorrelated
 from jaxsurv._errors.misclassified.classification import Classification
 from jaxsurv._errors.misclassified.mixing import Mixing
 from jaxsurv._exceptions import DataError
-from jaxsurv._runtime.padding import pad_with_first, padded_length
+from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
 from jaxsurv.core._objective import PyTree
 
 
@@ -79,6 +82,29 @@ def predictive_model(classification: Classification) -> ErrorModel:
     recorded = np.zeros(patterns, int)
     recorded[classification.pattern] = classification.recorded
     return classification.error_model(_stated_rows, recorded)
+
+
+def draw_levels(classification: Classification, study: Study) -> DrawTruth:
+    """The prevalence is fitted when the first draw is asked for."""
+    rows, levels = len(study.table), classification.levels
+
+    @cache
+    def cumulative() -> np.ndarray:
+        weights: PyTree = pad_with_zeros(study.case_weights, padded_length(rows))
+        if classification.is_predictive:
+            table = np.asarray(predictive_model(classification).evaluate(weights))
+            return table[classification.pattern].cumsum(axis=1)
+        context = read_context(classification, study)[0]
+        table = np.asarray(posterior_model(classification, context).evaluate(weights))
+        refuse_unfitted(table, classification)
+        return table[:rows].cumsum(axis=1)
+
+    def draw(random: np.random.Generator) -> dict[str, np.ndarray]:
+        level = (random.random((rows, 1)) > cumulative()[:, :-1]).sum(axis=1)
+        by_column = zip(levels.columns, zip(*levels.combinations, strict=True), strict=True)
+        return {name: pd.Series(values).to_numpy()[level] for name, values in by_column}
+
+    return draw
 
 
 def refuse_unfitted(table: PyTree, classification: Classification) -> None:

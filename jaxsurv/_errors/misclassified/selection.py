@@ -119,5 +119,4 @@ def _score_test(
 
 
 def _people(study: Study) -> np.ndarray:
-    weights = study.case_weights
-    return weights if (weights == np.rint(weights)).all() else np.ones_like(weights)
+    return study.case_weights if study.has_whole_weights else np.ones(len(study.table))

@@ -26,7 +26,7 @@ from jaxsurv._errors.mismeasured.regression import Predictors
 from jaxsurv._errors.mismeasured.sources import Sources
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.padding import LARGE, pad_with_first, padded_length, padded_width
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._objective import PyTree
 

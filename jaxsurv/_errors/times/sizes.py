@@ -17,7 +17,7 @@ from jaxsurv._engine.estimates import names_of, value_and_se
 from jaxsurv._engine.full_likelihood.baselines import at_quantiles
 from jaxsurv._engine.settings import Settings
 from jaxsurv._exceptions import DataError
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._uncertain_times import NORMAL_REACH
 
 _FEW_VALIDATED = 20

@@ -26,7 +26,7 @@ from jaxsurv._estimators.simex.baseline import SimexBaseline
 from jaxsurv._estimators.simex.extrapolation import Curve, fit_curve, fit_rational
 from jaxsurv._estimators.simex.method import Simex
 from jaxsurv._estimators.simex.refits import Refits, Simulation, refit
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 
 _MOST_FAILURES = 0.1  # share of the refits at one level
 _MATERIAL_GAP = 0.05  # share of a coefficient

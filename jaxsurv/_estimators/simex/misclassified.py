@@ -21,7 +21,7 @@ from jaxsurv._estimators.simex.fitting import read_method, simulate_and_extrapol
 from jaxsurv._estimators.simex.refits import Remeasured, Simulation
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.padding import pad_with_first
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._objective import PyTree
 
 _LOGARITHM_POINTS = 96

@@ -24,7 +24,7 @@ from jaxsurv._errors.times.description import TimeDescription
 from jaxsurv._errors.times.sizes import ErrorSizes
 from jaxsurv._estimators.time_likelihood import censoring, noise, working_models
 from jaxsurv._estimators.time_likelihood.checks import TimeChecks
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._uncertain_times import BerksonError, ClassicalError, RecordedTimes
 
 _NARROW = 0.1  # the mean sd of a narrow error, as a share of the early event times' range

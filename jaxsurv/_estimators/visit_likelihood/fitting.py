@@ -30,7 +30,7 @@ from jaxsurv._outcomes.visits.remarks import Remarks
 from jaxsurv._outcomes.visits.schedule import Schedule, make_schedule
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.padding import pad_with_first, padded_length
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._full_likelihood import ErrorParameters, Sample, Subjects
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._precision import standard_settings

@@ -35,7 +35,7 @@ from jaxsurv._estimators.weighted_km.method import WeightedKM
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.padding import pad_with_zeros
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core import _weighted_km as km
 from jaxsurv.core._objective import PyTree
 

@@ -31,7 +31,7 @@ from jaxsurv._estimators.weighted_risk_sets.baseline import WeightedFit
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.padding import pad_with_first, padded_length
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._objective import PyTree
 from jaxsurv_kernels import NormalTimes, UniformTimes, order_probabilities, rank_weights
 from jaxsurv_kernels._dense import failures_in_order

@@ -6,7 +6,7 @@ import pandas as pd
 from jaxsurv._data.outcomes import Survival
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.model import FittedModel
-from jaxsurv._sampling.random_sample import sampling_of
+from jaxsurv._sampling.designs import sampling_of
 
 
 def concordance(fit: FittedModel) -> pd.Series:
@@ -20,7 +20,6 @@ def concordance(fit: FittedModel) -> pd.Series:
     offset = np.zeros(len(weights)) if study.offset is None else study.offset
     with fit._on_device("concordance"):
         risks = fit._predictor.log_risk(study.matrix, offset)
-        are_counts = sampling_of(study, settings).counts
     if not np.isfinite(risks).all():
         raise DataError("The fitted relative risk is not positive at some recorded covariates.")
     ranks = _ranks(risks)
@@ -41,11 +40,10 @@ def concordance(fit: FittedModel) -> pd.Series:
         raise DataError("No event has a survivor to be compared with, so there is no concordance.")
     value = (concordant + tied / 2) / pairs.sum()
     influence = (np.array([1, 0.5, 0]) - value) @ (as_event + as_survivor) / pairs.sum()
-    if study.cluster is None:
-        variance = weights ** (1 if are_counts else 2) @ influence**2
-    else:
-        variance = np.sum(np.bincount(study.cluster, weights * influence) ** 2)
-    result = {"concordance": value, "se": np.sqrt(variance)}
+    with fit._on_device("concordance"):
+        sampling = sampling_of(study, settings)
+        variance = sampling.variances_by_group(influence, np.arange(len(influence)))
+    result = {"concordance": value, "se": float(np.sqrt(variance))}
     return pd.Series(result | {"concordant": concordant, "discordant": discordant, "tied": tied})
 
 

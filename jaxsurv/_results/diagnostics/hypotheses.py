@@ -78,7 +78,8 @@ def _against_likelihood_ratio(method: str, solved: Solved) -> list[str]:
     obstacles = {
         f"the method {method!r}, which has no likelihood": not solved.problem.is_likelihood,
         "sampling weights (some are not whole numbers)": (weights != np.rint(weights)).any(),
-        "clusters": not sampling.has_independent_rows,
+        "clusters": sampling.clusters is not None,
+        "two phases of sampling": sampling.has_second_phase,
         "an error that is estimated": model is not None and model.is_estimated,
     }
     present = [name for name, holds in obstacles.items() if holds]

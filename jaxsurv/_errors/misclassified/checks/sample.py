@@ -155,7 +155,7 @@ class Sample:
         self.rows, scales = _thinned(classification, study)
         self.first_row, weights = classification.first_row, study.case_weights[self.rows]
         are_counts = study.cluster is None and settings.variance != "robust"
-        are_counts &= bool((weights == np.rint(weights)).all())
+        are_counts &= study.has_whole_weights
         squares = scales * (weights if are_counts else weights**2)
         squares += scales * (scales - 1) * weights**2
         if len(self.rows) < len(study.table):

@@ -1,0 +1,1 @@
+"""Columns that were read again, without error, for a sample of the cohort."""

@@ -1,0 +1,1 @@
+"""Two-phase studies: the validated rows, weighted to stand for the cohort."""
