@@ -13,10 +13,12 @@ from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.estimator import Estimator, Support
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.latent.covariates import prepare_latent, read_latent
+from jaxsurv._errors.latent.draws import draw_values
 from jaxsurv._errors.misclassified.checks.checker import rate_checker
 from jaxsurv._errors.misclassified.classification import classify, refuse_varying_by_outcome
 from jaxsurv._errors.misclassified.prevalence import draw_levels
 from jaxsurv._errors.misclassified.report import with_rates
+from jaxsurv._errors.mismeasured.checks.assumptions import MODEL_THE_TRUTH
 from jaxsurv._errors.mismeasured.conditional import condition
 from jaxsurv._errors.mismeasured.measurements import read_measurements
 from jaxsurv._errors.mismeasured.report import error_table, variance_check
@@ -80,7 +82,10 @@ class ForMismeasured(BuiltIn):
         conditional, warnings = condition(measurements, study, self.calibrates_on_validated)
         estimation = self.fit(conditional, study, settings)
         table, calibration = error_table(measurements, conditional.moments), conditional.calibration
+        is_normal = self.name in MODEL_THE_TRUTH and not measurements.is_flexible
         return estimation.adding(
+            notes=measurements.notes,
+            draw_truth=draw_values(measurements, conditional.normals, is_normal=is_normal),
             warnings=warnings,
             tables={"Measurement error": table},
             details={"measurement_error": table.set_index("column")},

@@ -20,6 +20,7 @@ from jaxsurv._errors.mismeasured.description import (
     CLASSICAL,
     FLEXIBLE,
     FLEXIBLE_BY_OUTCOME,
+    ONE_REFERENCE,
 )
 from jaxsurv._errors.times.description import TIME_ERROR
 from jaxsurv._errors.validated.description import VALIDATED
@@ -109,7 +110,7 @@ ESTIMATORS: tuple[BuiltIn, ...] = (
     ForMismeasured(
         "calibration",
         fit_conditional,
-        Support((CLASSICAL, FLEXIBLE, BERKSON), ties=_WITH_MARGINAL),
+        Support((CLASSICAL, FLEXIBLE, ONE_REFERENCE, BERKSON), ties=_WITH_MARGINAL),
         True,
     ),
     ForMismeasured(

@@ -22,9 +22,9 @@ def quantile_groups(fit: FittedModel, column: Any, groups: Any, level: float) ->
     study = source.study
     _refuse_unsupported(fit, study, column, groups)
     values, weights = study.table[column].to_numpy(float), study.case_weights
-    if fit.naive is not fit and estimation.rows is None:
-        if any(column in error._names and not error._is_exact for error in source.errors):
-            values, weights = _true_values(fit, column, weights)
+    is_uncertain = any(column in error._names and not error._is_exact for error in source.errors)
+    if is_uncertain and fit.naive is not fit and estimation.rows is None:
+        values, weights = _true_values(fit, column, weights)
     order = np.argsort(values)
     shares = np.cumsum(weights[order]) / weights.sum()
     cuts = values[order][np.searchsorted(shares, np.arange(1, groups) / groups - 1e-12)]

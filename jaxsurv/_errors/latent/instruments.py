@@ -151,4 +151,18 @@ class ValidatedInstrument:
         return slopes.reshape(self.predictors, -1), covariance_of(rest, self.columns)
 
 
-Instrument = StatedInstrument | PooledInstrument | ValidatedInstrument
+@dataclass(frozen=True)
+class LinearInstrument:
+    """A row is `(columns, origin)`, and the error parameters are a `Linear` source's fit."""
+
+    size: int = 0
+
+    def __call__(self, params: Array, error: PyTree, row: PyTree) -> Measured:
+        normals = Normals(row[0] @ error[0] - row[1], error[1])
+        return Measured(normals, 0.0, normals)
+
+    def outside(self, params: Array, error: PyTree) -> float:
+        return 0.0
+
+
+Instrument = StatedInstrument | PooledInstrument | ValidatedInstrument | LinearInstrument

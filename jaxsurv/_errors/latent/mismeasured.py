@@ -11,17 +11,17 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv._data.messages import listing
-from jaxsurv._engine.checks import Checker
 from jaxsurv._engine.covariates import (
     Covariates,
     LatentCovariate,
 )
-from jaxsurv._engine.error_model import Feasibility, join_models
+from jaxsurv._engine.error_model import join_models
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.features import strata_features, uncorrelated
 from jaxsurv._errors.latent import sources
 from jaxsurv._errors.latent.designs import Designs
+from jaxsurv._errors.latent.draws import draw_values
 from jaxsurv._errors.latent.flexible.checks import check_predictions
 from jaxsurv._errors.latent.flexible.fitting import FittedMixture
 from jaxsurv._errors.latent.instruments import parameters_of
@@ -61,7 +61,10 @@ def latent_values(
         Designs.of(measurements, classification),
         np.asarray(measurements.sampling.weights),
     )
-    known = np.stack([other_covariates(part.study, names) for part in designs.by_level], axis=1)
+    known = np.stack(
+        [other_covariates(part.study, names, measurements.predictors) for part in designs.by_level],
+        axis=1,
+    )
     warnings = [message for reading in measurements.readings for message in reading.warnings]
     levels = None
     if classification is not None:
@@ -85,7 +88,11 @@ def latent_values(
         warnings += remarks
     remedies = Remedies(measurements, "likelihood", settings)
     checker = partial(check_assumptions, remedies, given, moments)
-    common = partial(_with_error, levels, warnings, feasibility, checker)
+    draw = draw_values(measurements, given, is_normal=not remedies.is_flexible)
+    found = {"warnings": warnings, "feasibility": feasibility, "draw_truth": draw}
+    common = partial(
+        _with_error, levels, found | {"notes": measurements.notes, "checkers": [checker]}
+    )
     if predictors is not None and remedies.is_flexible:
         features = predictors[: len(known), :, 1:]
         mixture = FittedMixture.of(measurements, features[np.arange(len(known)), recorded], True)
@@ -175,21 +182,17 @@ def _on_grids(
 
 def _with_error(
     levels: LatentCovariate | None,
-    warnings: list[str],
-    feasibility: list[Feasibility],
-    checker: Checker,
+    found: dict[str, Any],
     table: pd.DataFrame,
     notes: list[str],
     estimation: Estimation,
 ) -> Estimation:
-    return (levels.report(estimation) if levels else estimation).adding(
+    estimation = levels.report(estimation) if levels else estimation
+    return estimation.adding(**found).adding(
         notes=notes,
-        warnings=warnings,
         tables={"Measurement error": table},
         details={"measurement_error": table.set_index("column")},
-        feasibility=feasibility,
         is_tailored=True,
-        checkers=[checker],
     )
 
 

@@ -11,6 +11,7 @@ from jaxsurv._data.messages import listing
 from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._errors.latent.instruments import (
     Instrument,
+    LinearInstrument,
     PooledInstrument,
     PooledRow,
     StatedInstrument,
@@ -19,7 +20,7 @@ from jaxsurv._errors.latent.instruments import (
 )
 from jaxsurv._errors.mismeasured.description import Mismeasured
 from jaxsurv._errors.mismeasured.reading import Reading
-from jaxsurv._errors.mismeasured.sources import Pooled, Stated, Unbiased, Validated
+from jaxsurv._errors.mismeasured.sources import Linear, Pooled, Stated, Unbiased, Validated
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.padding import pad_with_first
 from jaxsurv.core._objective import PyTree
@@ -39,6 +40,11 @@ def prepare(
 ) -> Prepared:
     """`origin` (k,) is that of this description's columns, and `weights` are padded."""
     source = reading.source
+    if isinstance(source, Linear):
+        rows = source.columns, np.tile(origin, (len(weights), 1))
+        fit = jax.tree_util.Partial(type(source.fit).__call__, source.fit)
+        model = ErrorModel(fit, reading.inputs, reading.reads_cohort)
+        return Prepared(LinearInstrument(), np.zeros(0), rows, model)
     if isinstance(source, Validated):
         return _validated(error, reading, source, origin, weights)
     if isinstance(source.size, Pooled):

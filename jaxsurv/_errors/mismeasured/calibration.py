@@ -17,7 +17,13 @@ from jax import Array, lax
 from jaxsurv._data.study import Study
 from jaxsurv._errors.mismeasured.measurements import Measurements
 from jaxsurv._errors.mismeasured.periods import MOST_PERIODS, Episodes
-from jaxsurv._errors.mismeasured.regression import KEEP_SQUARES, Groups, Predictors, regress
+from jaxsurv._errors.mismeasured.regression import (
+    KEEP_SQUARES,
+    Groups,
+    Predictors,
+    regress,
+    share_left,
+)
 from jaxsurv._errors.mismeasured.sources import static
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
@@ -133,10 +139,7 @@ def prepare_calibration(
     weights = study.case_weights[episodes.owner] * share
     # A count stands for that many subjects; a sampling weight, for one.
     squares = weights * (share if measurements.sampling.counts else weights)
-    sizes = np.bincount(group, weights)
-    lost = np.bincount(episodes.period, squares / np.where(sizes > 0, sizes, 1.0)[group], periods)
-    totals = np.bincount(episodes.period, weights, periods)
-    freedom = 1 - lost / np.where(totals > 0, totals, 1.0)
+    freedom = share_left(weights, squares, episodes.period, periods, group)
     subjects = weights if measurements.sampling.counts else share
     effective = np.bincount(episodes.period, subjects, periods) * freedom
 
@@ -150,7 +153,7 @@ def prepare_calibration(
         measurements.others.columns,
         np.where(freedom > 1e-9, freedom, 1.0),
         np.arange(periods),
-        padded_length(len(sizes), smallest=32),
+        padded_length(int(group.max()) + 1, smallest=32),
         measurements.others.basis,
     )
     return calibration, effective

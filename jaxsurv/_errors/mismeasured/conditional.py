@@ -62,11 +62,7 @@ def condition(
     measurements: Measurements, study: Study, prefer_validated: bool
 ) -> tuple[Conditional, list[str]]:
     """The calibration for all of follow-up, and every warning about the error."""
-    warnings = [
-        message
-        for reading in measurements.readings
-        for message in reading.warnings + reading.chosen_by_outcome
-    ]
+    warnings = [message for reading in measurements.readings for message in reading.warnings]
     sample = measurements.subjects > 0
     if measurements.is_berkson:
         episodes = whole_rows(study, sample)

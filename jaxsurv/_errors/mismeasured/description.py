@@ -2,25 +2,30 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from jaxsurv._engine.descriptions import StatedArgument, as_names
 from jaxsurv._errors.covariate_description import CovariateDescription
-from jaxsurv._errors.mismeasured.stated import StatedError, read_stated
+from jaxsurv._errors.mismeasured.stated import Figures, StatedError, read_figures, read_stated
 
 CLASSICAL = "classical error in a continuous covariate"
 FLEXIBLE = "classical error with a flexible distribution of the true values"
 FLEXIBLE_BY_OUTCOME = "a flexible model of classical error that depends on the outcome"
+ONE_REFERENCE = "a continuous covariate with one reference reading"
 BERKSON = "Berkson error in a continuous covariate"
+
+_PUBLISHED = ("reliability", "calibration_slope")
+_STATED, _ESTIMATED = ("sd", "cov", *_PUBLISHED), ("replicates", "truth", "reference")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Mismeasured(CovariateDescription):
     """A continuous covariate whose recorded value has normal error.
 
-    State the error (`sd` or `cov`), or have it estimated (`replicates` or `truth`).
+    State the error (`sd`, `cov`, `reliability` or `calibration_slope`), or have it estimated
+    (`replicates`, `reference` or `truth`).
 
     Args:
         column: its name, or several names.
@@ -31,8 +36,17 @@ class Mismeasured(CovariateDescription):
         replicates: columns of further measurements by the same method, missing where there is
             none. For several columns, a list or a dictionary with the replicates of each.
         truth: the column of true values, missing where a row was not validated; one for each
-            error-prone column.
-        validation: a table or path. If given, `truth` or `replicates` are its columns.
+            error-prone column. They must be free of error: a biomarker is a `reference`.
+        reference: columns of unbiased but noisy readings, laid out as `replicates`. Their errors
+            are independent of each other and of the recorded value's, which may be biased.
+        reliability: the true values' share of the recorded variance: a number or an `Estimate`.
+        calibration_slope: that of the truth on the recorded value, given in the same way.
+        adjusted: whether that reliability or slope is given the model's other covariates. By
+            default it is marginal, and is converted.
+        predictors: columns that help to predict the true value and are not in the hazard.
+        validation: a table or path. If given, `truth`, `replicates` or `reference` are its columns.
+        sampling: how the cohort's rows were chosen for those: "random", or by their "outcome". By
+            default the data decide.
         berkson: whether the true value scatters around the recorded one, as with an assigned
             dose. By default the error is classical: the recorded value scatters around the truth.
         relative: whether the error is proportional to the value, so that `sd=0.3` means 30%.
@@ -61,15 +75,21 @@ class Mismeasured(CovariateDescription):
     flexible: bool = False
     heteroscedastic: bool = False
     differential: bool = False
+    reference: Any = None
+    reliability: Any = None
+    calibration_slope: Any = None
+    adjusted: bool = False
+    predictors: str | Sequence[str] | None = None
+    sampling: Literal["random", "outcome"] | None = None
 
     def __post_init__(self) -> None:
         columns, truth = self._names, as_names(self.truth)
-        sources = ("sd", "cov", "replicates", "truth")
-        given = [name for name in sources if getattr(self, name) is not None]
+        given = [name for name in (*_STATED, *_ESTIMATED) if getattr(self, name) is not None]
         self._refuse(
             {
                 "needs the name of a column": not columns,
-                "needs the size of its error: give sd, cov, replicates or truth": not given,
+                "needs the size of its error: give sd, cov, replicates or truth; or reference, "
+                "reliability or calibration_slope": not given,
                 f"has its error twice, as {' and '.join(given)}; give one": len(given) > 1,
                 "takes True or False for berkson and relative": not _are_flags(
                     self.berkson, self.relative
@@ -77,8 +97,8 @@ class Mismeasured(CovariateDescription):
                 "takes True or False for flexible, heteroscedastic and differential": (
                     not _are_flags(self.flexible, self.heteroscedastic, self.differential)
                 ),
-                "takes validation only with truth or replicates, which name its columns": (
-                    self.validation is not None and given in (["sd"], ["cov"])
+                "takes validation only with truth or replicates or reference, its columns": (
+                    self.validation is not None and not set(given) & set(_ESTIMATED)
                 ),
                 "needs one truth column for each column": (
                     self.truth is not None and len(truth) != len(columns)
@@ -86,6 +106,30 @@ class Mismeasured(CovariateDescription):
                 "cannot learn Berkson error from replicates, which repeat a measurement of one "
                 "true value. Give sd, cov or truth": (
                     self.replicates is not None and bool(self.berkson)
+                ),
+            }
+        )
+        is_published = given[0] in _PUBLISHED
+        self._refuse(
+            {
+                "takes adjusted=True or False, and only with reliability or calibration_slope": (
+                    not _are_flags(self.adjusted) or (self.adjusted and not is_published)
+                ),
+                "takes sampling='random' or 'outcome', and only for readings in the cohort": (
+                    self.sampling not in (None, "random", "outcome")
+                    or (
+                        bool(self.sampling) and (given[0] in _STATED or self.validation is not None)
+                    )
+                ),
+                f"takes {given[0]} for classical error on the scale of the column: leave out "
+                "berkson and relative, and take logarithms first if need be": (
+                    (is_published or given == ["reference"]) and (self.berkson or self.relative)
+                ),
+                "takes no predictors with berkson, whose truth depends on the dose alone": (
+                    self.berkson and bool(self.predictors)
+                ),
+                "needs two reference readings to show the shape of the true values": (
+                    self.flexible and self._has_one_reference
                 ),
             }
         )
@@ -102,14 +146,17 @@ class Mismeasured(CovariateDescription):
             }
         )
         names = [*columns, *truth, *(name for occasion in self._occasions for name in occasion)]
+        names += as_names(self.predictors)
         twice = len(set(names)) < len(names)
-        self._refuse({"names a column twice among column, truth and replicates": twice})
+        among = "column, truth, replicates, reference and predictors"
+        self._refuse({f"names a column twice among {among}": twice})
         self._stated()
+        self._published  # noqa: B018  (reading it checks it)
 
     @property
     def _occasions(self) -> list[tuple[str, ...]]:
         """For each further measurement, its column for each error-prone column."""
-        given, columns = self.replicates, self._names
+        given, columns = self.reference if self.replicates is None else self.replicates, self._names
         if given is None:
             return []
         if isinstance(given, Mapping):
@@ -122,12 +169,36 @@ class Mismeasured(CovariateDescription):
         uneven = (
             len(by_column) != len(columns) or len(set(map(len, by_column))) > 1 or not by_column[0]
         )
-        self._refuse({"needs the same number of replicates, one or more, for each column": uneven})
+        what = "replicates" if self.reference is None else "references"
+        self._refuse({f"needs the same number of {what}, one or more, for each column": uneven})
         return list(zip(*by_column, strict=True))
 
     @property
     def _is_estimated_in_cohort(self) -> bool:
-        return self.validation is None and self.sd is None and self.cov is None
+        return self.validation is None and not (self.replicates is None and self.truth is None)
+
+    @property
+    def _further(self) -> str:
+        """What its further readings are, in a sentence."""
+        return (
+            "the true value"
+            if self.truth
+            else "replicates"
+            if self.reference is None
+            else "a reference"
+        )
+
+    @property
+    def _has_one_reference(self) -> bool:
+        return self.reference is not None and len(self._occasions) == 1
+
+    @property
+    def _published(self) -> tuple[str, Figures] | None:
+        """What the published figure is called, and its values."""
+        for name in _PUBLISHED:
+            if (given := getattr(self, name)) is not None:
+                return name.replace("_", " "), read_figures(self._names, name, given)
+        return None
 
     @property
     def _is_flexible(self) -> bool:
@@ -145,7 +216,11 @@ class Mismeasured(CovariateDescription):
             *(name for occasion in self._occasions for name in occasion),
         )
         return (
-            (*self._names, *(() if stated is None else stated.columns.values())),
+            (
+                *self._names,
+                *(stated.columns.values() if stated else ()),
+                *as_names(self.predictors),
+            ),
             further if self.validation is None else (),
         )
 
@@ -153,6 +228,8 @@ class Mismeasured(CovariateDescription):
     def _kind(self) -> str:
         if self.berkson:
             return BERKSON
+        if self._has_one_reference:
+            return ONE_REFERENCE
         if not self._is_flexible:
             return CLASSICAL
         # Fitted to the readings alone, a mixture would take the effect for a shift by outcome.
@@ -160,6 +237,8 @@ class Mismeasured(CovariateDescription):
 
     @property
     def _is_exact(self) -> bool:
+        if (published := self._published) is not None:
+            return bool((published[1].values == 1).all() and not published[1].slopes.any())
         stated = self._stated()
         return bool(stated and not (stated.values.any() or stated.slopes.any() or stated.columns))
 
@@ -167,6 +246,8 @@ class Mismeasured(CovariateDescription):
         return {
             "cov": StatedArgument(self.cov, "covariance"),
             "sd": StatedArgument(self.sd, "sd", 0),
+            "reliability": StatedArgument(self.reliability, "rate", 1),
+            "calibration_slope": StatedArgument(self.calibration_slope, "size", 1),
         }
 
 

@@ -34,11 +34,15 @@ class Evidence:
         subjects: (m,) how many subjects each of those stands for; zero for the others.
     """
 
-    index: pd.Index
+    table: pd.DataFrame
     where: str
     readings: np.ndarray
     informs: np.ndarray
     subjects: np.ndarray
+
+    @property
+    def index(self) -> pd.Index:
+        return self.table.index
 
     @property
     def used(self) -> np.ndarray:
@@ -55,14 +59,17 @@ def occasions_of(error: Mismeasured) -> list[tuple[str, ...]]:
 
 
 def read_evidence(
-    error: Mismeasured, study: Study, subjects: np.ndarray, others: int
+    error: Mismeasured, study: Study, subjects: np.ndarray, others: int, shared: Sequence[str] = ()
 ) -> tuple[Evidence, tuple[str, ...]]:
+    """A regression on it has so many `others`; a validation table gives its `shared` columns."""
     table, where, warnings = study.table, "", tuple[str, ...]()
     if error.validation is not None:
         where = IN_VALIDATION
         names = [name for occasion in occasions_of(error) for name in occasion]
         required = names if error.truth else error._names
-        table, kept, warnings = read_validation(error.validation, names, required)
+        table, kept, warnings = read_validation(
+            error.validation, [*names, *shared], [*required, *shared]
+        )
         table, subjects = table[kept], np.ones(int(kept.sum()))
     readings = np.stack(
         [read_numbers(error, table, occasion, where) for occasion in occasions_of(error)], axis=1
@@ -77,10 +84,10 @@ def read_evidence(
     )
     informs = ~np.isnan(readings[:, 1:, 0]).all(axis=1)
     subjects = subjects * ~is_zero.any(axis=(1, 2))
-    evidence = Evidence(table.index, where, readings, informs, subjects * informs)
+    evidence = Evidence(table, where, readings, informs, subjects * informs)
 
     size, count = len(error._names), evidence.subjects.sum()
-    fitted = 1 + size + others if error.truth and not error.berkson else 0
+    fitted = 1 + size + others if error.replicates is None and not error.berkson else 0
     verb = "has" if count == 1 else "have"
     how_many = f"{counted(count, 'row')}{where} {verb} {further_readings(error)}"
     if evidence.used.sum() <= fitted + size:
@@ -93,7 +100,7 @@ def read_evidence(
 
 
 def further_readings(error: Mismeasured) -> str:
-    return f"{'the true value' if error.truth else 'replicates'} of {listing(error._names)}"
+    return f"{error._further} of {listing(error._names)}"
 
 
 def without_zeros(error: Mismeasured, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
+from jaxsurv._errors.features import column_features
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.memory import require_memory
 from jaxsurv.core._normal_risks import Normals
@@ -94,10 +95,12 @@ class TrueDesign:
         return np.concatenate(blocks).reshape(length, count, -1)
 
 
-def other_covariates(study: Study, names: Sequence[str]) -> np.ndarray:
-    """(n, r) columns that span what the model knows of a row, apart from `names`."""
+def other_covariates(study: Study, names: Sequence[str], predictors: Sequence[str]) -> np.ndarray:
+    """(n, r) columns that span `predictors`, and what the model knows of a row but for `names`."""
     known = np.delete(study.matrix, study.design.columns_reading(names), axis=1)
-    return np.hstack([known, *beyond_design(study, names)])
+    return np.hstack(
+        [known, *beyond_design(study, names), column_features(study.table[list(predictors)])]
+    )
 
 
 def beyond_design(study: Study, names: Sequence[str]) -> list[np.ndarray]:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from jaxsurv._data.study import Study
 from jaxsurv._data.subjects import first_rows
 from jaxsurv._data.tables import group_codes
 from jaxsurv._engine.covariates import check_error_prone
+from jaxsurv._engine.descriptions import as_names
 from jaxsurv._engine.error_model import ErrorModel, Inputs
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._engine.settings import Settings
@@ -21,8 +23,8 @@ from jaxsurv._errors.features import uncorrelated, whitening
 from jaxsurv._errors.mismeasured.description import Mismeasured
 from jaxsurv._errors.mismeasured.evidence import is_logged
 from jaxsurv._errors.mismeasured.expansion import Scale, TrueDesign, beyond_design, other_covariates
-from jaxsurv._errors.mismeasured.reading import Reading, read_description
-from jaxsurv._errors.mismeasured.regression import Predictors
+from jaxsurv._errors.mismeasured.reading import Reading, Rows, read_description
+from jaxsurv._errors.mismeasured.regression import Predictors, share_left
 from jaxsurv._errors.mismeasured.sources import Sources
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.padding import LARGE, pad_with_first, padded_length, padded_width
@@ -56,6 +58,16 @@ class Measurements:
     @property
     def names(self) -> tuple[str, ...]:
         return self.design.scale.names
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        return _predictors_of(self.errors)
+
+    @property
+    def notes(self) -> list[str]:
+        notes = [note for reading in self.readings for note in reading.notes]
+        helpers = f"The true {listing(self.names)}: also predicted by {listing(self.predictors)}."
+        return notes + [helpers] * bool(self.predictors)
 
     @property
     def is_berkson(self) -> bool:
@@ -113,6 +125,19 @@ def read_measurements(
             "Berkson and classical errors cannot be corrected together. Give berkson=True for all "
             "of the columns or for none."
         )
+    if len(errors) > 1 and any(error._has_one_reference for error in errors):
+        raise DataError(
+            "With one reference reading, columns must be calibrated together: write "
+            "Mismeasured([a, b], reference=[a_reference, b_reference]). To mix kinds of error, "
+            "take two reference readings."
+        )
+    predictors = _predictors_of(errors)
+    for name in predictors:
+        if name in (*study.formula.outcome_columns, *study.formula.right_columns):
+            raise DataError(
+                f"The predictor {name!r} is in the formula. The calibration uses the covariates "
+                "anyway, and must not use the outcome. Leave it out of predictors."
+            )
     for name in names:
         check_error_prone(study, name)
         _refuse_categories(study, name)
@@ -122,16 +147,32 @@ def read_measurements(
     subjects = (first_row == np.arange(len(first_row))) * (
         study.case_weights if sampling.counts else 1.0
     )
-    others, as_measured = _other_features(study, names, first_row)
+    others, as_measured = _other_features(study, names, predictors, first_row)
     event = np.bincount(first_row, study.survival.event, len(first_row)) > 0
-    features = np.empty((len(event), 0))
-    if any(error.truth for error in errors):
-        columns, basis = as_measured.columns[: len(event)], as_measured.basis
-        features = (columns - columns.mean(axis=0)) @ basis
+    strata = np.zeros(len(event), int) if study.strata is None else study.strata[first_row]
+    weights = study.case_weights * (subjects > 0)
+    squares = weights if sampling.counts else weights**2
+    freedom = partial(share_left, weights, squares, np.zeros(len(event), int), 1)
+    rows = Rows(
+        study,
+        subjects,
+        event,
+        strata,
+        lambda groups: freedom(groups)[0],
+        names,
+        settings.method_name,
+    )
 
     def read(error: Mismeasured) -> Reading:
-        shifts = [outcome_features(study, first_row)] if error.differential and error.truth else []
-        return read_description(error, study, np.hstack([features, *shifts]), subjects, event)
+        features = [np.empty((len(event), 0))]
+        if error.adjusted:
+            features = [uncorrelated(other_covariates(study, names, ())[first_row])]
+        elif error.truth or error.reference is not None:
+            columns, basis = as_measured.columns[: len(event)], as_measured.basis
+            features = [(columns - columns.mean(axis=0)) @ basis]
+        if error.differential and error.truth:
+            features.append(outcome_features(study, first_row))
+        return read_description(error, rows, np.hstack(features))
 
     readings = tuple(map(read, errors))
     others = _widened(others if settings.method == "risk-set-calibration" else as_measured)
@@ -148,9 +189,19 @@ def read_measurements(
     )
     normals = jax.device_get(model.evaluate(sampling.weights))
     design = TrueDesign.of(study, scale, recorded - scale.origin, normals)
+    if design.polynomial is None and errors[0]._has_one_reference:
+        raise DataError(
+            f"With one reference reading the terms in {listing(names)} must be linear or "
+            "quadratic, since the spread of the true values is unknown. Transform both columns "
+            "first, or take a second reference reading."
+        )
     return Measurements(
         tuple(errors), readings, design, others, first_row, subjects, sampling, model, normals
     )
+
+
+def _predictors_of(errors: Sequence[Mismeasured]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for error in errors for name in as_names(error.predictors)))
 
 
 def outcome_features(study: Study, first_row: np.ndarray) -> np.ndarray:
@@ -164,7 +215,7 @@ def outcome_features(study: Study, first_row: np.ndarray) -> np.ndarray:
 
 
 def _other_features(
-    study: Study, names: Sequence[str], first_row: np.ndarray
+    study: Study, names: Sequence[str], predictors: Sequence[str], first_row: np.ndarray
 ) -> tuple[Predictors, Predictors]:
     """The other covariates as features: for a model of all rows, and for one of the first rows.
 
@@ -173,11 +224,12 @@ def _other_features(
     """
     rows, design = len(first_row), study.padded_matrix
     are_first = (first_row == np.arange(rows)).all()
-    if are_first and rows > LARGE and design is not None and not beyond_design(study, names):
+    is_large = rows > LARGE and not predictors
+    if are_first and is_large and design is not None and not beyond_design(study, names):
         # A large design is not copied; its error-prone columns get no part in the basis.
         basis = whitening(study.matrix, study.design.columns_reading(names))[1]
         return (Predictors(design, basis),) * 2
-    columns = other_covariates(study, names)
+    columns = other_covariates(study, names, predictors)
     at_first = _predictors(columns[first_row])
     current = at_first if are_first or study.owner is not None else _predictors(columns)
     return current, at_first if at_first.basis.shape[1] < current.basis.shape[1] else current

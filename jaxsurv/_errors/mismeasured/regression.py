@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
@@ -79,6 +80,19 @@ def regress(values: Array, predictors: Predictors, weights: Array, groups: Group
     weighted = weights[:, None] * residuals
     slopes += solve(_only_derivative((weighted.T @ columns @ basis).T))
     return Regression(slopes, squares[:size, :size], residuals.T @ weighted)
+
+
+def share_left(
+    weights: np.ndarray, squares: np.ndarray, period: np.ndarray, periods: int, group: np.ndarray
+) -> np.ndarray:
+    """(periods,) the expected share of a sum of squares that fitting the groups' means leaves.
+
+    `squares` are what each row adds to the variance of a weighted sum.
+    """
+    sizes = np.bincount(group, weights)
+    lost = np.bincount(period, squares / np.where(sizes > 0, sizes, 1.0)[group], periods)
+    totals = np.bincount(period, weights, periods)
+    return 1 - lost / np.where(totals > 0, totals, 1.0)
 
 
 def _squares(values: Array, predictors: Predictors, weights: Array, groups: Groups) -> Array:

@@ -7,7 +7,7 @@ from jaxsurv._data.messages import listing
 from jaxsurv._engine.error_model import Feasibility
 from jaxsurv._errors.mismeasured.calibration import Calibration, Moments, calibrate, smallest_share
 from jaxsurv._errors.mismeasured.measurements import Measurements
-from jaxsurv._errors.mismeasured.sources import Unbiased
+from jaxsurv._errors.mismeasured.sources import Unbiased, Validated
 from jaxsurv._exceptions import DataError
 from jaxsurv.core._precision import standard_settings
 
@@ -92,8 +92,11 @@ def error_table(measurements: Measurements, moments: Moments | None) -> pd.DataF
     for error, reading in zip(measurements.errors, measurements.readings, strict=True):
         source = reading.source
         for position, name in enumerate(error._names):
-            scale = source.scale[:, position] if isinstance(source, Unbiased) else ~source.is_exact
-            squares = scale[:rows] ** 2.0
+            squares = np.ones(rows)
+            if isinstance(source, Unbiased):
+                squares = source.scale[:rows, position] ** 2
+            elif isinstance(source, Validated):
+                squares = 1.0 * ~source.is_exact[:rows]
             counts = weights * (squares > 0)
             variance = counts @ (next(variance_columns) / np.where(squares > 0, squares, 1.0))
             variance = variance / counts.sum() if counts.any() else 0.0
@@ -105,4 +108,6 @@ def error_table(measurements: Measurements, moments: Moments | None) -> pd.DataF
     if moments is not None:
         truth = np.diag(moments.residual[0] - moments.error[0])
         table.insert(3, "reliability", truth / (truth + weights @ variances / weights.sum()))
+    if measurements.errors[0]._has_one_reference:  # which shows neither
+        table[["sd", "reliability"]] = np.nan
     return table

@@ -6,13 +6,15 @@ differentiates these functions to carry an estimated error into the standard err
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsurv._errors.mismeasured.regression import Groups, Predictors, regress
+from jaxsurv._runtime.padding import pad_with_first, padded_length
 from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._objective import PyTree
 
@@ -26,8 +28,8 @@ class Sample(NamedTuple):
     """The m rows from which an error is estimated.
 
     Attributes:
-        used: (m,) zero for padding, for rows with nothing to tell, and for rows that continue
-            another.
+        used: (m,) each row's weight, besides its case weight. It is zero for padding, for rows
+            with nothing to tell, and for rows that continue another.
         size: the number of subjects, for degrees of freedom.
         values: each source says what it keeps here.
     """
@@ -134,6 +136,30 @@ class Validated:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Linear:
+    """A linear function of each row's `columns` is unbiased, with one error for all rows.
+
+    Attributes:
+        fit: a pytree from the weights and the inputs to the slopes and the error's covariance.
+    """
+
+    columns: PyTree
+    fit: PyTree
+
+    @classmethod
+    def of(cls, columns: np.ndarray, fit: PyTree) -> Self:
+        """A column of ones is put first."""
+        columns = np.column_stack([np.ones(len(columns)), columns])
+        return cls(pad_with_first(columns, padded_length(len(columns))), fit)
+
+    def __call__(self, weights: Array, inputs: Array) -> Normals:
+        slopes, covariance = self.fit(weights, inputs)
+        shape = len(self.columns), *covariance.shape
+        return Normals(self.columns @ slopes, jnp.broadcast_to(covariance, shape))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Sources:
     """All descriptions together; their errors are independent. Values are taken from `origin`.
 
@@ -141,7 +167,7 @@ class Sources:
         ends: where each part's inputs stop among all inputs.
     """
 
-    parts: tuple[Unbiased | Validated, ...]
+    parts: tuple[Unbiased | Validated | Linear, ...]
     origin: PyTree
     ends: tuple[int, ...] = static()
 

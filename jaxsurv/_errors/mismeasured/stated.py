@@ -1,17 +1,17 @@
-"""An error that the user states: standard deviations or a covariance matrix."""
+"""An error that the user states: standard deviations, a covariance or a published figure."""
 
 import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv._data.messages import listing, refuse_rows
 from jaxsurv._data.tables import as_numbers
-from jaxsurv._engine.estimates import Estimate, is_covariance, names_of, root_of
+from jaxsurv._engine.estimates import Estimate, is_covariance, names_of, read_vector, root_of
 from jaxsurv._exceptions import DataError
 
 
@@ -49,6 +49,30 @@ class StatedError:
                 remedy,
             )
         return entries
+
+
+class Figures(NamedTuple):
+    """(k,) published `values`, with `slopes` (k, s) and `names` as in a `StatedError`."""
+
+    values: np.ndarray
+    slopes: np.ndarray
+    names: list[str | None]
+
+
+def read_figures(names: Sequence[str], argument: str, given: Any) -> Figures:
+    """Check a `reliability` or a `calibration_slope`: one for all of the columns, or one each."""
+    if isinstance(given, Mapping | pd.Series):
+        given = [given[name] for name in names] if set(given.keys()) == set(names) else []
+    values, slopes, varied = read_vector(given, argument)
+    if len(values) not in (1, len(names)):
+        raise DataError(f"{argument} needs one entry for each of {listing(names)}.")
+    if (values <= 0).any() or (argument == "reliability" and (values > 1).any()):
+        value = values.min() if values.min() <= 0 else values.max()
+        hint = f" If it is a percentage, write {value / 100:g}." * bool(1 < value <= 100)
+        limit = " and at most 1" * (argument == "reliability")
+        raise DataError(f"{argument} is {value:g}, but it must be above 0{limit}.{hint}")
+    places = np.arange(len(names)) % len(values)
+    return Figures(values[places], slopes[places], varied)
 
 
 def read_stated(names: Sequence[str], sd: Any, cov: Any) -> StatedError:

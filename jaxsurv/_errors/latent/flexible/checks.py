@@ -23,7 +23,7 @@ def check_predictions(
     """The test is cautious, since the mixture was fitted to these readings."""
     measurements = mixture.measurements
     (error,), (reading,) = measurements.errors, measurements.readings
-    if not error._is_estimated_in_cohort or error.differential or reading.chosen_by_outcome:
+    if not error._is_estimated_in_cohort or error.differential or reading.choice.by_outcome:
         return
     if not (errors := ObservedErrors(measurements, 0)).is_enough:
         return

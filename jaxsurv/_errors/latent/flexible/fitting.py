@@ -60,6 +60,7 @@ class FittedMixture:
     Attributes:
         error_model: that of the instrument.
         chances: (n, K) padded: the probabilities of the nodes, given the readings.
+        fitted_to: the data that it maximises, if they have readings that `data` leaves out.
     """
 
     measurements: Measurements
@@ -68,6 +69,7 @@ class FittedMixture:
     data: PyTree
     error_model: ErrorModel
     chances: np.ndarray
+    fitted_to: PyTree = None
 
     @classmethod
     def of(cls, measurements: Measurements, predictors: np.ndarray, is_joint: bool) -> Self:
@@ -89,11 +91,21 @@ class FittedMixture:
         given = outside.evaluate(sampling.weights)
 
         params, data = _fit_sample(objective, measurements, row, given, prepared.start)
+        fitted_to = None
+        if not is_joint and (inverse := reading.choice.inverse) is not None:
+            # Readings taken by the outcome would carry it into the risk, so only the first is used.
+            assert reading.evidence is not None
+            shares = pad_with_zeros(reading.evidence.used * inverse, len(weights))
+            fitted_to = row, shares, data[2]
+            row = _read_once(
+                row, pad_with_first(reading.recorded - design.scale.origin, len(weights))
+            )
+            data = row, *data[1:]
         if not is_joint:
-            params = _maximum(objective, params, weights, given, data)
+            params = _maximum(objective, params, weights, given, fitted_to or data)
         within, chances = jax.device_get(_nodes(objective, params, given, data))
         data = row._replace(fitted=within), *data[1:]
-        return cls(measurements, objective, params, data, prepared.error_model, chances)
+        return cls(measurements, objective, params, data, prepared.error_model, chances, fitted_to)
 
     @property
     def note(self) -> str:
@@ -109,17 +121,20 @@ class FittedMixture:
         (row, *rest), measurements = self.data, self.measurements
         alone = np.zeros((len(self.chances), 1))
         alone[rows, 0] = values - measurements.design.scale.origin[0]
-        readings: PyTree
-        if isinstance(row.readings, PooledRow):
-            readings = row.readings._replace(values=alone, scale=row.readings.recorded_scale)
-        else:
-            _, truth, is_validated, others = row.readings
-            readings = alone, truth, np.zeros_like(is_validated), others
-        data = row._replace(readings=readings, fitted=None), *rest
+        data = _read_once(row, alone), *rest
         given = self.error_model.evaluate(measurements.sampling.weights)
         within, chances = jax.device_get(_nodes(self.objective, self.params, given, data))
         nodes = _values(Within(*(part[rows] for part in within)), len(rows))
         return np.einsum("mk,mk->m", chances[rows], nodes[..., 0])
+
+    def draw_components(self, random: np.random.Generator) -> Within:
+        """(n,) the distribution of each row's true value in a component drawn for it."""
+        rows = np.arange(len(self.measurements.first_row))
+        cumulative = (
+            self.chances[rows].reshape(len(rows), len(NODES), -1).sum(axis=1).cumsum(axis=1)
+        )
+        component = (random.random((len(rows), 1)) > cumulative[:, :-1]).sum(axis=1)
+        return Within(*(part[rows, component] for part in self.data[0].fitted))
 
     def for_partial_likelihood(self) -> Nodes:
         design, rows = self.measurements.design, len(self.measurements.first_row)
@@ -128,7 +143,7 @@ class FittedMixture:
         defined = pad_with_first(~undefined, len(self.chances))
         model = self.error_model.with_data_weighted(self.measurements.sampling.weight_of_subject)
         model = model.with_inputs(in_objective=False).with_parameters(
-            _Refitted(self.objective), self.params, self.data, defined
+            _Refitted(self.objective), self.params, (self.fitted_to, self.data), defined
         )
         chances = self.chances * defined
         chances /= chances.sum(axis=1, keepdims=True)
@@ -177,6 +192,22 @@ def fit_for_partial_likelihood(measurements: Measurements) -> tuple[FittedMixtur
     strata, warnings = strata_features(study, f"the distribution of {listing(measurements.names)}")
     features = np.hstack([measurements.features_of(np.arange(len(first))), strata[first]])
     return FittedMixture.of(measurements, uncorrelated(features), False), warnings
+
+
+def _read_once(row: MixtureRow, values: np.ndarray) -> MixtureRow:
+    """As if (n, 1) `values` were the only readings."""
+    readings: PyTree = row.readings
+    if isinstance(readings, PooledRow):
+        readings = readings._replace(
+            values=values,
+            scale=readings.recorded_scale,
+            squares=0 * readings.squares,
+            freedom=0 * readings.freedom,
+        )
+    else:
+        _, truth, is_validated, others = readings
+        readings = values, truth, np.zeros_like(is_validated), others
+    return row._replace(readings=readings, fitted=None)
 
 
 def _fit_sample(
@@ -258,10 +289,10 @@ class _Refitted:
     objective: ReadingsLikelihood
 
     def __call__(
-        self, of_error: PyTree, start: Array, data: PyTree, defined: Array, *point: Array
+        self, of_error: PyTree, start: Array, both: PyTree, defined: Array, *point: Array
     ) -> Array:
-        error = of_error(*point)
-        solution = core.maximize(self.objective, start, point[0], error, data)
+        error, (fitted_to, data) = of_error(*point), both
+        solution = core.maximize(self.objective, start, point[0], error, fitted_to or data)
         weights, within = self.objective.posteriors(solution.params, error, data)
         chances = _chances(weights, within, data[0].fitted) * defined
         penalty = jnp.where(solution.status == core.Status.CONVERGED, 0.0, jnp.nan)

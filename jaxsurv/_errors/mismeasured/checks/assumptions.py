@@ -10,12 +10,13 @@ from jaxsurv._engine.checks import Check, Coefficients, Untestable
 from jaxsurv._errors.mismeasured.calibration import Moments
 from jaxsurv._errors.mismeasured.checks import error as of_error
 from jaxsurv._errors.mismeasured.checks.effects import Effects
+from jaxsurv._errors.mismeasured.checks.reference import check_reference
 from jaxsurv._errors.mismeasured.checks.remedies import Remedies
 from jaxsurv._errors.mismeasured.checks.shape import RecordedValues, check_shape
 from jaxsurv.core._normal_risks import Normals
 
 _CALIBRATIONS = ("calibration", "risk-set-calibration")
-_MODEL_THE_TRUTH = (*_CALIBRATIONS, "induced", "likelihood")
+MODEL_THE_TRUTH = (*_CALIBRATIONS, "induced", "likelihood")
 
 #: For the `Effects`' events, how depletion changes their log risks; and its mean share.
 Depletion = Callable[[Effects], tuple[np.ndarray, float]]
@@ -72,7 +73,12 @@ def _of_column(
     measurements, method = remedies.measurements, remedies.method
     (error, reading, _), name = measurements.source_of(column), repr(measurements.names[column])
     errors = None if reading.evidence is None else of_error.ObservedErrors(measurements, column)
-    if errors is None or not errors.is_enough:
+    if reading.substudy is not None:
+        calibrates = method in MODEL_THE_TRUTH and not remedies.is_flexible
+        yield from check_reference(measurements, effects, column, calibrates=calibrates)
+        if error._has_one_reference:
+            return
+    elif errors is None or not errors.is_enough:
         errors, size = None, "one" if reading.evidence else "the stated"
         yield Untestable(
             f"the error of {name} is normal with {size} size, and unrelated to the outcome"
@@ -84,7 +90,7 @@ def _of_column(
 
     truth = (moments.residual - moments.error)[0, column, column]
     recorded = RecordedValues(measurements, effects, column, truth)
-    if method in _MODEL_THE_TRUTH and not remedies.is_flexible:
+    if method in MODEL_THE_TRUTH and not remedies.is_flexible:
         subject = f"the {'log of the ' * bool(error.relative)}true {name}"
         if recorded.is_enough:
             yield from check_shape(subject, column, recorded, effects, *remedies.for_shape(error))
@@ -95,7 +101,7 @@ def _of_column(
     if not error.heteroscedastic:
         yield from of_error.check_size(errors, recorded, effects, remedies)
     if not (error.heteroscedastic or error.differential):
-        yield of_error.check_distribution(errors, effects, shrinks=method in _MODEL_THE_TRUTH)
+        yield of_error.check_distribution(errors, effects, shrinks=method in MODEL_THE_TRUTH)
     if error.truth:
         yield from of_error.check_linearity(errors, effects)
     if errors.is_inside:

@@ -16,6 +16,11 @@ Remedy = tuple[str, tuple[Alternative, ...]]
 _MOST_STRATA = 12  # the likelihood has a smooth baseline for each
 _FEWEST_TIMES = 20  # of events, for it to take them as continuous
 _SEVERE = 0.1  # a loss by depletion at which the corrected score is much noisier than it
+_SECOND_REFERENCE: Remedy = (
+    "That counts the reference's noise as true variation, so it may be less. A second reference "
+    "reading in some rows would show how much, and open methods that do not assume this.",
+    (),
+)
 
 
 @dataclass(frozen=True)
@@ -69,12 +74,16 @@ class Remedies:
         return "Use method='likelihood', with differential=True and flexible=True.", alternatives
 
     def for_mean_risk(self) -> Remedy:
+        if self.measurements.errors[0]._has_one_reference:
+            return _SECOND_REFERENCE
         methods = ["corrected-score", "induced", "likelihood"]
         if self.measurements.design.scale.logged.any():  # the mean risk may be infinite
             methods = ["corrected-score", "likelihood", "induced"]
         return "Use method='induced' or 'likelihood'.", self._offer(methods)
 
     def for_depletion(self, loss: float) -> Remedy:
+        if self.measurements.errors[0]._has_one_reference:
+            return _SECOND_REFERENCE
         if self.measurements.is_berkson:
             advice = (
                 "Use method='likelihood', which does not assume this, or censor follow-up earlier."

@@ -57,7 +57,9 @@ class RecordedValues:
         if reading.evidence is None:  # a stated error may differ by row
             residuals /= np.sqrt(truth + covariance[:, column, column])
         residuals /= np.sqrt(self.weights.mean(residuals[kept] ** 2))
-        if error.truth and np.cov(mean[:, column], reading.recorded[rows, place])[0, 1] < 0:
+        if (error.truth or error.reference) and np.cov(
+            mean[:, column], reading.recorded[rows, place]
+        )[0, 1] < 0:
             residuals = -residuals
         self.sampled, self.of_events = residuals[kept], residuals[count:]
 

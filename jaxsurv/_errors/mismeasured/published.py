@@ -1,0 +1,54 @@
+"""An error that is known through a published reliability or calibration slope."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsurv.core._objective import PyTree
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PublishedShare:
+    """The true values' share of the variance is `figures + slopes @ inputs`.
+
+    No noise can raise a calibration slope above one, so such a slope is a change of units.
+
+    Attributes:
+        shares: (n,) one for each row that is a measurement of its own.
+        squares: (n, k) of the deviations whose variance that is.
+        centre: (k,) the recorded values' mean.
+    """
+
+    figures: PyTree
+    slopes: PyTree
+    shares: PyTree
+    squares: PyTree
+    centre: PyTree
+
+    def __call__(self, weights: Array, inputs: Array) -> tuple[Array, Array]:
+        figures, weights = self.figures + self.slopes @ inputs, weights * self.shares
+        stretch, variances = jnp.maximum(figures, 1.0), weights @ self.squares / weights.sum()
+        slopes = jnp.vstack([self.centre * (1 - stretch), jnp.diag(stretch)])
+        return slopes, jnp.diag((1 - jnp.minimum(figures, 1.0)) * variances)
+
+
+def deviations(
+    recorded: np.ndarray, features: np.ndarray, strata: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """(n, k) from a weighted regression on `features`, with an intercept for each stratum."""
+    totals = np.maximum(np.bincount(strata, weights), 1e-300)
+
+    def centred(columns: np.ndarray) -> np.ndarray:
+        means = [np.bincount(strata, weights * column) / totals for column in columns.T]
+        return columns - np.reshape(means, (-1, len(totals))).T[strata]
+
+    recorded, features = centred(recorded), centred(features)
+    weighted = weights[:, None] * features
+    return (
+        recorded
+        - features @ np.linalg.lstsq(weighted.T @ features, weighted.T @ recorded, 1e-10)[0]
+    )
