@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxsurv._engine.estimates import Estimate as Estimate
     from jaxsurv._engine.settings import Bootstrap as Bootstrap
     from jaxsurv._errors.imperfect_test.description import ImperfectTest as ImperfectTest
+    from jaxsurv._errors.incomplete.description import Incomplete as Incomplete
     from jaxsurv._errors.misclassified.description import Misclassified as Misclassified
     from jaxsurv._errors.mismeasured.description import Mismeasured as Mismeasured
     from jaxsurv._errors.times.description import TimeNoise as TimeNoise
@@ -55,6 +56,7 @@ _HOMES = {
     "FitWarning": "_exceptions",
     "Hybrid": "_estimators.hybrid",
     "ImperfectTest": "_errors.imperfect_test.description",
+    "Incomplete": "_errors.incomplete.description",
     "LogRankTest": "_nonparametric.log_rank",
     "Misclassified": "_errors.misclassified.description",
     "Mismeasured": "_errors.mismeasured.description",

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv._data.formula import parse_formula
+from jaxsurv._data.formula import Formula, parse_formula
+from jaxsurv._data.gaps import study_with_gaps
 from jaxsurv._data.missing_codes import blank_missing
 from jaxsurv._data.study import Study, build_study
 from jaxsurv._data.subset import read_subset
@@ -20,6 +21,7 @@ from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.partial_likelihood.ties import prepare_ties
 from jaxsurv._engine.partial_likelihood.time_terms import cut_at_event_times, prepare_episodes
 from jaxsurv._engine.settings import STEP_BASELINES, Bootstrap, Method, Settings, read_settings
+from jaxsurv._errors.incomplete.description import Incomplete
 from jaxsurv._errors.validated.description import Validated
 from jaxsurv._estimators.table import choose_estimator
 from jaxsurv._exceptions import DataError, FitWarning
@@ -152,20 +154,30 @@ def read_study(
     columns = Columns(table)
     with_gaps += [name for error in errors for name in error._optional_columns if name in columns]
     parsed = parse_formula(formula, columns, scope, reserved)
-    build = partial(
-        build_study,
-        parsed,
-        table,
-        outcome_type(parsed, errors),
-        weights=weights,
-        cluster=cluster,
-        filled=filled,
-        with_gaps=with_gaps,
-        timefix=timefix,
-        read_data=partial(_read_table, data, missing),
-    )
-    rows = read_subset(subset, table, scope)
-    study = sampled_study(design, parsed, table, rows, build, weights=weights, cluster=cluster)
+    kind, rows = outcome_type(parsed, errors), read_subset(subset, table, scope)
+
+    def build(formula: Formula, table: Any, markers: Sequence[str]) -> Study:
+        of_rows = partial(
+            build_study,
+            formula,
+            table,
+            kind,
+            weights=weights,
+            cluster=cluster,
+            filled=[*filled, *markers],
+            with_gaps=with_gaps,
+            timefix=timefix,
+            read_data=partial(_read_table, data, missing),
+        )
+        return sampled_study(
+            design, formula, table, rows, of_rows, weights=weights, cluster=cluster
+        )
+
+    if any(isinstance(error, Incomplete) for error in errors):
+        names = list(dict.fromkeys(name for error in errors for name in error._names))
+        study = study_with_gaps(names, parsed, table, build)
+    else:
+        study = build(parsed, table, ())
     return cut_at_event_times(study) if parsed.has_time_terms else study
 
 
@@ -191,6 +203,7 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
 def _fit_unchecked(study: Study, errors: Sequence[ErrorDescription], settings: Settings) -> Fit:
     """Run the estimator. The naive fit is left until someone asks for it."""
     corrected = () if settings.method == "naive" else errors
+    study = study if corrected else study.complete or study
     estimator = choose_estimator(study, corrected, settings)
     chosen = dataclasses.replace(settings, method=settings.method or estimator.name)
     whole = study.whole or study

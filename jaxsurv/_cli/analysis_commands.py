@@ -91,6 +91,9 @@ def curves(
     test: Annotated[str | None, option(_WHAT, "log-rank, wilcoxon or peto.", "NAME")] = None,
     weights: Annotated[str | None, option(_WHAT, "Case weights.", "COLUMN")] = None,
     cluster: Annotated[str | None, option(_WHAT, "Groups of dependent rows.", "COLUMN")] = None,
+    subcohort: shared.Subcohort = None,
+    cohort_size: shared.CohortSize = None,
+    subcohort_strata: shared.SubcohortStrata = None,
     variance: Annotated[
         str | None, option(_WHAT, "robust takes whole weights as sampling weights.", "NAME")
     ] = None,
@@ -111,7 +114,7 @@ def curves(
 ) -> None:
     """Survival curves by group, with no model. --out and --json give the curves in full."""
     given = dict(locals())
-    from jaxsurv._cli import values
+    from jaxsurv._cli import translate, values
     from jaxsurv._data.missing_codes import read_missing_option
     from jaxsurv._results.plots.canvas import save_picture
 
@@ -119,7 +122,12 @@ def curves(
         _check_options(given, [file])
         if ties and not nelson_aalen:
             raise DataError("--ties goes with --nelson-aalen.")
+        of_design = ("subcohort", "cohort_size", "subcohort_strata")
+        options = translate.Options({name: given[name] for name in of_design})
+        design = translate.read_design(options)
+        options.finish()
         arguments = {
+            "design": design,
             "formula": formula,
             "data": shared.read_file(given),
             "weights": weights,
@@ -145,7 +153,7 @@ def curves(
             show_table(result.quantiles(values.numbers(quantiles)), out, json)
         else:
             show_table(result.table, out, json, result.summary())
-        if weights or cluster or variance:
+        if weights or cluster or variance or design:
             show(f"Standard errors: {result.variance}.", to_error=json)
         if verdict:
             show(f"\n{verdict!r}", to_error=json)

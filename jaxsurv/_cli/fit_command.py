@@ -32,16 +32,21 @@ _bias = partial(option, "Bias analysis")
 _output = partial(option, shared.OUTPUT)
 _OUTPUTS = (
     *("level", "test", "test_proportional", "concordance", "residuals"),
+    *("quantile_groups", "plan_validation", "plan_strata", "plan_term"),
     *("out", "save", "plot", "plot_kind", "new", "json"),
 )
 _NEED_CONVERGENCE = (
     *("out", "plot", "test", "test_proportional", "concordance"),
+    *("quantile_groups", "plan_validation"),
     *("error_gradient", "tipping_point", "grid", "draw"),
 )
 _TITLES = {
     "tests": "Tests of no effect ({})",
     "proportional_hazards": "Tests of proportional hazards",
     "concordance": "Concordance",
+    "quantile_groups": "Hazard ratios by quantile group",
+    "allocation": "Whom to validate",
+    "forecast": "Expected standard errors",
     "error_gradient": "Derivatives by the error parameters",
     "tipping_points": "Tipping points",
     "bias": "Bias analysis",
@@ -58,6 +63,10 @@ def fit(
     ] = None,
     weights: Annotated[Text, _model("Case weights.", "COLUMN")] = None,
     cluster: Annotated[Text, _model("Groups of dependent rows.", "COLUMN")] = None,
+    subcohort: shared.Subcohort = None,
+    cohort_size: shared.CohortSize = None,
+    subcohort_strata: shared.SubcohortStrata = None,
+    estimator: shared.CaseCohortEstimator = None,
     subset: shared.Subset = None,
     missing: shared.Missing = None,
     no_timefix: shared.NoTimefix = None,
@@ -71,6 +80,10 @@ def fit(
     ] = None,
     misclassified: Annotated[Texts, _which("A category that may be wrong.", "COLUMN")] = None,
     mismeasured: Annotated[Texts, _which("A number measured with noise.", "COLUMN")] = None,
+    validated: Annotated[
+        Texts, _which("Read again for a sample, in a two-phase study.", "RECORDED=TRUE")
+    ] = None,
+    incomplete: Annotated[Texts, _which("A covariate with gaps; keep its rows.", "COLUMN")] = None,
     earlier: Annotated[Text, _which("The true time may be this much shorter.", "X")] = None,
     later: Annotated[Text, _which("The true time may be this much longer.", "X")] = None,
     time_noise: Annotated[Flag, _which("The time has normal error.", name="--time-noise")] = None,
@@ -85,6 +98,11 @@ def fit(
     by: Annotated[Texts, _stated("Groups with their own error.", "COLUMN")] = None,
     sd: Annotated[Texts, _stated("The error's standard deviation, or a column.", "X")] = None,
     cov: Annotated[Text, _stated("The errors' covariance matrix.", "ROWS")] = None,
+    reliability: Annotated[Texts, _stated("The true share of the variance.", "X")] = None,
+    calibration_slope: Annotated[Texts, _stated("Of the truth on the record.", "X")] = None,
+    adjusted: Annotated[
+        Flag, _stated("That figure is given the other covariates.", name="--adjusted")
+    ] = None,
     mean: Annotated[Text, _stated("The mean of the error in the time.", "X")] = None,
     berkson: Annotated[
         Flag, _stated("The truth varies about the record.", name="--berkson")
@@ -108,8 +126,16 @@ def fit(
     ] = None,
     truth: Annotated[Texts, _study("True values, empty where not validated.", "COLUMN")] = None,
     replicates: Annotated[Texts, _study("Further readings.", "COLUMN,COLUMN")] = None,
+    reference: Annotated[Texts, _study("Unbiased but noisy readings.", "COLUMN,COLUMN")] = None,
+    predictors: Annotated[Texts, _study("They predict the true values only.", "COLUMN")] = None,
+    strata: Annotated[
+        Texts, _study("Groups in which --validated rows were drawn.", "COLUMN")
+    ] = None,
+    probability: Annotated[Text, _study("The chance of being --validated.", "X")] = None,
     validation: Annotated[Texts, _study("A separate study with those columns.", "FILE")] = None,
-    sampling: Annotated[Text, _study("Who was read again: random or observed.", "NAME")] = None,
+    sampling: Annotated[
+        Text, _study("Who was read again: random, observed, outcome.", "NAME")
+    ] = None,
     differential: Annotated[
         Flag, _study("The error depends on the outcome.", name="--differential")
     ] = None,
@@ -155,6 +181,14 @@ def fit(
         Flag, _output("Test proportional hazards.", name="--test-proportional")
     ] = None,
     concordance: Annotated[Flag, _output("Give Harrell's C.", name="--concordance")] = None,
+    quantile_groups: Annotated[
+        Text, _output("Hazard ratios by its true quartiles, or by N groups.", "COLUMN[=N]")
+    ] = None,
+    plan_validation: Annotated[
+        int | None, _output("Choose so many to validate; --out gets their rows.", "N")
+    ] = None,
+    plan_strata: Annotated[Texts, _output("Groups in which to draw them.", "COLUMN")] = None,
+    plan_term: Annotated[Text, _output("The coefficient that the plan is for.", "TERM")] = None,
     residuals: Annotated[Text, _output("Write these to --out, such as dfbeta.", "NAME")] = None,
     out: Annotated[Path | None, _output("Write the coefficients as a table.", "FILE")] = None,
     save: Annotated[Path | None, _output("Save the fit, for jaxsurv predict.", "FILE")] = None,
@@ -199,6 +233,7 @@ def fit(
         )
         arguments["timefix"] = not options.take("no_timefix")
         arguments["error"] = translate.read_errors(options, formula, read_table)
+        arguments["design"] = translate.read_design(options)
         arguments["method"] = translate.read_method(options)
         arguments["variance"] = translate.read_variance(options)
         bias = BiasRequest.of(options)
@@ -207,13 +242,27 @@ def fit(
                 "With --grid or --draw, --out and --plot are theirs: leave out --residuals, "
                 "--plot-kind and --new. --plot-term needs --plot FILE."
             )
+        if (plan_strata or plan_term) and plan_validation is None:
+            raise DataError("--plan-strata and --plan-term need --plan-validation N.")
+        if plan_validation is not None and out and (residuals or bias.has_points):
+            raise DataError("With --plan-validation, --out is for its rows. Write the rest apart.")
         for name in ("file", "sheet", *_OUTPUTS):
             options.take(name)
         options.finish()
         result = shared.call(jaxsurv.fit, data=read_table(file, sheet=sheet), **arguments)
-        tables, points = {}, None
+        tables, points, plan = {}, None, None
         if result.converged:
             tables = _tests(result, test, test_proportional, concordance)
+            if quantile_groups:
+                column, groups = values.named_count(quantile_groups, 4)
+                table = result.quantile_groups(column, groups, level=level)
+                tables["quantile_groups"] = table.reset_index()
+            if plan_validation is not None:
+                names = plan_strata and translate.names(plan_strata)
+                plan = result.plan_validation(
+                    plan_validation, names or None, term=plan_term, seed=seed or 0
+                )
+                tables |= _plan_tables(plan)
             bias_tables, points = bias.run(result, level, seed or 0)
             tables |= bias_tables
         if json:
@@ -227,7 +276,9 @@ def fit(
         if not result.converged:
             _say_what_is_skipped(given)
             raise typer.Exit(NOT_CONVERGED)
-        if points and out:
+        if plan and out:
+            write_table(out, plan.rows.to_frame(index=False, name="row"))
+        elif points and out:
             write_table(out, points.table)
         elif out:
             write_table(
@@ -243,6 +294,18 @@ def fit(
 def _residuals(result: Any, kind: str) -> Any:
     values = result.residuals(kind)
     return (values.to_frame() if values.ndim == 1 else values).reset_index(allow_duplicates=True)
+
+
+def _plan_tables(plan: Any) -> dict[str, Any]:
+    import pandas as pd
+
+    forecast = {
+        name: [getattr(plan, name)] for name in ("term", "method", "se", "random_se", "basis")
+    }
+    return {
+        "allocation": plan.allocation.rename(index=str).reset_index(),
+        "forecast": pd.DataFrame(forecast),
+    }
 
 
 def _tests(result: Any, kind: Text, proportional: Flag, concordance: Flag) -> dict[str, Any]:

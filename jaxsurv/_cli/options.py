@@ -52,6 +52,18 @@ NoTimefix = Annotated[
 ]
 READING = ("encoding", "separator", "decimal", "day_first", "keep_case")
 
+_DESIGN = "Case-cohort design"
+Subcohort = Annotated[str | None, option(_DESIGN, "True for its members.", "COLUMN")]
+CohortSize = Annotated[
+    str | None, option(_DESIGN, "Of the whole cohort, or by stratum as 1=3622,2=406.", "N")
+]
+SubcohortStrata = Annotated[
+    list[str] | None, option(_DESIGN, "Groups in which it was drawn.", "COLUMN")
+]
+CaseCohortEstimator = Annotated[
+    str | None, option(_DESIGN, "lin-ying (default), prentice or self-prentice.", "NAME")
+]
+
 OUTPUT = "Output"
 Level = Annotated[float, option(OUTPUT, "Of the intervals; 0.95 by default.", "X")]
 Out = Annotated[Path | None, option(OUTPUT, "Write the table: .csv, .xlsx, .md, .tex, ...", "FILE")]

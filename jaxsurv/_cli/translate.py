@@ -17,6 +17,7 @@ _SHARED = {
     "truth": ("misclassified", "mismeasured", "time", "test"),
     "replicates": ("misclassified", "mismeasured"),
     "validation": ("misclassified", "mismeasured", "time"),
+    "predictors": ("mismeasured", "validated"),
 }
 _OF_TIME = {"by": "delay", "validation": "delay", "sd": "time_noise", "truth": "time_noise"}
 _KIND = re.compile(r"^(misclassified|mismeasured|time|test):")
@@ -30,6 +31,10 @@ class Options:
 
     def __contains__(self, name: str) -> bool:
         return name in self._left
+
+    def get(self, name: str) -> Any:
+        """The option's value or None, without taking it."""
+        return self._left.get(name)
 
     def take(self, name: str, read: Callable[[Any], Any] = lambda value: value) -> Any:
         """The option's value, or None."""
@@ -66,7 +71,8 @@ def _once(read: Callable[[str], Any]) -> Callable[[list[str]], Any]:
     return only
 
 
-def _names(texts: list[str]) -> list[str]:
+def names(texts: list[str]) -> list[str]:
+    """The columns of a repeatable option, whose values may hold several with commas between."""
     return [name.strip() for text in texts for name in text.split(",")]
 
 
@@ -77,6 +83,12 @@ def read_errors(options: Options, formula: str, read_table: Callable[[str], Any]
         readers["misclassified"] = _misclassified
     if "mismeasured" in options:
         readers["mismeasured"] = _mismeasured
+    if "validated" in options:
+        readers["validated"] = _validated
+    if "incomplete" in options:
+        readers["incomplete"] = lambda options, _: [
+            js.Incomplete(names(options.take("incomplete")))
+        ]
     if any(name in options for name in ("earlier", "later", "delay")) or "time_noise" in options:
         readers["time"] = _time_error
     if formula.lstrip().startswith("Visits"):
@@ -130,6 +142,14 @@ def _out_of_place(name: str) -> DataError:
     )
 
 
+def read_design(options: Options) -> Any:
+    """The case-cohort design, if there is a subcohort."""
+    if "subcohort" not in options:
+        return None
+    arguments = options.arguments(subcohort=_same, cohort_size=values.by_group, estimator=_same)
+    return js.CaseCohort(**arguments, strata=options.take("subcohort_strata", names))
+
+
 def read_method(options: Options) -> Any:
     """The method's name, or its object if it has options of its own."""
     method = options.take("method")
@@ -153,19 +173,20 @@ def read_variance(options: Options) -> Any:
 
 
 def _misclassified(options: Options, read_table: Callable[[str], Any]) -> list[Any]:
-    columns = _names(options.take("misclassified"))
+    columns = names(options.take("misclassified"))
     shared = options.arguments(
         parameters=values.numbers,
         validation=_once(read_table),
-        by=_names,
-        sampling=_same,
+        by=names,
         differential=_same,
     )
+    if "mismeasured" not in options or options.get("sampling") != "outcome":
+        shared |= options.arguments(sampling=_same)
     by_column = options.arguments(
         sensitivity=_each(values.by_group),
         specificity=_each(values.by_group),
         positive=_each(),
-        truth=_names,
+        truth=names,
     )
     independent = options.take("independent")
     for name in ("matrix", "predictive"):
@@ -180,7 +201,7 @@ def _misclassified(options: Options, read_table: Callable[[str], Any]) -> list[A
     if replicates := options.take("replicates"):
         one_column = len(columns) == 1
         by_column["replicates"] = (
-            _names(replicates) if one_column else [_names([text]) for text in replicates]
+            names(replicates) if one_column else [names([text]) for text in replicates]
         )
         independent = independent or not one_column
     if not independent:
@@ -199,13 +220,20 @@ def _misclassified(options: Options, read_table: Callable[[str], Any]) -> list[A
 
 
 def _mismeasured(options: Options, read_table: Callable[[str], Any]) -> list[Any]:
-    columns = _names(options.take("mismeasured"))
+    columns = names(options.take("mismeasured"))
     one_column = len(columns) == 1
+    readings = names if one_column else lambda texts: [names([text]) for text in texts]
     arguments = options.arguments(
         sd=_each(values.number),
         cov=values.matrix,
-        replicates=_names if one_column else lambda texts: [_names([text]) for text in texts],
-        truth=lambda texts: _each()(_names(texts)),
+        replicates=readings,
+        reference=readings,
+        reliability=_each(values.number),
+        calibration_slope=_each(values.number),
+        adjusted=_same,
+        predictors=names,
+        sampling=_same,
+        truth=lambda texts: _each()(names(texts)),
         validation=_once(read_table),
         berkson=_same,
         relative=_same,
@@ -214,6 +242,15 @@ def _mismeasured(options: Options, read_table: Callable[[str], Any]) -> list[Any
         differential=_same,
     )
     return [js.Mismeasured(columns[0] if one_column else columns, **arguments)]
+
+
+def _validated(options: Options, read_table: Callable[[str], Any]) -> list[Any]:
+    pairs = [text.partition("=")[::2] for text in names(options.take("validated"))]
+    columns = {recorded.strip(): true.strip() for recorded, true in pairs}
+    if len(columns) < len(pairs) or not all(map(all, pairs)):
+        raise DataError("Give --validated once for each column, as smoker=smoker_chart.")
+    arguments = options.arguments(strata=names, probability=values.number, predictors=names)
+    return [js.Validated(columns, **arguments)]
 
 
 def _time_window(options: Options, read_table: Callable[[str], Any]) -> Any:
@@ -255,7 +292,7 @@ def _imperfect_test(options: Options, read_table: Callable[[str], Any]) -> list[
         sensitivity_by_lag=values.numbers,
         negative_predictive=values.number,
         truth=_each(),
-        by=_names,
+        by=names,
         entry_covariates=bool,
         latent_class=bool,
     )

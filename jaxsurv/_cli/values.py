@@ -28,6 +28,12 @@ def numbers(text: str) -> list[Any]:
     return [None if item.strip() == "?" else number(item) for item in text.split(",")]
 
 
+def named_count(text: str, usual: int) -> tuple[str, int]:
+    """A name, with or without a number as in dose=5."""
+    found = re.fullmatch(r"(.*)=\s*(\d+)\s*", text)
+    return (found[1].strip(), int(found[2])) if found else (text, usual)
+
+
 def by_group(text: str) -> Any:
     """One number, or north=0.7,south=0.8."""
     if "=" not in text:

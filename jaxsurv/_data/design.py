@@ -217,6 +217,17 @@ def as_fitted(column: pd.Series, fitted: Any) -> Any:
     return codes == 1 if fitted.kind == "b" else pd.Categorical.from_codes(codes, dtype=fitted)
 
 
+def like(true: pd.Series, recorded: pd.Series) -> pd.Series:
+    """Other readings of a column, none of them missing, in the type that it has."""
+    if (true.dtype.kind in "mM" or recorded.dtype.kind in "mM") and (
+        true.dtype.kind != recorded.dtype.kind
+    ):
+        raise DataError(f"{true.name!r} and {recorded.name!r} must both hold dates, or neither.")
+    values = pd.Series(as_fitted(true, recorded.dtype), true.index)
+    is_whole = recorded.dtype.kind in "iu" and not (values % 1).any()
+    return values.astype(np.int64) if is_whole else values
+
+
 def _refuse_long_bases(formula: Formula, rows: int) -> None:
     for name in formula.factors:
         if basis := re.fullmatch(

@@ -23,6 +23,7 @@ from jaxsurv._data.tables import as_numbers, group_codes, reading_warnings, rest
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.padding import LARGE, padded_length
 
+_MANY_LEFT_OUT = 0.05
 _SERIAL_DATES = (25_000, 60_000)  # 1968 to 2064
 
 
@@ -160,6 +161,8 @@ def build_study(
         excused = dict.fromkeys(only_there, status.settled(whole, formula.context))
     kept, warnings = complete_rows(whole, required, chosen=subset.chosen, excused=excused)
     n_missing = int(subset.chosen.sum() - kept.sum())
+    if n_missing > _MANY_LEFT_OUT * subset.chosen.sum():
+        warnings = (warnings[0] + _how_to_keep(formula, whole[subset.chosen & ~kept]),)
     notes = []
     case_weights = None
     if weights is not None:
@@ -214,6 +217,12 @@ def build_study(
     if len(padded) == padded_length(len(table)) and padded.flags.c_contiguous:
         object.__setattr__(study, "padded_matrix", padded)
     return study
+
+
+def _how_to_keep(formula: Formula, lost: pd.DataFrame) -> str:
+    names = [name for name in formula.covariate_columns if name in lost and lost[name].hasnans]
+    shown = names[0] if len(names) == 1 else names
+    return f" To keep rows that lack a covariate, add Incomplete({shown!r}) to error." * bool(names)
 
 
 def _owning(table: pd.DataFrame, borrowed: set[str], held: dict[str, np.ndarray]) -> pd.DataFrame:

@@ -10,6 +10,7 @@ class CovariateDescription(ErrorDescription):
     """An error in the covariates that `column` names."""
 
     column: str | Sequence[str]
+    _is_an_error = True  # false for one that only stands for a column's missing values
 
     def __repr__(self) -> str:
         parts, defaults = [repr(self.column)], vars(type(self))

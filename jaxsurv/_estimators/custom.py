@@ -131,6 +131,8 @@ class Estimator(interface.Estimator):
     def _estimate(
         self, study: Study, errors: Sequence[ErrorDescription], settings: Settings
     ) -> Estimation:
+        if study.complete is not None:
+            raise DataError(f"The method {self.name!r} cannot take Incomplete; 'likelihood' can.")
         arrays, sampling = _arrays_of(study, errors, settings), sampling_of(study, settings)
         problem = engine_problem(self, arrays, named_parameters(self, errors))
         _refuse_unweighted(self.name, problem, sampling.weights)

@@ -14,6 +14,7 @@ from jaxsurv._engine.full_likelihood.baselines import BASELINES
 from jaxsurv._engine.settings import APPROXIMATE_TIES, STEP_BASELINES, TIES, Settings
 from jaxsurv._engine.solving import NO_LIKELIHOOD
 from jaxsurv._errors.imperfect_test.description import IMPERFECT_TEST
+from jaxsurv._errors.incomplete.description import INCOMPLETE
 from jaxsurv._errors.misclassified.description import MISCLASSIFIED
 from jaxsurv._errors.mismeasured.description import (
     BERKSON,
@@ -42,7 +43,7 @@ from jaxsurv._estimators.weighted_risk_sets.fitting import fit_weighted_risk_set
 from jaxsurv._exceptions import DataError
 from jaxsurv._sampling.case_cohort import CaseCohortSelection
 
-_COVARIATES = (MISCLASSIFIED, CLASSICAL, FLEXIBLE, FLEXIBLE_BY_OUTCOME, BERKSON)
+_COVARIATES = (MISCLASSIFIED, CLASSICAL, FLEXIBLE, FLEXIBLE_BY_OUTCOME, BERKSON, INCOMPLETE)
 _SANDWICH = ("robust", "bootstrap")
 _WITH_MARGINAL = (*APPROXIMATE_TIES, "marginal")
 

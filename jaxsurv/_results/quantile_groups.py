@@ -68,7 +68,7 @@ def _refuse_unsupported(fit: FittedModel, study: Study, column: Any, groups: Any
     if (
         isinstance(groups, bool)
         or not isinstance(groups, numbers.Integral)
-        or not 2 <= groups <= 100
+        or not 2 <= int(groups) <= 100
     ):
         raise DataError(f"groups must be a whole number from 2 to 100, not {groups!r}.")
     if study.table[column].dtype.kind not in "iuf" or column in formula.factor_columns:

@@ -66,7 +66,10 @@ class TwoPhaseSample(SamplingDesign):
         return cls(
             cohort,
             pad_with_first(selection.subject, len(cohort.weights)),
-            *(pad_with_zeros(part, length) for part in (1 / weights, second, stratum, shares)),
+            pad_with_zeros(1 / weights, length),
+            pad_with_zeros(second, length),
+            pad_with_zeros(stratum, length),
+            pad_with_zeros(shares, length),
             pad_with_first(weights * np.sqrt(probability), length),
             pad_with_zeros(np.pad(basis, [(0, 0), (0, spare)]), length),
             clusters is None or clusters == len(np.unique(selection.subject)),

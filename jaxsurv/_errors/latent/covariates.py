@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from jaxsurv._data.gaps import Gaps
 from jaxsurv._data.messages import refuse_rows
 from jaxsurv._data.study import Study
 from jaxsurv._engine.checks import Checker
@@ -13,6 +14,9 @@ from jaxsurv._engine.covariates import Covariates, check_error_prone
 from jaxsurv._engine.descriptions import ErrorDescription
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.settings import Settings
+from jaxsurv._errors.incomplete.description import Incomplete
+from jaxsurv._errors.incomplete.reading import with_gaps
+from jaxsurv._errors.latent.gaps import report_gaps, without_stand_ins
 from jaxsurv._errors.latent.misclassified import latent_levels
 from jaxsurv._errors.latent.mismeasured import latent_values
 from jaxsurv._errors.misclassified.checks.checker import rate_checker
@@ -32,10 +36,13 @@ def prepare_latent(
 
     A column without error needs no model, and is better off without one.
     """
+    given, errors = errors, [error for error in errors if not isinstance(error, Incomplete)]
     _refuse_overlap(errors)
     latent = [error for error in errors if error._names and not error._is_exact]
     for name in (name for error in errors if error._is_exact for name in error._names):
         check_error_prone(study, name)
+    if len(errors) < len(given):
+        study, latent = with_gaps(latent, study)
     if isinstance(study.outcome, Visits):
         study = _filled_within_subjects(latent, study, study.outcome)
     return study, latent
@@ -47,10 +54,12 @@ def read_latent(errors: Sequence[ErrorDescription], study: Study, settings: Sett
     values = [error for error in errors if isinstance(error, Mismeasured)]
     if len(levels) + len(values) < len(errors):
         raise TypeError(f"The full likelihood has no model for one of {errors!r}.")
-    classification = None
+    classification, gaps = None, Gaps.of(study)
     if levels:
         classification = classify(levels, study, settings)
         refuse_varying_by_outcome("likelihood", classification, study)
+        if gaps.markers and not classification.is_predictive:
+            classification = without_stand_ins(classification, gaps)
     if values:
         covariates = latent_values(
             read_measurements(values, study, settings), classification, settings
@@ -65,7 +74,10 @@ def read_latent(errors: Sequence[ErrorDescription], study: Study, settings: Sett
     # A row of an outside study is one subject, whatever the scale of the cohort's weights.
     model = latent.error_model.with_data_weighted(sampling_of(study, settings).weight_of_subject)
     latent = dataclasses.replace(latent, error_model=model)
-    if classification is not None:
+    if gaps.markers:
+        report = partial(report_gaps, latent.report, errors, study, settings)
+        latent = dataclasses.replace(latent, report=report)
+    elif classification is not None:
         checker = rate_checker(classification, study, settings, is_alone=False)
         latent = dataclasses.replace(latent, report=partial(_checked, latent.report, checker))
     return dataclasses.replace(covariates, latent=latent)
@@ -94,6 +106,14 @@ def _filled_within_subjects(
 ) -> Study:
     """Readings belong to subjects, so one that stands in any of a subject's rows serves for all."""
     table = study.table.copy(deep=False)
+    for name, marks in Gaps.of(study).markers.items():
+        shares = np.bincount(visits.subject, marks > 0) / np.bincount(visits.subject)
+        refuse_rows(
+            table.index,
+            (marks > 0) & (shares[visits.subject] < 1),
+            f"Column {name!r} is missing in only some of a subject's rows",
+            "Incomplete is for covariates that are fixed. Fill in the subject's value there.",
+        )
     for name in dict.fromkeys(
         name for error in errors for part in error._columns() for name in part
     ):

@@ -5,8 +5,10 @@ are working values, less their origin.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -165,4 +167,31 @@ class LinearInstrument:
         return 0.0
 
 
-Instrument = StatedInstrument | PooledInstrument | ValidatedInstrument | LinearInstrument
+@dataclass(frozen=True)
+class WithGaps:
+    """An `instrument` that did not read some rows.
+
+    A row is `(its row, has no reading, value, variances)`. Without a reading it gives the value
+    with those variances: zero for a true value, and otherwise so large that it says nothing.
+    """
+
+    instrument: "Instrument"
+
+    @property
+    def size(self) -> int:
+        return self.instrument.size
+
+    def __call__(self, params: Array, error: PyTree, row: PyTree) -> Measured:
+        read, is_unread, value, variances = row
+        constant = jnp.log(jnp.where(variances > 0, 2 * np.pi * variances, 1.0)).sum() / 2
+        normals = Normals(value, jnp.diag(variances))
+        unread = Measured(normals, constant, normals)
+        return jax.tree.map(
+            partial(jnp.where, is_unread), unread, self.instrument(params, error, read)
+        )
+
+    def outside(self, params: Array, error: PyTree) -> Array | float:
+        return self.instrument.outside(params, error)
+
+
+Instrument = StatedInstrument | PooledInstrument | ValidatedInstrument | LinearInstrument | WithGaps

@@ -43,13 +43,15 @@ def latent_levels(
     rates, starts = zip(*map(_free_rates, classification.reports), strict=True)
     model = TrueLevels(size, len(context.start), rates, entry)
     mixing, errors, shared = classification.mixing, [], []
-    for component, part, free in zip(classification.components, mixing.parts, rates, strict=True):
+    tables = classification.patterns_with_gaps or [part.patterns for part in mixing.parts]
+    parts = zip(classification.components, mixing.parts, rates, tables, strict=True)
+    for component, part, free, patterns in parts:
         alone = dataclasses.replace(part, inputs=(0, len(component.inputs)))
         errors.append(_error_model(component, Mixing(mixing.pattern, (alone,)), free))
         outside = (
             part.source.outside if isinstance(part.source, CountedRates | FittedRates) else None
         )
-        shared.append((part.patterns, outside))
+        shared.append((patterns, outside))
     return LatentCovariate(
         model,
         np.concatenate([context.start, *starts]),

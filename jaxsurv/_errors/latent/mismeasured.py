@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxsurv._data.gaps import Gaps
 from jaxsurv._data.messages import listing
 from jaxsurv._engine.covariates import (
     Covariates,
@@ -32,7 +33,7 @@ from jaxsurv._errors.mismeasured.calibration import Moments, calibrate, prepare_
 from jaxsurv._errors.mismeasured.checks.assumptions import check_assumptions
 from jaxsurv._errors.mismeasured.checks.remedies import Remedies
 from jaxsurv._errors.mismeasured.expansion import other_covariates
-from jaxsurv._errors.mismeasured.measurements import Measurements
+from jaxsurv._errors.mismeasured.measurements import Measurements, read_measurements
 from jaxsurv._errors.mismeasured.periods import whole_rows
 from jaxsurv._errors.mismeasured.quadrature import Grid, check_quadrature
 from jaxsurv._errors.mismeasured.report import check_variance, error_table, variance_check
@@ -61,30 +62,38 @@ def latent_values(
         Designs.of(measurements, classification),
         np.asarray(measurements.sampling.weights),
     )
+    # An assigned dose is known, so other covariates may depend on it; a noisy reading is not.
+    classical = measurements
+    if measurements.is_berkson and not measurements.errors[-1].berkson:
+        errors = [error for error in measurements.errors if not error.berkson]
+        classical = read_measurements(errors, study, settings)
     known = np.stack(
-        [other_covariates(part.study, names, measurements.predictors) for part in designs.by_level],
+        [
+            other_covariates(part.study, classical.names, classical.predictors)
+            for part in designs.by_level
+        ],
         axis=1,
     )
     warnings = [message for reading in measurements.readings for message in reading.warnings]
     levels = None
     if classification is not None:
-        # An assigned dose is known, so the level may depend on it; a noisy reading is not.
         levels = latent_levels(
-            classification, study, None if measurements.is_berkson else known[:, -1]
+            classification, study, None if classical.is_berkson else known[:, -1]
         )
     predictors, start, feasibility = None, np.zeros(0), []
     moments, given = None, measurements.normals
-    if not measurements.is_berkson:
+    if not classical.is_berkson:
         recorded = np.zeros(len(known), int) if classification is None else classification.recorded
         if classification is not None and classification.is_predictive:
             # P(true | recorded) holds at every true value, so those say no more about the level.
             known = np.broadcast_to(known[np.arange(len(known)), recorded][:, None], known.shape)
-        episodes = whole_rows(study, np.ones(len(known)))
-        calibration, sizes = prepare_calibration(measurements, study, episodes)
-        moments, given = calibrate(calibration, given, measurements.sampling.weights)
-        warnings += check_variance(measurements, moments, sizes[0])
-        feasibility.append(variance_check(measurements, calibration))
-        predictors, start, remarks = _regression(measurements, moments, known, recorded)
+        episodes = whole_rows(study, 1.0 * (classical.subjects > 0))
+        calibration, sizes = prepare_calibration(classical, study, episodes)
+        moments, given = calibrate(calibration, classical.normals, classical.sampling.weights)
+        warnings += check_variance(classical, moments, sizes[0])
+        if classical is measurements:
+            feasibility.append(variance_check(measurements, calibration))
+        predictors, start, remarks = _regression(classical, moments, known, recorded)
         warnings += remarks
     remedies = Remedies(measurements, "likelihood", settings)
     checker = partial(check_assumptions, remedies, given, moments)
@@ -106,7 +115,7 @@ def latent_values(
     ends = np.cumsum([len(error._names) for error in measurements.errors])
     origins = np.split(measurements.design.scale.origin, ends[:-1])
     prepared = map(
-        partial(sources.prepare, weights=weights),
+        partial(sources.prepare, weights=weights, gaps=Gaps.of(study)),
         measurements.errors,
         measurements.readings,
         origins,
@@ -119,6 +128,7 @@ def latent_values(
         MovingNodes(len(names), _POINTS[len(names)][len(known) > LARGE]),
         study.survival.start_rank is not None,
         levels.model if levels else None,  # type: ignore[arg-type]
+        sum(len(error._names) for error in measurements.errors if error.berkson),
     )
     latent = LatentCovariate(
         model,
@@ -144,7 +154,7 @@ def _regression(
     columns = np.column_stack([known.reshape(rows * levels, -1), np.repeat(strata, levels, axis=0)])
     columns = np.column_stack([np.ones(rows * levels), uncorrelated(columns)])
     predictors = columns.reshape(rows, levels, -1)
-    root = np.sqrt(study.case_weights)[:, None]
+    root = np.sqrt(study.case_weights * (measurements.subjects > 0))[:, None]
     at_recorded = predictors[np.arange(rows), recorded]
     slopes = np.linalg.lstsq(root * at_recorded, root * measurements.normals.mean[:rows])[0]
     start = np.append(slopes, parameters_of(moments.residual[0] - moments.error[0]))
@@ -190,8 +200,8 @@ def _with_error(
     estimation = levels.report(estimation) if levels else estimation
     return estimation.adding(**found).adding(
         notes=notes,
-        tables={"Measurement error": table},
-        details={"measurement_error": table.set_index("column")},
+        tables={"Measurement error": table} if len(table) else None,
+        details={"measurement_error": table.set_index("column")} if len(table) else None,
         is_tailored=True,
     )
 
@@ -230,8 +240,8 @@ def _report(
     moments = None if measurements.is_berkson else Moments(None, None, truth, 0 * truth)
     table = error_table(dataclasses.replace(measurements, normals=normals), moments)
     notes = [f"Gauss-Hermite quadrature: {model.rule.nodes} nodes."]
-    if not measurements.is_berkson:
-        names = listing(measurements.names)
+    if not measurements.is_berkson and len(table):
+        names = listing(table["column"])
         notes.append(f"The true {names}: taken as normal, with a mean linear in the other terms.")
     estimation = with_error(table, notes, estimation)
     if coarse and solved.status == Status.CONVERGED:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv._data.gaps import UNREAD, Gaps
 from jaxsurv._data.messages import listing
 from jaxsurv._engine.error_model import ErrorModel
 from jaxsurv._errors.latent.instruments import (
@@ -16,6 +17,7 @@ from jaxsurv._errors.latent.instruments import (
     PooledRow,
     StatedInstrument,
     ValidatedInstrument,
+    WithGaps,
     parameters_of,
 )
 from jaxsurv._errors.mismeasured.description import Mismeasured
@@ -24,6 +26,8 @@ from jaxsurv._errors.mismeasured.sources import Linear, Pooled, Stated, Unbiased
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.padding import pad_with_first
 from jaxsurv.core._objective import PyTree
+
+_UNINFORMATIVE = 1e10  # an error's variance, over that of the values
 
 
 class Prepared(NamedTuple):
@@ -36,9 +40,23 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    error: Mismeasured, reading: Reading, origin: np.ndarray, weights: np.ndarray
+    error: Mismeasured, reading: Reading, origin: np.ndarray, weights: np.ndarray, gaps: Gaps
 ) -> Prepared:
     """`origin` (k,) is that of this description's columns, and `weights` are padded."""
+    prepared, marks = _as_read(error, reading, origin, weights), gaps.of_columns(error._names)
+    if not marks.any():
+        return prepared
+    variances = np.outer(marks == UNREAD, _UNINFORMATIVE * reading.recorded.var(axis=0))
+    more = (
+        pad_with_first(part, len(weights))
+        for part in (marks > 0, reading.recorded - origin, variances)
+    )
+    return prepared._replace(instrument=WithGaps(prepared.instrument), rows=(prepared.rows, *more))
+
+
+def _as_read(
+    error: Mismeasured, reading: Reading, origin: np.ndarray, weights: np.ndarray
+) -> Prepared:
     source = reading.source
     if isinstance(source, Linear):
         rows = source.columns, np.tile(origin, (len(weights), 1))

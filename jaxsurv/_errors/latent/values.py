@@ -28,6 +28,8 @@ from jaxsurv.core._normal_risks import Normals, monomials
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._small_matrices import eliminate, lower_root
 
+_BY_LEVEL = Normals._make([0, None])  # which parts differ between the true levels
+
 
 class Both(NamedTuple):
     """Error parameters, features or shared data: of the true levels, and of the true values."""
@@ -93,7 +95,8 @@ class TrueValues:
     """A `CovariateModel` for k continuous covariates, and for misclassified ones beside them.
 
     Its parameters are the levels' model's, the (f, k) slopes of the mean, the covariance, and the
-    instruments'. Under Berkson error there are no `predictors`, and no slopes or covariance.
+    instruments'. The first columns may be `assigned` doses, which have no slopes or covariance; if
+    all are, there are no `predictors`.
     """
 
     instruments: tuple[Instrument, ...]
@@ -102,6 +105,7 @@ class TrueValues:
     rule: MovingNodes | FixedNodes
     entry: bool
     levels: TrueLevels | None = None
+    assigned: int = 0
 
     @property
     def size(self) -> int:
@@ -163,13 +167,21 @@ class TrueValues:
             return assigned, Normals(value, noise), jnp.reshape(log_density, 1)
         _, slopes, root, *_ = self.split(params)
         mean = features.predictors @ slopes.reshape(self.predictors, -1)
-        truth = covariance_of(root, self.columns)
+        truth, first = covariance_of(root, self.columns - self.assigned), self.assigned
+        doses = [
+            Normals(part[0][:first], part[1][:first, :first]) for part in (assigned, (value, noise))
+        ]
+        value, noise = value[first:], noise[first:, first:]
         noise_share = eliminate(truth + noise, noise)[0].T
         log_densities = jax.vmap(
             lambda away: normal_log_density(jnp.outer(away, away), 1.0, truth + noise)
         )(value - mean)
         posterior = Normals(value - (value - mean) @ noise_share.T, noise_share @ truth)
-        return Normals(mean, truth), posterior, log_densities + log_density
+        both = [Normals(mean, truth), posterior]
+        if first:
+            after_doses = jax.vmap(lambda *parts: _stacked(parts), (None, _BY_LEVEL), _BY_LEVEL)
+            both = list(map(after_doses, doses, both))
+        return both[0], both[1], log_densities + log_density
 
     def measure(self, params: Array, error: PyTree, readings: PyTree) -> Measured:
         """All instruments together; their errors are independent."""
@@ -186,8 +198,8 @@ class TrueValues:
     def _sizes(self) -> list[int]:
         return [
             self.levels.size if self.levels else 0,
-            self.predictors * self.columns,
-            triangle(self.columns) if self.predictors else 0,
+            self.predictors * (self.columns - self.assigned),
+            triangle(self.columns - self.assigned),
             *(instrument.size for instrument in self.instruments),
         ]
 

@@ -25,7 +25,7 @@ from jaxsurv._errors.misclassified.components import (
 from jaxsurv._errors.misclassified.description import Misclassified
 from jaxsurv._errors.misclassified.levels import Levels
 from jaxsurv._errors.misclassified.mixing import Mixing, Part
-from jaxsurv._errors.misclassified.rates import CountedRates, StatedRates
+from jaxsurv._errors.misclassified.rates import CountedRates, Patterns, StatedRates
 from jaxsurv._errors.misclassified.readings import distinct_patterns, extra_readings
 from jaxsurv._errors.misclassified.report import RateReport, check_rates
 from jaxsurv._exceptions import DataError
@@ -49,6 +49,7 @@ class Classification:
         is_predictive: whether the matrices are P(true | recorded), with a row for each recorded
             level, and not P(recorded | true).
         first_row: (n,) the row on which each row's readings first appear.
+        patterns_with_gaps: if some rows have no reading, the tables that `pattern` refers to.
     """
 
     components: tuple[Component, ...]
@@ -61,6 +62,7 @@ class Classification:
     is_predictive: bool
     reports: tuple[RateReport, ...]
     first_row: np.ndarray
+    patterns_with_gaps: tuple[Patterns, ...] = ()
 
     @property
     def is_estimated_in_cohort(self) -> bool:

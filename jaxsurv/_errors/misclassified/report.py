@@ -213,6 +213,8 @@ def _check_possible(component: Component, matrices: np.ndarray, patterns: Patter
 
 def with_rates(estimation: Estimation, reports: Sequence[RateReport]) -> Estimation:
     """Add the rates to what is reported."""
+    if not (reports := [report for report in reports if report.component.given._is_an_error]):
+        return estimation
     return estimation.adding(
         warnings=[message for report in reports for message in report.warnings()],
         tables={report.title: report.table() for report in reports},

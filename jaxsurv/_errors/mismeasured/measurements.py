@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxsurv._data.gaps import Gaps
 from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
 from jaxsurv._data.subjects import first_rows
@@ -23,7 +24,9 @@ from jaxsurv._errors.features import uncorrelated, whitening
 from jaxsurv._errors.mismeasured.description import Mismeasured
 from jaxsurv._errors.mismeasured.evidence import is_logged
 from jaxsurv._errors.mismeasured.expansion import Scale, TrueDesign, beyond_design, other_covariates
+from jaxsurv._errors.mismeasured.published import read_published
 from jaxsurv._errors.mismeasured.reading import Reading, Rows, read_description
+from jaxsurv._errors.mismeasured.reference import read_referenced
 from jaxsurv._errors.mismeasured.regression import Predictors, share_left
 from jaxsurv._errors.mismeasured.sources import Sources
 from jaxsurv._exceptions import DataError
@@ -120,7 +123,7 @@ def read_measurements(
     names = tuple(name for error in errors for name in error._names)
     if len(set(names)) < len(names):
         raise DataError(f"A column is described twice among {listing(names)}. Describe it once.")
-    if len({bool(error.berkson) for error in errors}) > 1:
+    if len({bool(error.berkson) for error in errors if error._is_an_error}) > 1:
         raise DataError(
             "Berkson and classical errors cannot be corrected together. Give berkson=True for all "
             "of the columns or for none."
@@ -147,6 +150,8 @@ def read_measurements(
     subjects = (first_row == np.arange(len(first_row))) * (
         study.case_weights if sampling.counts else 1.0
     )
+    gaps = Gaps.of(study)
+    subjects = subjects * gaps.is_complete
     others, as_measured = _other_features(study, names, predictors, first_row)
     event = np.bincount(first_row, study.survival.event, len(first_row)) > 0
     strata = np.zeros(len(event), int) if study.strata is None else study.strata[first_row]
@@ -159,20 +164,24 @@ def read_measurements(
         event,
         strata,
         lambda groups: freedom(groups)[0],
-        names,
+        (*names, *gaps.markers),
         settings.method_name,
     )
 
     def read(error: Mismeasured) -> Reading:
         features = [np.empty((len(event), 0))]
         if error.adjusted:
-            features = [uncorrelated(other_covariates(study, names, ())[first_row])]
+            in_error = [name for each in errors if each._is_an_error for name in each._names]
+            features = [uncorrelated(other_covariates(study, in_error, ())[first_row])]
+        elif gaps.markers:  # an error cannot be a function of stand-ins
+            features = [uncorrelated(other_covariates(study, rows.in_error, predictors))]
         elif error.truth or error.reference is not None:
             columns, basis = as_measured.columns[: len(event)], as_measured.basis
             features = [(columns - columns.mean(axis=0)) @ basis]
         if error.differential and error.truth:
             features.append(outcome_features(study, first_row))
-        return read_description(error, rows, np.hstack(features))
+        reader = read_description if error.reference is None else read_referenced
+        return (read_published if error._published else reader)(error, rows, np.hstack(features))
 
     readings = tuple(map(read, errors))
     others = _widened(others if settings.method == "risk-set-calibration" else as_measured)

@@ -7,6 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv._data.messages import listing
+from jaxsurv._engine.error_model import in_natural_units
+from jaxsurv._errors.mismeasured.description import Mismeasured
+from jaxsurv._errors.mismeasured.reading import Reading, Rows
+from jaxsurv._errors.mismeasured.sources import Linear
+from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
 from jaxsurv.core._objective import PyTree
 
 
@@ -34,6 +40,26 @@ class PublishedShare:
         stretch, variances = jnp.maximum(figures, 1.0), weights @ self.squares / weights.sum()
         slopes = jnp.vstack([self.centre * (1 - stretch), jnp.diag(stretch)])
         return slopes, jnp.diag((1 - jnp.minimum(figures, 1.0)) * variances)
+
+
+def _published(error: Mismeasured, rows: Rows, others: np.ndarray, recorded: np.ndarray) -> Reading:
+    assert error._published is not None
+    name, (figures, slopes, varied) = error._published
+    strata, others = (rows.strata, others) if error.adjusted else (0 * rows.strata, others[:, :0])
+    squares = deviations(recorded, others, strata, rows.weights) ** 2 / rows.freedom(strata)
+    slopes, inputs = in_natural_units(slopes, varied)
+    length, centre = padded_length(len(recorded)), np.average(recorded, 0, rows.weights)
+    shares = pad_with_zeros(1.0 * (rows.subjects > 0), length)
+    share = PublishedShare(figures, slopes, shares, pad_with_first(squares, length), centre)
+    kind = "given the other covariates" if error.adjusted else "marginal"
+    origin = f"stated {name} of {', '.join(f'{figure:g}' for figure in figures)}, {kind}"
+    note = (
+        f"The stated {name} of {listing(error._names)} is taken as marginal, and converted to the "
+        "table's reliability. If it is already given the other covariates, give adjusted=True."
+    )
+    notes = (note,) * (not error.adjusted and rows.study.matrix.shape[1] > len(rows.in_error))
+    source = Linear.of(recorded, share)
+    return Reading(source, inputs, True, recorded, np.isnan(recorded), origin, notes=notes)
 
 
 def deviations(

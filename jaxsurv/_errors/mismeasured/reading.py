@@ -4,31 +4,28 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsurv._data.messages import counted, listing, refuse_rows
 from jaxsurv._data.study import Study
-from jaxsurv._engine.descriptions import as_names
 from jaxsurv._engine.error_model import Inputs, in_natural_units
-from jaxsurv._errors.features import strata_features, uncorrelated
-from jaxsurv._errors.mismeasured import reference, remarks
-from jaxsurv._errors.mismeasured.checks.regression import Weights
+from jaxsurv._errors.mismeasured import remarks
 from jaxsurv._errors.mismeasured.description import Mismeasured
 from jaxsurv._errors.mismeasured.evidence import (
     Evidence,
-    further_readings,
     is_logged,
     occasions_of,
     read_evidence,
     read_numbers,
     without_zeros,
 )
-from jaxsurv._errors.mismeasured.published import PublishedShare, deviations
+from jaxsurv._errors.mismeasured.least_squares import Weights
 from jaxsurv._errors.mismeasured.selection import Choice, read_choice
 from jaxsurv._errors.mismeasured.sources import Linear, Pooled, Sample, Stated, Unbiased, Validated
 from jaxsurv._exceptions import DataError
-from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
+from jaxsurv._runtime.padding import pad_with_first, padded_length
 
 # Their risk of the expected truth ignores its variance, which must then not go with the outcome.
 _AT_EXPECTED_VALUES = (None, "calibration", "risk-set-calibration")
@@ -43,7 +40,7 @@ class Rows:
         event: whether they fail, in that row or in one that continues it.
         strata: those of the first rows.
         freedom: gives the share of a sum of squares that the means of some groups leave.
-        in_error: every mismeasured column.
+        in_error: every column that is mismeasured or has gaps.
     """
 
     study: Study
@@ -57,6 +54,21 @@ class Rows:
     @property
     def weights(self) -> np.ndarray:
         return self.study.case_weights * (self.subjects > 0)
+
+    def choice_of(self, error: Mismeasured, evidence: Evidence, is_zero: np.ndarray) -> Choice:
+        """How the rows of the `evidence` were chosen, among those that are not `is_zero`."""
+        if error.validation is not None:
+            return Choice()
+        subjects = self.subjects * ~is_zero.any(axis=1)
+        return read_choice(evidence, subjects, self.event, self.study.case_weights, error)
+
+
+class Substudy(NamedTuple):
+    """The rows that have a reference: their features, then recorded values; mean references."""
+
+    columns: np.ndarray
+    reference: np.ndarray
+    weights: Weights
 
 
 @dataclass(frozen=True)
@@ -84,18 +96,14 @@ class Reading:
     chosen_by_value: tuple[str, ...] = ()
     choice: Choice = dataclasses.field(default_factory=Choice)
     evidence: Evidence | None = None
-    substudy: reference.Substudy | None = None
+    substudy: Substudy | None = None
 
 
 def read_description(error: Mismeasured, rows: Rows, others: np.ndarray) -> Reading:
-    """`others` are the (n, r) features on which this error may depend."""
+    """Of `sd`, `cov`, `replicates` or `truth`. The error may depend on (n, r) `others`."""
     recorded, is_zero = without_zeros(
         error, read_numbers(error, rows.study.table, error._names, "")
     )
-    if error._published is not None:
-        return _published(error, rows, others, recorded)
-    if error.reference is not None:
-        return _referenced(error, rows, others, recorded)
     padded = partial(pad_with_first, length=padded_length(len(recorded)))
     scale = recorded if error.berkson and error.relative else 1.0 * ~is_zero
     stated = error._stated()
@@ -111,7 +119,7 @@ def read_description(error: Mismeasured, rows: Rows, others: np.ndarray) -> Read
     is_outside = error.validation is not None
     others = others[:, :0] if is_outside else others
     evidence, warnings = read_evidence(error, rows.study, rows.subjects, others.shape[1])
-    choice = _choice(error, rows, evidence, rows.subjects * ~is_zero.any(axis=1))
+    choice = rows.choice_of(error, evidence, is_zero)
     is_modelled = rows.method == "likelihood"
     is_weighted = bool(error.berkson or error._is_flexible) and not is_modelled
     is_set_aside = bool(choice.by_outcome) and rows.method in _AT_EXPECTED_VALUES
@@ -137,16 +145,20 @@ def read_description(error: Mismeasured, rows: Rows, others: np.ndarray) -> Read
         sample, drift = _pool(evidence, error)
         warnings += drift
         if error.berkson and is_weighted:
-            sample = _weighted(sample, choice)
+            sample = choice.weighted(sample)
         scale, pooled = padded(scale * ~is_exact[:, None]), Pooled(sample, is_outside)
         source = Unbiased(padded(values), scale, pooled, is_logged(error))
-    notes, doubts = ((), ()) if is_modelled else _on_choice(choice, is_weighted, is_set_aside)
+    notes, doubts = ((), ()) if is_modelled else choice.remarks(is_weighted, is_set_aside)
     remedy = " The methods 'calibration' and 'induced' allow for that." if error.truth else ""
     by_value = f"{choice.by_value}, which biases the estimate of the error.{remedy}"
     is_typical = is_exact.any() and (choice.by_value or not choice.by_outcome)
     return Reading(
         source,
-        *_inputs_and_origin(error, sample, recorded, is_zero),
+        inputs_of(error, sample),
+        not is_outside,
+        recorded,
+        is_zero,
+        origin_of(error, sample),
         validated=is_exact if is_typical else None,
         notes=notes,
         warnings=warnings + doubts,
@@ -156,126 +168,14 @@ def read_description(error: Mismeasured, rows: Rows, others: np.ndarray) -> Read
     )
 
 
-def _published(error: Mismeasured, rows: Rows, others: np.ndarray, recorded: np.ndarray) -> Reading:
-    assert error._published is not None
-    name, (figures, slopes, varied) = error._published
-    strata, others = (rows.strata, others) if error.adjusted else (0 * rows.strata, others[:, :0])
-    squares = deviations(recorded, others, strata, rows.weights) ** 2 / rows.freedom(strata)
-    slopes, inputs = in_natural_units(slopes, varied)
-    length, centre = padded_length(len(recorded)), np.average(recorded, 0, rows.weights)
-    shares = pad_with_zeros(1.0 * (rows.subjects > 0), length)
-    share = PublishedShare(figures, slopes, shares, pad_with_first(squares, length), centre)
-    kind = "given the other covariates" if error.adjusted else "marginal"
-    origin = f"stated {name} of {', '.join(f'{figure:g}' for figure in figures)}, {kind}"
-    note = (
-        f"The stated {name} of {listing(error._names)} is taken as marginal, and converted to the "
-        "table's reliability. If it is already given the other covariates, give adjusted=True."
-    )
-    notes = (note,) * (not error.adjusted and rows.study.matrix.shape[1] > len(rows.in_error))
-    source = Linear.of(recorded, share)
-    return Reading(source, inputs, True, recorded, np.isnan(recorded), origin, notes=notes)
+def inputs_of(error: Mismeasured, sample: Sample) -> Inputs:
+    """Each outside row is an input: a weight of one, whose variance of one gives the sandwich."""
+    return Inputs() if error.validation is None else Inputs(sample.used, sample.used)
 
 
-def _referenced(
-    error: Mismeasured, rows: Rows, others: np.ndarray, recorded: np.ndarray
-) -> Reading:
-    study, is_outside, size = rows.study, error.validation is not None, recorded.shape[1]
-    strata, warnings = strata_features(study, f"the error of {listing(error._names)}")
-    here = there = every = uncorrelated(np.hstack([others, strata]))
-    shared = reference.shared_covariates(error, study, rows.in_error) if is_outside else []
-    width = len(shared) if is_outside else every.shape[1]
-    evidence, doubts = read_evidence(error, study, rows.subjects, width, shared)
-    lacking, unexplained = [], np.ones(size)
-    if is_outside:
-        here, there = reference.shared_features(error, study, evidence.table, shared)
-        names = [*study.formula.right_columns, *as_names(error.predictors)]
-        lacking = [name for name in dict.fromkeys(names) if name not in (*shared, *rows.in_error)]
-        given_all, given_shared = (
-            rows.weights @ deviations(recorded, part, 0 * rows.strata, rows.weights) ** 2
-            for part in (every, here)
-        )
-        unexplained = given_all / given_shared
-    if evidence.used.sum() <= there.shape[1] + 2 * size + 1:
-        raise DataError(
-            f"Only {counted(int(evidence.used.sum()), 'row')}{evidence.where} have "
-            f"{further_readings(error)}: too few for a regression on {there.shape[1] + size} terms."
-        )
-    choice = _choice(error, rows, evidence, rows.subjects)
-    sample = reference.sample_of(evidence, np.hstack([there, evidence.readings[:, 0]]), error)
-    sample = _weighted(sample, choice)
-    used = np.flatnonzero(sample.used)
-    weights = sample.used[used] * (1.0 if is_outside else study.case_weights[used])
-    squares = weights**2 / evidence.subjects[used]
-    substudy = reference.Substudy(
-        *(part[used] for part in sample.values[:2]), Weights(weights, squares)
-    )
-    pair = substudy.reference, substudy.columns[:, -size:]
-    residuals = (substudy.weights.residuals(part, there[used]) for part in pair)
-    warnings += doubts + remarks.check_related(*residuals, evidence, error)
-    warnings += remarks.check_covered(evidence, there)
-
-    source = Linear.of(np.hstack([here, recorded]), None)
-    # Replicates show the error itself, which carries over to a cohort of other true values.
-    cohort, freedom = None, 1 - 1 / sample.size
-    if error._has_one_reference or not is_outside:
-        shares = pad_with_zeros(1.0 * (rows.subjects > 0), len(source.columns))
-        cohort, freedom = (shares, source.columns[:, 1:]), rows.freedom(rows.strata)
-    is_one_for_one = error._has_one_reference and bool(lacking)
-    fit = reference.ReferenceRegression(sample, cohort, freedom, is_outside, is_one_for_one)
-    notes, doubts = reference.remarks_on_slope(error, substudy, unexplained, lacking)
-    more_notes, more_doubts = _on_choice(choice, True, False)
-    inputs, _, *rest = _inputs_and_origin(error, sample, recorded, np.isnan(recorded))
-    return Reading(
-        dataclasses.replace(source, fit=fit),
-        inputs,
-        cohort is not None,
-        *rest,
-        notes=notes + more_notes,
-        warnings=warnings + doubts + more_doubts,
-        choice=choice,
-        substudy=substudy,
-    )
-
-
-def _inputs_and_origin(
-    error: Mismeasured, sample: Sample, recorded: np.ndarray, is_zero: np.ndarray
-) -> tuple[Inputs, bool, np.ndarray, np.ndarray, str]:
-    """The fields of a `Reading` that follow its source."""
-    is_outside = error.validation is not None
-    # Each outside row is an input: a weight of one, whose variance of one gives the sandwich.
-    inputs = Inputs(sample.used, sample.used) if is_outside else Inputs()
-    where = "outside" if is_outside else "of"
-    origin = f"{counted(sample.size, 'row')} {where} the cohort with {error._further}"
-    return inputs, not is_outside, recorded, is_zero, origin
-
-
-def _choice(error: Mismeasured, rows: Rows, evidence: Evidence, subjects: np.ndarray) -> Choice:
-    if error.validation is not None:
-        return Choice()
-    return read_choice(evidence, subjects, rows.event, rows.study.case_weights, error)
-
-
-def _weighted(sample: Sample, choice: Choice) -> Sample:
-    if choice.inverse is None:
-        return sample
-    return sample._replace(used=sample.used * pad_with_zeros(choice.inverse, len(sample.used)))
-
-
-def _on_choice(
-    choice: Choice, is_weighted: bool, is_set_aside: bool
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """A note on how a choice by the outcome is allowed for, or a warning that it cannot be."""
-    if not choice.by_outcome:
-        return (), ()
-    if choice.by_value or (is_weighted and choice.inverse is None):
-        how = "and by the recorded value" if choice.by_value else "with none of one kind"
-        return (), (
-            f"{choice.by_outcome}. This method cannot allow for a choice by the outcome {how}, and "
-            "may be biased. With truth or replicates the method 'likelihood' can.",
-        )
-    actions = ["they are weighted to stand for the cohort"] * is_weighted
-    actions += ["they serve only to estimate the error"] * is_set_aside
-    return (f"{choice.by_outcome}; {', and '.join(actions) or 'this method allows for that'}.",), ()
+def origin_of(error: Mismeasured, sample: Sample) -> str:
+    where = "of" if error.validation is None else "outside"
+    return f"{counted(sample.size, 'row')} {where} the cohort with {error._further}"
 
 
 def _pool(evidence: Evidence, error: Mismeasured) -> tuple[Sample, tuple[str, ...]]:

@@ -1,100 +1,113 @@
 """Calibrate against reference readings, which are unbiased but have noise of their own."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import dataclasses
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from jaxsurv._data.design import as_fitted
 from jaxsurv._data.expressions.expression import columns_of
 from jaxsurv._data.labels import positions
-from jaxsurv._data.messages import listing
+from jaxsurv._data.messages import counted, listing
 from jaxsurv._data.study import Study, read_strata
 from jaxsurv._data.tables import Columns, as_table
 from jaxsurv._engine.descriptions import as_names
-from jaxsurv._errors.features import MOST_STRATA, column_features, dummies, whitening
-from jaxsurv._errors.mismeasured.checks.regression import Weights
+from jaxsurv._errors.features import (
+    MOST_STRATA,
+    column_features,
+    dummies,
+    strata_features,
+    uncorrelated,
+    whitening,
+)
+from jaxsurv._errors.mismeasured import remarks
 from jaxsurv._errors.mismeasured.description import Mismeasured
-from jaxsurv._errors.mismeasured.evidence import Evidence
-from jaxsurv._errors.mismeasured.regression import Groups, Predictors, regress
-from jaxsurv._errors.mismeasured.sources import Sample, static
+from jaxsurv._errors.mismeasured.evidence import (
+    Evidence,
+    further_readings,
+    read_evidence,
+    read_numbers,
+)
+from jaxsurv._errors.mismeasured.least_squares import Weights
+from jaxsurv._errors.mismeasured.published import deviations
+from jaxsurv._errors.mismeasured.reading import Reading, Rows, Substudy, inputs_of, origin_of
+from jaxsurv._errors.mismeasured.reference_regression import ReferenceRegression
+from jaxsurv._errors.mismeasured.sources import Linear, Sample
 from jaxsurv._exceptions import DataError
-from jaxsurv.core._objective import PyTree
-from jaxsurv.core._small_matrices import lower_root
+from jaxsurv._runtime.padding import pad_with_zeros
 
 _MATERIAL = 0.02  # a change of the calibration slope
 
 
-class Substudy(NamedTuple):
-    """The rows that have a reference: their features, then recorded values; mean references."""
-
-    columns: np.ndarray
-    reference: np.ndarray
-    weights: Weights
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class ReferenceRegression:
-    """The regression of the reference on the recorded values, turned into an unbiased reading.
-
-    If it predicts p, with the mean m and the covariance C given the features, and the truth has
-    the covariance V about p, then `m + (p - m) (I + C⁻¹V)` has classical error of `V + V C⁻¹ V`.
-    Calibrating that in the cohort gives p again, whatever V is.
-
-    Attributes:
-        sample: its values are the features and recorded values, the mean reference, one over the
-            number of references, and their sum of squares and degrees of freedom.
-        cohort: (n,) shares and (n, r + k) columns, if m and C are to be the cohort's.
-        freedom: the share of those rows' sum of squares that fitting their means leaves.
-        is_one_for_one: whether, for want of replicates, V is that of a recorded value that rises
-            one for one with the truth. Otherwise the reference's noise then counts as part of V.
-    """
-
-    sample: Sample
-    cohort: PyTree
-    freedom: PyTree
-    is_outside: bool = static()
-    is_one_for_one: bool = static()
-
-    def __call__(self, weights: Array, inputs: Array) -> tuple[Array, Array]:
-        columns, reference, per_reading, squares, freedom = self.sample.values
-        size, shares = (
-            reference.shape[1],
-            self.sample.used * (inputs if self.is_outside else weights),
+def read_referenced(error: Mismeasured, rows: Rows, others: np.ndarray) -> Reading:
+    """The recorded value's bias may depend on the strata and on the (n, r) `others`."""
+    study, is_outside = rows.study, error.validation is not None
+    recorded = read_numbers(error, study.table, error._names, "")
+    strata, warnings = strata_features(study, f"the error of {listing(error._names)}")
+    here = there = every = uncorrelated(np.hstack([others, strata]))
+    shared = _shared_covariates(error, study, rows.in_error) if is_outside else []
+    evidence, doubts = read_evidence(
+        error, study, rows.subjects, len(shared) if is_outside else every.shape[1], shared
+    )
+    lacking, unexplained = [], np.ones(len(error._names))
+    if is_outside:
+        here, there = _shared_features(error, study, evidence.table, shared)
+        names = [*study.formula.right_columns, *as_names(error.predictors)]
+        lacking = [name for name in dict.fromkeys(names) if name not in (*shared, *rows.in_error)]
+        given_all, given_shared = (
+            rows.weights @ deviations(recorded, part, 0 * rows.strata, rows.weights) ** 2
+            for part in (every, here)
         )
-        slopes, unexplained = _with_intercept(reference, columns, shares)
-        noise = jnp.tensordot(shares, squares, 1) / jnp.maximum(shares @ freedom, 1e-100)
-        unexplained *= self.sample.size / (self.sample.size - columns.shape[1] - 1)
-        root = lower_root(unexplained - noise * (shares @ per_reading) / shares.sum())
-        if self.cohort is not None:
-            shares, columns = weights * self.cohort[0], self.cohort[1]
-        on_features, spread = _with_intercept(columns[:, -size:], columns[:, :-size], shares)
-        spread, slope = spread / self.freedom, slopes[-size:]
-        if self.is_one_for_one:
-            variances = jnp.diag(slope * (1 - slope) * spread)
-            ratios = variances / jnp.maximum(jnp.sum(root**2, axis=1), 1e-300)
-            root *= jnp.sqrt(jnp.clip(ratios, 1e-12, 1))[:, None]
-        remaining = root @ root.T
-        stretch = jnp.eye(size) + jnp.linalg.solve(slope.T @ spread @ slope, remaining)
-        rest = slopes[:-size] + on_features @ (slope - slope @ stretch)
-        return jnp.vstack([rest, slope @ stretch]), remaining @ stretch
+        unexplained = given_all / given_shared
+    is_zero = np.zeros(recorded.shape, bool)
+    choice = rows.choice_of(error, evidence, is_zero)
+    sample = choice.weighted(_sample_of(evidence, there, error))
+    substudy = _substudy(sample, evidence, 1.0 if is_outside else study.case_weights)
+    reference, first = (
+        substudy.weights.residuals(part, there[evidence.used])
+        for part in (substudy.reference, evidence.readings[evidence.used, 0])
+    )
+    warnings += doubts + remarks.check_related(reference, first, evidence, error)
+    warnings += remarks.check_covered(evidence, there)
+
+    source = Linear.of(np.hstack([here, recorded]), None)
+    # Two references show the error itself, which carries over to a cohort of other true values.
+    cohort, freedom = None, 1 - 1 / sample.size
+    if error._has_one_reference or not is_outside:
+        shares = pad_with_zeros(1.0 * (rows.subjects > 0), len(source.columns))
+        cohort, freedom = (shares, source.columns[:, 1:]), rows.freedom(rows.strata)
+    is_one_for_one = error._has_one_reference and bool(lacking)
+    fit = ReferenceRegression(sample, cohort, freedom, is_outside, is_one_for_one)
+    notes, doubts = _remarks_on_slope(error, substudy, unexplained, lacking)
+    on_choice = choice.remarks(is_weighted=True)
+    return Reading(
+        dataclasses.replace(source, fit=fit),
+        inputs_of(error, sample),
+        cohort is not None,
+        recorded,
+        is_zero,
+        origin_of(error, sample),
+        notes=notes + on_choice[0],
+        warnings=warnings + doubts + on_choice[1],
+        choice=choice,
+        substudy=substudy,
+    )
 
 
-def _with_intercept(values: Array, columns: Array, weights: Array) -> tuple[Array, Array]:
-    """The intercept and then the slopes, and the mean square of the residuals."""
-    weights = weights / weights.sum()
-    slopes, _, residual = regress(values, Predictors(columns), weights, Groups())
-    return jnp.vstack([weights @ values - weights @ columns @ slopes, slopes]), residual
+def _substudy(sample: Sample, evidence: Evidence, case_weights: np.ndarray | float) -> Substudy:
+    used = np.flatnonzero(sample.used)
+    weights = (sample.used[: len(evidence.used)] * case_weights)[used]
+    squares = weights**2 / evidence.subjects[used]
+    return Substudy(sample.values[0][used], sample.values[1][used], Weights(weights, squares))
 
 
-def sample_of(evidence: Evidence, columns: np.ndarray, error: Mismeasured) -> Sample:
-    """`columns` are the evidence's features and recorded values."""
-    readings = evidence.readings[:, 1:]
+def _sample_of(evidence: Evidence, features: np.ndarray, error: Mismeasured) -> Sample:
+    readings, columns = evidence.readings[:, 1:], np.hstack([features, evidence.readings[:, 0]])
+    if (rows := int(evidence.used.sum())) <= columns.shape[1] + len(error._names) + 1:
+        raise DataError(
+            f"Only {counted(rows, 'row')}{evidence.where} have {further_readings(error)}: too few "
+            f"for a regression on {columns.shape[1]} terms. Add such rows."
+        )
     counts = (~np.isnan(readings[..., 0])).sum(axis=1)
     if not (error._has_one_reference or (evidence.used & (counts > 1)).any()):
         raise DataError(
@@ -108,14 +121,14 @@ def sample_of(evidence: Evidence, columns: np.ndarray, error: Mismeasured) -> Sa
     return evidence.sample(columns, means, *sizes)
 
 
-def shared_covariates(error: Mismeasured, study: Study, in_error: tuple[str, ...]) -> list[str]:
+def _shared_covariates(error: Mismeasured, study: Study, in_error: tuple[str, ...]) -> list[str]:
     """The cohort's other covariates, strata and predictors that the validation table has too."""
     formula, present = study.formula, Columns(as_table(error.validation))
     names = [*formula.covariate_columns, *columns_of(formula.strata), *as_names(error.predictors)]
     return [name for name in dict.fromkeys(names) if name in present and name not in in_error]
 
 
-def shared_features(
+def _shared_features(
     error: Mismeasured, study: Study, outside: pd.DataFrame, shared: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same uncorrelated features, made of the `shared` columns, for the cohort and outside."""
@@ -143,7 +156,7 @@ def shared_features(
     return features[: len(study.table)], features[len(study.table) :]
 
 
-def remarks_on_slope(
+def _remarks_on_slope(
     error: Mismeasured, substudy: Substudy, unexplained: np.ndarray, lacking: list[str]
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Notes and warnings. The features that it lacks leave the (k,) share `unexplained`."""

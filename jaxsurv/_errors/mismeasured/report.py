@@ -110,4 +110,4 @@ def error_table(measurements: Measurements, moments: Moments | None) -> pd.DataF
         table.insert(3, "reliability", truth / (truth + weights @ variances / weights.sum()))
     if measurements.errors[0]._has_one_reference:  # which shows neither
         table[["sd", "reliability"]] = np.nan
-    return table
+    return table[[error._is_an_error for error in measurements.errors for _ in error._names]]

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._data.messages import listing
-from jaxsurv._errors.mismeasured.checks.regression import Weights, find_trend
 from jaxsurv._errors.mismeasured.description import Mismeasured
 from jaxsurv._errors.mismeasured.evidence import Evidence, further_readings
+from jaxsurv._errors.mismeasured.least_squares import Weights, find_trend
+from jaxsurv._errors.mismeasured.sources import Sample
+from jaxsurv._runtime.padding import pad_with_zeros
 
 _CHANCE = 3.5  # standard errors by which a difference may be chance
 _RARE = 5e-4  # the same, as a p-value
@@ -25,6 +27,28 @@ class Choice(NamedTuple):
     by_value: str = ""
     by_outcome: str = ""
     inverse: np.ndarray | None = None
+
+    def weighted(self, sample: Sample) -> Sample:
+        if self.inverse is None:
+            return sample
+        return sample._replace(used=sample.used * pad_with_zeros(self.inverse, len(sample.used)))
+
+    def remarks(
+        self, is_weighted: bool, is_set_aside: bool = False
+    ) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """A note on how a choice by the outcome is allowed for, or a warning that it cannot be."""
+        if not self.by_outcome:
+            return (), ()
+        if self.by_value or (is_weighted and self.inverse is None):
+            how = "and by the recorded value" if self.by_value else "with none of one kind"
+            return (), (
+                f"{self.by_outcome}. This method cannot allow for a choice by the outcome {how}, "
+                "and may be biased. With truth or replicates the method 'likelihood' can.",
+            )
+        action = "this method allows for that"
+        if is_weighted or is_set_aside:
+            action = "they are weighted for that" if is_weighted else "they only inform the error"
+        return (f"{self.by_outcome}; {action}.",), ()
 
 
 def read_choice(

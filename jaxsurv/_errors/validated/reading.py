@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.design import as_fitted, check_rank
+from jaxsurv._data.design import check_rank, like
 from jaxsurv._data.messages import counted, listing, plain, refuse_rows
 from jaxsurv._data.outcomes import Survival, read_outcome
 from jaxsurv._data.selection import Frame, Selection, by_subject, subjects_of
@@ -89,7 +89,7 @@ def true_study(error: Validated, cohort: Study, frame: Frame) -> Study:
     table = cohort.table.iloc[rows].copy()
     try:
         for recorded, true in error.columns.items():
-            table[recorded] = _like(table[true], table[recorded])
+            table[recorded] = like(table[true], table[recorded])
         every = np.ones(len(rows), bool)
         outcome, kept = read_outcome(Survival, formula, table, every, cohort.timefix)
         if outcome.notes[0] != cohort.outcome.notes[0]:
@@ -116,16 +116,6 @@ def true_study(error: Validated, cohort: Study, frame: Frame) -> Study:
         cluster=None if some.cluster is None else pd.factorize(some.cluster)[0],
         selection=Selection(frame, frame.places(rows), 1 / frame.probability[frame.is_drawn]),
     )
-
-
-def _like(true: pd.Series, recorded: pd.Series) -> pd.Series:
-    if (true.dtype.kind in "mM" or recorded.dtype.kind in "mM") and (
-        true.dtype.kind != recorded.dtype.kind
-    ):
-        raise DataError("Both must hold dates, or neither.")
-    values = pd.Series(as_fitted(true, recorded.dtype), true.index)
-    is_whole = recorded.dtype.kind in "iu" and not (values % 1).any()
-    return values.astype(np.int64) if is_whole else values
 
 
 def describe(error: Validated, frame: Frame, study: Study) -> tuple[str, pd.DataFrame]:

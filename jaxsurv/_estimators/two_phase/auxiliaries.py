@@ -1,6 +1,7 @@
 """Variables, known for the whole cohort, that go with the validated rows' true influences."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -62,6 +63,6 @@ def imputed_influences(
     length = len(covariates.rows.design)
     chances = pad_with_zeros(imputed[:, -1].clip(0, 1), length)[np.asarray(sets.event_row)]
     data = core.Cohort(covariates.rows, sets, chances)
-    weights = pad_with_zeros(cohort.case_weights, length)
+    weights: Any = pad_with_zeros(cohort.case_weights, length)
     slopes = slopes_at(core.PartialLikelihood(), solution_at(coef), weights, None, data)
     return (np.asarray(slopes.by_weight) * weights).T[: len(imputed)]

@@ -12,6 +12,7 @@ from jaxsurv._sampling.designs import sampling_of
 def concordance(fit: FittedModel) -> pd.Series:
     """A pair is an event and a row of its stratum that is at risk then, and does not fail then."""
     study, settings, *_ = fit._with_data("concordance")[1]
+    study = study.complete or study
     outcome, weights = study.outcome, study.case_weights
     if not isinstance(outcome, Survival):
         raise DataError(

@@ -12,7 +12,7 @@ from jaxsurv._engine.checks import Check, Coefficients
 from jaxsurv._errors.latent.flexible.fitting import FittedMixture
 from jaxsurv._errors.mismeasured.checks.effects import Effects
 from jaxsurv._errors.mismeasured.checks.error import ObservedErrors
-from jaxsurv._errors.mismeasured.checks.regression import Weights, find_trend
+from jaxsurv._errors.mismeasured.least_squares import Weights, find_trend
 from jaxsurv.core._normal_risks import Normals
 from jaxsurv.core._relative_risk import RelativeRisk
 

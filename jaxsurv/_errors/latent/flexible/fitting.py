@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv import core
+from jaxsurv._data.gaps import Gaps
 from jaxsurv._data.messages import listing
 from jaxsurv._engine.covariates import Covariates, LatentCovariate
 from jaxsurv._engine.error_model import ErrorModel, join_models
@@ -78,7 +79,9 @@ class FittedMixture:
         (error,), (reading,) = measurements.errors, measurements.readings
         design, sampling = measurements.design, measurements.sampling
         weights, first = np.asarray(sampling.weights), measurements.first_row
-        prepared = sources.prepare(error, reading, design.scale.origin, weights)
+        prepared = sources.prepare(
+            error, reading, design.scale.origin, weights, Gaps.of(design.study)
+        )
         of_error = [predictors] if error.heteroscedastic else [predictors[:, :0]]
         if error.differential and is_joint:
             of_error.append(outcome_features(design.study, first))

@@ -7,9 +7,9 @@ from scipy.special import chdtrc, gammaln
 
 from jaxsurv._engine.checks import Check, Untestable
 from jaxsurv._errors.mismeasured.checks.effects import Effects, sample_of
-from jaxsurv._errors.mismeasured.checks.regression import Trend, Weights, find_trend, normality
 from jaxsurv._errors.mismeasured.checks.remedies import Remedies
 from jaxsurv._errors.mismeasured.checks.shape import RecordedValues, variance_ratios
+from jaxsurv._errors.mismeasured.least_squares import Trend, Weights, find_trend, normality
 from jaxsurv._errors.mismeasured.measurements import Measurements, outcome_features
 
 _ROWS, _FEWEST_ROWS = 4096, 15

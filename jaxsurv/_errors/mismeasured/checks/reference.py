@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv._engine.checks import Check, Untestable
 from jaxsurv._errors.mismeasured.checks.effects import Effects, sample_of
-from jaxsurv._errors.mismeasured.checks.regression import Weights, find_trend
+from jaxsurv._errors.mismeasured.least_squares import Weights, find_trend
 from jaxsurv._errors.mismeasured.measurements import Measurements
 
 _ROWS = 4096

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsurv._engine.checks import Alternative, Check
 from jaxsurv._errors.mismeasured.checks.effects import Effects, sample_of
-from jaxsurv._errors.mismeasured.checks.regression import Weights, find_trend, normality
+from jaxsurv._errors.mismeasured.least_squares import Weights, find_trend, normality
 from jaxsurv._errors.mismeasured.measurements import Measurements
 
 _ROWS, _FEWEST_ROWS = 8192, 20

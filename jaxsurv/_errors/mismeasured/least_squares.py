@@ -1,4 +1,4 @@
-"""Weighted least squares for the checks, with the score test of some of its predictors."""
+"""Weighted least squares in NumPy, with the score test of some of its predictors."""
 
 from typing import NamedTuple
 

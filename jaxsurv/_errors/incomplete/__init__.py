@@ -1,0 +1,1 @@
+"""Covariates with missing values, whose rows are kept."""
