@@ -15,6 +15,9 @@ KINDS = {
     "classical error with a flexible distribution of the true values": "flexible",
     "a flexible model of classical error that depends on the outcome": "flexible by outcome",
     "Berkson error in a continuous covariate": "Berkson",
+    "a continuous covariate with one reference reading": "one reference",
+    "columns that were validated in a second phase": "validated",
+    "a covariate with missing values": "incomplete",
     "an error in the time": "time",
     "an imperfect test": "test",
 }
@@ -38,6 +41,7 @@ def as_markdown():
             "any relative risk": support.any_relative_risk,
             "split rows": support.split_rows,
             "`tt`": support.time_terms,
+            "case-cohort": support.case_cohort,
             "differential error": support.differential_error,
         }
         lists = errors, support.ties, support.baselines, support.variances, filter(also.get, also)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxsurv._data.messages import listing
 from jaxsurv._engine.error_model import in_natural_units
 from jaxsurv._errors.mismeasured.description import Mismeasured
+from jaxsurv._errors.mismeasured.evidence import read_numbers
 from jaxsurv._errors.mismeasured.reading import Reading, Rows
 from jaxsurv._errors.mismeasured.sources import Linear
 from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
@@ -42,7 +43,9 @@ class PublishedShare:
         return slopes, jnp.diag((1 - jnp.minimum(figures, 1.0)) * variances)
 
 
-def _published(error: Mismeasured, rows: Rows, others: np.ndarray, recorded: np.ndarray) -> Reading:
+def read_published(error: Mismeasured, rows: Rows, others: np.ndarray) -> Reading:
+    """An adjusted figure is given the strata and the (n, r) `others`."""
+    recorded = read_numbers(error, rows.study.table, error._names, "")
     assert error._published is not None
     name, (figures, slopes, varied) = error._published
     strata, others = (rows.strata, others) if error.adjusted else (0 * rows.strata, others[:, :0])
