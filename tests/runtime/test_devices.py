@@ -139,6 +139,15 @@ ESTIMATORS = {
         f"flexible {method}": (FORMULA, DATA, {"error": FLEXIBLE, "method": method})
         for method in ("induced", "likelihood")
     },
+    "reference": (FORMULA, DATA, {"error": js.Mismeasured("x", reference=["x2", "x_checked"])}),
+    "reliability": (FORMULA, DATA, {"error": js.Mismeasured("x", reliability=0.7)}),
+    "raking": (FORMULA, DATA, {"error": js.Validated({"x": "x_checked"})}),
+    "case-cohort": (FORMULA, DATA.assign(member=DATA.z > 0), {"design": js.CaseCohort("member")}),
+    "incomplete": (
+        FORMULA,
+        DATA.assign(x=DATA.x2, c=DATA.c2),
+        {"error": js.Incomplete(["x", "c"])},
+    ),
     "test": ("Visits(id, visit, result) ~ z", cohorts.at_visits(DATA, 8), {"error": TEST}),
     "entry": (
         "Visits(id, visit, result) ~ z",

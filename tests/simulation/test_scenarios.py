@@ -8,7 +8,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv.scenarios import ImperfectTests, MeasurementError, Misclassification, TimeError
+from jaxsurv.scenarios import (
+    ImperfectTests,
+    MeasurementError,
+    Misclassification,
+    TimeError,
+    TwoPhase,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:The induced relative risk assumes")
 
@@ -50,6 +56,11 @@ WEIGHTED = {"weighted-risk-sets": {"method": "weighted-risk-sets", "variance": "
         ),
         pytest.param(
             ImperfectTests(n=400), NAIVE | {"likelihood": {"method": "likelihood"}}, marks=SLOW
+        ),
+        pytest.param(
+            TwoPhase(n=500, validated=150),
+            NAIVE | {name: {"method": name} for name in ("weighted", "raking")},
+            marks=SLOW,
         ),
         pytest.param(TimeError(), NAIVE | WEIBULL | WEIGHTED, marks=SLOW),
         pytest.param(TimeError(distribution="normal", sd=1), WEIBULL | WEIGHTED, marks=SLOW),

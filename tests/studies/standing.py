@@ -19,10 +19,17 @@ import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from tests.studies import designs_misclassified, designs_mismeasured, designs_times, designs_visits
+from tests.studies import (
+    designs_misclassified,
+    designs_mismeasured,
+    designs_times,
+    designs_validation,
+    designs_visits,
+)
 
 MODULES = designs_mismeasured, designs_misclassified, designs_times, designs_visits
 DESIGNS = {name: design for module in MODULES for name, design in module.DESIGNS.items()}
+_EVERY = DESIGNS | designs_validation.DESIGNS
 #: Replicates at each number of subjects.
 REPLICATES = {2_000: 100, 20_000: 40}
 FOLDER = Path(os.environ.get("JAXSURV_STUDY", "build/standing-study"))
@@ -34,13 +41,13 @@ def count_of(name, size):
 
 
 def replicate(name, size, number):
-    design = DESIGNS[name]
+    design = _EVERY[name]
     random = np.random.default_rng([zlib.crc32(name.encode()), size, number])
     data, error = design.simulate(random, size)
     start = time.perf_counter()
     try:
         with warnings.catch_warnings(action="ignore", category=js.FitWarning):
-            fit = js.fit(design.formula, data, error=error)
+            fit = js.fit(design.formula, data, error=error, **design.options or {})
     except js.DataError as refusal:
         return {"refused": str(refusal)}
     return {
@@ -68,7 +75,7 @@ def replicates(name, size, count):
 
 def summarize(name, size, count):
     """Shares. A refusal counts as a warning, and as an interval that misses."""
-    design, rows = DESIGNS[name], replicates(name, size, count)
+    design, rows = _EVERY[name], replicates(name, size, count)
     errors = rows.coef - design.truth
     scale = design.scale or design.truth
     is_warned = rows.warnings.map(bool) | rows.refused.notna()
@@ -77,6 +84,7 @@ def summarize(name, size, count):
         {
             "bias": errors.mean() / scale,
             "bias se": errors.sem() / scale,
+            "sd": errors.std() / scale,
             "coverage": (errors.abs() < 1.96 * rows.se).mean(),
             "moved": is_moved.mean(),
             "warned": is_warned.mean(),
