@@ -27,8 +27,8 @@ from jaxsurv._errors.mismeasured.sources import Linear, Pooled, Sample, Stated, 
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.padding import pad_with_first, padded_length
 
-# Their risk of the expected truth ignores its variance, which must then not go with the outcome.
-_AT_EXPECTED_VALUES = (None, "calibration", "risk-set-calibration")
+# They condition on a row's readings, so which it has must not tell its outcome. None is the test.
+_CONDITIONAL = (None, "calibration", "risk-set-calibration", "induced")
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def read_description(error: Mismeasured, rows: Rows, others: np.ndarray) -> Read
     choice = rows.choice_of(error, evidence, is_zero)
     is_modelled = rows.method == "likelihood"
     is_weighted = bool(error.berkson or error._is_flexible) and not is_modelled
-    is_set_aside = bool(choice.by_outcome) and rows.method in _AT_EXPECTED_VALUES
+    is_set_aside = bool(choice.by_outcome) and rows.method in _CONDITIONAL
     is_set_aside = is_set_aside and not (error._is_flexible or choice.by_value)
     readings, values = evidence.readings, recorded
     is_exact = np.zeros(len(recorded), bool)
