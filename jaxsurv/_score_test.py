@@ -184,7 +184,7 @@ def _expected_design(errors: Sequence[Any], study: Study) -> tuple[np.ndarray, S
         chances = np.asarray(table)[classification.pattern]
     else:
         context, more = prevalence.read_context(classification, study)
-        table = prevalence.posterior_model(classification, context).evaluate(weights)
+        table = prevalence.posterior_model(classification, context, study).evaluate(weights)
         prevalence.refuse_unfitted(table, classification)
         chances, messages = np.asarray(table)[: len(study.table)], [*messages, *more]
     expected = study.matrix.copy()

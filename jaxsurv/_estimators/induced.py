@@ -20,7 +20,7 @@ def fit_induced(classification: Classification, study: Study, settings: Settings
         model = prevalence.predictive_model(classification)
     else:
         context, warnings = prevalence.read_context(classification, study)
-        model = prevalence.posterior_model(classification, context)
+        model = prevalence.posterior_model(classification, context, study)
         prevalence.refuse_unfitted(model.evaluate(sampling.weights), classification)
     covariates = classification.covariates(study, settings, by_row=not classification.is_predictive)
     risk = core.InducedRisk(settings.relative_risk, covariates.order)

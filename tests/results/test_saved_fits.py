@@ -169,7 +169,8 @@ def test_the_file_has_no_rows_and_no_row_labels(tmp_path):
         loaded = round_trip(js.fit(VETERAN, data), tmp_path)
     assert "patient" not in (tmp_path / "fit.json").read_text()
     assert loaded.warnings == (
-        "Left out 7 rows with missing values (age: 7): rows not named here.",
+        "Left out 7 rows with missing values (age: 7): rows not named here. To keep rows that "
+        "lack a covariate, add Incomplete('age') to error.",
     )
     assert_frame_equal(loaded.test(), js.fit(VETERAN, data[7:]).test())
     with pytest.raises(js.DataError, match="holds no data"):

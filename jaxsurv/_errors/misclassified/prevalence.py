@@ -21,6 +21,8 @@ from jaxsurv._engine.estimation import DrawTruth
 from jaxsurv._errors.features import dummies, strata_features, uncorrelated
 from jaxsurv._errors.misclassified.classification import Classification
 from jaxsurv._errors.misclassified.mixing import Mixing
+from jaxsurv._errors.misclassified.readings import extra_readings
+from jaxsurv._errors.misclassified.selection import CERTAIN, sampling_p_value
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
 from jaxsurv.core._objective import PyTree
@@ -66,9 +68,17 @@ def prevalence(params: Array, features: Array) -> Array:
     return jax.nn.softmax(jnp.concatenate([jnp.zeros_like(logits[..., :1]), logits], axis=-1))
 
 
-def posterior_model(classification: Classification, context: Context) -> ErrorModel:
-    """(n, K) P(true | readings, other covariates), from P(recorded | true)."""
-    return classification.error_model(_posterior, context, reads_cohort=True)
+def posterior_model(classification: Classification, context: Context, study: Study) -> ErrorModel:
+    """(n, K) P(true | readings, other covariates), from P(recorded | true).
+
+    Further readings that were taken by the outcome would tell it, so they only inform the rates.
+    """
+    by_outcome = any(
+        extra_readings(part.rows).any() and sampling_p_value(study, part.rows, "event") < CERTAIN
+        for part in classification.components
+    )
+    function = _given_first_reading if by_outcome else _given_all_readings
+    return classification.error_model(function, context, reads_cohort=True)
 
 
 def indicator_model(classification: Classification, context: Context) -> ErrorModel:
@@ -95,7 +105,7 @@ def draw_levels(classification: Classification, study: Study) -> DrawTruth:
             table = np.asarray(predictive_model(classification).evaluate(weights))
             return table[classification.pattern].cumsum(axis=1)
         context = read_context(classification, study)[0]
-        table = np.asarray(posterior_model(classification, context).evaluate(weights))
+        table = np.asarray(posterior_model(classification, context, study).evaluate(weights))
         refuse_unfitted(table, classification)
         return table[:rows].cumsum(axis=1)
 
@@ -128,8 +138,16 @@ def _fitted(context: Context, weights: Array, evidence: Array) -> Array:
     return jnp.where(solution.status == core.Status.CONVERGED, fitted, jnp.nan)
 
 
-def _posterior(mixing: Mixing, context: Context, weights: Array, inputs: Array) -> Array:
-    evidence = mixing.evidence(weights, inputs)[mixing.pattern]
+def _given_all_readings(mixing: Mixing, context: Context, weights: Array, inputs: Array) -> Array:
+    return _posterior(context, weights, mixing.evidence(weights, inputs)[mixing.pattern])
+
+
+def _given_first_reading(mixing: Mixing, context: Context, weights: Array, inputs: Array) -> Array:
+    evidence = mixing.matrices(weights, inputs)[mixing.pattern, :, context.recorded]
+    return _posterior(context, weights, evidence)
+
+
+def _posterior(context: Context, weights: Array, evidence: Array) -> Array:
     joint = _fitted(context, weights, evidence) * evidence
     return joint / joint.sum(axis=1, keepdims=True)
 

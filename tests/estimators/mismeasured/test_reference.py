@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import jaxsurv as js
 from tests import dense
-from tests.studies.designs_validation import diet
+from tests.studies.designs_validation import diet, misread_mostly_cases
 
 RANDOM = np.random.default_rng(6)
 WHOLE = diet(RANDOM, 1000, rate=0.1)
@@ -223,3 +223,12 @@ def test_bad_input(arguments, options, message):
     data = DATA.assign(other=pd.Series(WHOLE.r2.mask(CHOSEN)), flat=0 * DATA.r1)
     with pytest.raises(js.DataError, match=message):
         js.fit(**{"formula": FORMULA} | options, data=data, error=js.Mismeasured("q", **arguments))
+
+
+@pytest.mark.slow
+def test_true_levels_taken_by_outcome_only_inform_the_induced_risks_rates():
+    data, error = misread_mostly_cases(np.random.default_rng(11), 4000)
+    formula = "Surv(time, event) ~ exposed + z"
+    fit = js.fit(formula, data, error=error, method="induced")
+    stated = js.Misclassified("exposed", matrix=pd.crosstab(data.true, data.exposed, normalize=0))
+    assert_allclose(fit.coef, js.fit(formula, data, error=stated, method="induced").coef)
