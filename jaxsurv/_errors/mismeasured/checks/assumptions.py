@@ -7,6 +7,7 @@ from scipy.special import chdtrc
 
 from jaxsurv._data.messages import listing
 from jaxsurv._engine.checks import Check, Coefficients, Untestable
+from jaxsurv._engine.descriptions import as_names
 from jaxsurv._errors.mismeasured.calibration import Moments
 from jaxsurv._errors.mismeasured.checks import error as of_error
 from jaxsurv._errors.mismeasured.checks.effects import Effects
@@ -73,6 +74,9 @@ def _of_column(
     measurements, method = remedies.measurements, remedies.method
     (error, reading, _), name = measurements.source_of(column), repr(measurements.names[column])
     errors = None if reading.evidence is None else of_error.ObservedErrors(measurements, column)
+    if error.truth:
+        truths = listing(as_names(error.truth))
+        yield Untestable(f"{truths} is free of error (if it is noisy, give it as reference)")
     if reading.substudy is not None:
         calibrates = method in MODEL_THE_TRUTH and not remedies.is_flexible
         yield from check_reference(measurements, effects, column, calibrates=calibrates)
