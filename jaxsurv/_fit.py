@@ -167,6 +167,7 @@ def read_study(
             filled=[*filled, *markers],
             with_gaps=with_gaps,
             timefix=timefix,
+            suggests_incomplete=not any(isinstance(error, Validated) for error in errors),
             read_data=partial(_read_table, data, missing),
         )
         return sampled_study(

@@ -185,7 +185,7 @@ def fit(
         Text, _output("Hazard ratios by its true quartiles, or by N groups.", "COLUMN[=N]")
     ] = None,
     plan_validation: Annotated[
-        int | None, _output("Choose so many to validate; --out gets their rows.", "N")
+        int | None, _output("Choose so many to validate; --out gets their lines in the file.", "N")
     ] = None,
     plan_strata: Annotated[Texts, _output("Groups in which to draw them.", "COLUMN")] = None,
     plan_term: Annotated[Text, _output("The coefficient that the plan is for.", "TERM")] = None,
@@ -277,7 +277,7 @@ def fit(
             _say_what_is_skipped(given)
             raise typer.Exit(NOT_CONVERGED)
         if plan and out:
-            write_table(out, plan.rows.to_frame(index=False, name="row"))
+            write_table(out, plan.rows.to_frame(index=False, name="line"))
         elif points and out:
             write_table(out, points.table)
         elif out:

@@ -52,17 +52,23 @@ def study_with_gaps(
                 f"and not in strata(...), offset(...) or {formula.outcome}(...)."
             )
     donors = np.flatnonzero(build(formula, data, ()).kept)
-    # Donors take turns, so that knots and means are near those of the values that were seen.
-    turn = np.arange(len(data))
+    subject = np.arange(len(data))
     if formula.outcome == "Visits":
-        turn = group_codes(select(data, formula.arguments[0].columns))[0]
-    donors = np.random.default_rng(0).permutation(donors)[turn % len(donors)]
+        subject = group_codes(select(data, formula.arguments[0].columns))[0]
     filled, headings = data.copy(deep=False), Columns(data)
     for name, column in select(data, names).items():
         heading, is_missing = headings.heading_of(name), column.isna().to_numpy()
-        filled[heading] = data[heading].array.take(
-            np.where(is_missing, donors, np.arange(len(data)))
+        # Evenly spaced quantiles, so that knots and means are those of the values that were seen.
+        turn, lacking = pd.factorize(subject[is_missing])
+        shares = (np.random.default_rng(0).permutation(len(lacking))[turn] + 0.5) / max(
+            len(lacking), 1
         )
+        order, rows = (
+            np.argsort(pd.factorize(column.iloc[donors], sort=True)[0]),
+            np.arange(len(data)),
+        )
+        rows[is_missing] = donors[order][(shares * len(donors)).astype(int)]
+        filled[heading] = data[heading].array.take(rows)
         filled[marker(name)] = UNREAD * is_missing
     study = build(formula, filled, [marker(name) for name in names])
     complete = build(study.formula, data, ())

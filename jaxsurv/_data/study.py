@@ -127,6 +127,7 @@ def build_study(
     with_gaps: Sequence[str] = (),
     subset: Subset | None = None,
     timefix: bool = True,
+    suggests_incomplete: bool = False,
     read_data: Callable[[], pd.DataFrame] | None = None,
 ) -> Study:
     """Check `data` and leave out the rows that cannot be used.
@@ -161,7 +162,7 @@ def build_study(
         excused = dict.fromkeys(only_there, status.settled(whole, formula.context))
     kept, warnings = complete_rows(whole, required, chosen=subset.chosen, excused=excused)
     n_missing = int(subset.chosen.sum() - kept.sum())
-    if n_missing > _MANY_LEFT_OUT * subset.chosen.sum():
+    if suggests_incomplete and n_missing > _MANY_LEFT_OUT * subset.chosen.sum():
         warnings = (warnings[0] + _how_to_keep(formula, whole[subset.chosen & ~kept]),)
     notes = []
     case_weights = None

@@ -184,6 +184,11 @@ def choose_estimator(
             candidates.setdefault(estimator.name, estimator)
     name = settings.method_name or next(iter(candidates), None)
     situation = _situation(errors, outcome)
+    if not candidates and any(error._kind == ONE_REFERENCE for error in errors):
+        raise DataError(
+            "One reference reading serves only method='calibration', with Surv(...) and no other "
+            "error. Beside anything else, take a second reference reading in some rows."
+        )
     if name is None:
         raise DataError(f"No built-in method can be used {situation}. Give your own as method.")
     if name not in candidates:

@@ -70,6 +70,7 @@ class _Evidence(NamedTuple):
     influences: np.ndarray
     weights: np.ndarray
     auxiliary: np.ndarray | None
+    first_phase: float
     method: str
     basis: str
 
@@ -78,10 +79,10 @@ def plan_validation(fit: FittedModel, n: Any, strata: Any, term: Any, seed: Any)
     source = fit._with_data("plan of validation")[1]
     validated = next((error for error in source.errors if isinstance(error, Validated)), None)
     cohort = source.study if validated is None else fit.naive._with_data("plan")[1].study
-    _refuse_unsupported(cohort, source)
+    _refuse_unsupported(fit, cohort, source)
     place, random = _read_term(fit, term, source), np.random.default_rng(read_seed(seed))
     naive = _influences(cohort, fit.naive._estimation.coef, source.settings)
-    is_later = validated is not None and fit.naive is not fit
+    is_later = validated is not None
     if is_later:
         evidence = _from_validated(fit, source, place)
     else:
@@ -89,11 +90,11 @@ def plan_validation(fit: FittedModel, n: Any, strata: Any, term: Any, seed: Any)
     frame = evidence.frame
     done = frame.is_drawn & is_later
 
-    if strata is None and is_later and validated is not None:
+    if strata is None and validated is not None:
         strata = validated.probability if isinstance(validated.probability, str) else None
         strata = strata or as_names(validated.strata)
-    names = as_names(cohort.formula.arguments[-1].columns if strata is None else strata)
-    stratum, labels = _read_strata(cohort, tuple(dict.fromkeys(names)), frame)
+    table = _table_of_strata(cohort, strata)
+    stratum, labels = _read_strata(table, frame, is_event=strata is None)
     sizes, before = np.bincount(stratum), np.bincount(stratum, done).astype(int)
     _require_size(n, sizes, before)
     stand_in = frame.totals(naive)[:, place]
@@ -102,8 +103,7 @@ def plan_validation(fit: FittedModel, n: Any, strata: Any, term: Any, seed: Any)
     added = np.bincount(stratum[chosen], minlength=len(sizes))
 
     def se(drawn: np.ndarray, sizes: np.ndarray, variances: np.ndarray) -> float:
-        first_phase = evidence.weights @ evidence.influences**2
-        return float(np.sqrt(first_phase + variances @ (sizes**2 / drawn - sizes)))
+        return float(np.sqrt(evidence.first_phase + variances @ (sizes**2 / drawn - sizes)))
 
     if is_later:
         at_random = se(before + n * (sizes - before) / (sizes - before).sum(), sizes, variances)
@@ -114,7 +114,7 @@ def plan_validation(fit: FittedModel, n: Any, strata: Any, term: Any, seed: Any)
     return ValidationPlan(
         cohort.table.index[np.isin(frame.subject, chosen)],
         pd.DataFrame(columns | {"sd": np.sqrt(variances)}, index),
-        tuple(dict.fromkeys(names)),
+        tuple(table),
         fit._names[place],
         evidence.method,
         se(before + added, sizes, variances),
@@ -123,7 +123,16 @@ def plan_validation(fit: FittedModel, n: Any, strata: Any, term: Any, seed: Any)
     )
 
 
-def _refuse_unsupported(cohort: Study, source: Source) -> None:
+def _refuse_unsupported(fit: FittedModel, cohort: Study, source: Source) -> None:
+    for error in source.errors:
+        has_truth = getattr(error, "truth", None) and getattr(error, "validation", None) is None
+        if has_truth or (isinstance(error, Validated) and fit.naive is fit):
+            raise DataError(
+                "Some rows are validated already. Plan from a fit that is corrected by "
+                "Validated({recorded: true}), which says how they were drawn."
+            )
+    if not cohort.table.index.is_unique:
+        raise DataError("A plan names rows by their labels, which repeat here. Use reset_index().")
     obstacles = {
         "an outcome other than Surv(...)": not isinstance(cohort.outcome, Survival),
         "tt(...)": cohort.whole is not None,
@@ -165,12 +174,19 @@ def _influences(study: Study, coef: np.ndarray, settings: Settings) -> np.ndarra
 
 
 def _from_validated(fit: FittedModel, source: Source, place: int) -> _Evidence:
-    selection = source.study.selection
+    study, selection = source.study, source.study.selection
     assert selection is not None
-    totals = selection.totals(_influences(source.study, fit._estimation.coef, source.settings))
+    by_row = _influences(study, fit._estimation.coef, source.settings)[:, [place]]
+    totals, weights = selection.totals(by_row)[:, 0], selection.weights
+    first_phase = _sandwich(by_row[:, 0], study) - (1 - 1 / weights) @ totals**2
     basis = f"It rests on the {len(totals):,} subjects validated so far."
-    weights, influences = selection.weights, totals[:, place] / selection.weights
-    return _Evidence(selection.frame, influences, weights, selection.auxiliary, fit.method, basis)
+    found = totals / weights, weights, selection.auxiliary, first_phase
+    return _Evidence(selection.frame, *found, fit.method, basis)
+
+
+def _sandwich(influences: np.ndarray, study: Study) -> float:
+    totals = influences if study.cluster is None else np.bincount(study.cluster, influences)
+    return float(totals @ totals)
 
 
 def _from_recorded(
@@ -185,17 +201,20 @@ def _from_recorded(
     ones = np.ones(subject.max() + 1)
     frame = Frame(subject, np.zeros(len(ones), int), [()], ones > 0, ones)
     estimation, source = fit._with_data("plan")
-    if estimation.draw_truth is None:
-        basis = (
-            "It takes the recorded values for the true ones, so expect a larger se if their error "
-            "is large. A fit with Misclassified or Mismeasured allows for that."
-        )
-        return _Evidence(frame, frame.totals(naive)[:, place], ones, None, "weighted", basis)
-    true = dataclasses.replace(cohort, matrix=_imputed(fit, cohort, random))
-    influences = frame.totals(_influences(true, estimation.coef, source.settings))[:, place]
-    auxiliary = np.column_stack([ones, frame.totals(naive)])
-    basis = "It rests on true values that were drawn by the error as described."
-    return _Evidence(frame, influences, ones, auxiliary, "raking", basis)
+    true, auxiliary, method = naive, None, "weighted"
+    basis = (
+        "It takes the recorded values for the true ones, so expect a larger se if their error is "
+        "large. A fit with Misclassified or Mismeasured allows for that."
+    )
+    if estimation.draw_truth is not None:
+        imputed = dataclasses.replace(cohort, matrix=_imputed(fit, cohort, random))
+        true, method = _influences(imputed, estimation.coef, source.settings), "raking"
+        auxiliary = np.column_stack([ones, frame.totals(naive)])
+        basis = "It rests on true values that were drawn by the error as described."
+    first_phase = _sandwich(true[:, place], cohort)
+    return _Evidence(
+        frame, frame.totals(true)[:, place], ones, auxiliary, first_phase, method, basis
+    )
 
 
 def _imputed(fit: FittedModel, cohort: Study, random: np.random.Generator) -> np.ndarray:
@@ -224,24 +243,32 @@ def _imputed(fit: FittedModel, cohort: Study, random: np.random.Generator) -> np
     return chosen
 
 
-def _read_strata(cohort: Study, names: tuple[str, ...], frame: Frame) -> tuple[np.ndarray, list]:
-    table = cohort.table[[name for name in names if name in cohort.table]]
-    if others := [name for name in names if name not in cohort.table]:
-        data = None if cohort.read_data is None else cohort.read_data()
-        if (
-            data is None
-            or len(data) != len(cohort.kept)
-            or not data.index[cohort.kept].equals(table.index)
-        ):
-            raise DataError(
-                f"The fit did not use {listing(others)}, and its table is gone or has other rows "
-                "now. Fit the data again."
-            )
-        more = select(data, others)[cohort.kept]
-        table = table.assign(**{name: column.array for name, column in more.items()})[list(names)]
+def _table_of_strata(cohort: Study, strata: Any) -> pd.DataFrame:
+    if strata is None:
+        name = cohort.formula.arguments[-1].text
+        return pd.DataFrame(
+            {name: cohort.table.get(name, cohort.survival.event)}, cohort.table.index
+        )
+    names = list(dict.fromkeys(as_names(strata)))
+    if not (others := [name for name in names if name not in cohort.table]):
+        return cohort.table[names]
+    data = pd.DataFrame() if cohort.read_data is None else cohort.read_data()
+    used = cohort.formula.outcome_columns
+    if len(data) == len(cohort.kept):
+        table = select(data, [*used, *names])[cohort.kept]
+        now, before = (each[used].astype(object) for each in (table, cohort.table))
+        if table.index.equals(before.index) and ((now == before) | now.isna()).all(axis=None):
+            return table[names]
+    raise DataError(
+        f"The fit did not use {listing(others)}, and its table is gone or has other rows now. Fit "
+        "the data again."
+    )
+
+
+def _read_strata(table: pd.DataFrame, frame: Frame, *, is_event: bool) -> tuple[np.ndarray, list]:
     refuse_rows(table.index, table.isna().any(axis=1), "The stratum is missing", "Fill it in.")
     codes, labels = group_codes(table)
-    if len(frame.stratum) < len(codes) and names == tuple(cohort.formula.arguments[-1].columns):
+    if is_event and len(frame.stratum) < len(codes):
         raise DataError("With several rows for a subject, give strata that are fixed for each.")
     stratum = by_subject(codes, frame.subject, table.index, "The stratum")
     if (pd.Series(frame.probability).groupby(stratum).nunique() > 1).any():

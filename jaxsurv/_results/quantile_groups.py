@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
+from jaxsurv._data.expressions.expression import columns_of
 from jaxsurv._data.messages import listing, nearest
 from jaxsurv._data.study import Study
 from jaxsurv._exceptions import DataError
@@ -73,6 +74,8 @@ def _refuse_unsupported(fit: FittedModel, study: Study, column: Any, groups: Any
         raise DataError(f"groups must be a whole number from 2 to 100, not {groups!r}.")
     if study.table[column].dtype.kind not in "iuf" or column in formula.factor_columns:
         raise DataError(f"{column!r} is categorical, so it has no quantiles.")
+    if column in columns_of(formula.offsets + formula.strata):
+        raise DataError(f"{column!r} is in offset(...) or strata(...), so it has no such ratios.")
     if fit._predictor.relative_risk != "exp" or any(
         column in columns and len(set(columns)) > 1 for columns in formula.term_columns
     ):
@@ -87,7 +90,7 @@ def _true_values(fit: FittedModel, column: str, weights: np.ndarray) -> tuple[An
     if draw is None or column not in draw(random):
         raise DataError(
             f"This fit does not say how widely the true values of {column!r} vary. That takes "
-            "Mismeasured, with two reference readings if it has any, or Validated."
+            "Validated; or Mismeasured without Incomplete, and with two reference readings if any."
         )
     count = -(-_VALUES // len(weights))
     values = np.concatenate([draw(random)[column] for _ in range(count)])

@@ -26,6 +26,7 @@ ESTIMATORS = {
     "prentice": "Prentice's",
     "self-prentice": "Self and Prentice's",
 }
+_CHANCE = 3.5  # standard errors by which a difference may be chance
 _MEMBERS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
 
@@ -127,47 +128,77 @@ def sampled_study(
     is_member = np.bincount(subject, is_member) > 0
     is_case = np.bincount(subject, event[in_frame]) > 0
     sizes = _cohort_sizes(design, labels, stratum, is_member, is_case)
-    cases, members, others = (
-        np.bincount(stratum, among, len(labels))
-        for among in (is_case, is_member, is_member & ~is_case)
-    )
-    for place in np.flatnonzero(others < np.minimum(sizes - cases, 2))[:1]:
-        where = f" in the stratum {plain(labels[place])!r}" * (design.strata is not None)
-        raise DataError(
-            f"The subcohort has {counted(others[place], 'non-case')}{where}, to stand for "
-            f"{sizes[place] - cases[place]:,.0f}. It needs two or more; merge strata."
-        )
-    chance = np.where(is_case, 1.0, (others / np.maximum(sizes - cases, 1))[stratum])
-    frame = Frame(subject, 2 * stratum + is_case, [], is_member | is_case, chance)
-
     is_drawn = np.zeros(len(data), bool)
-    is_drawn[in_frame] = frame.is_drawn[subject]
+    is_drawn[in_frame] = (is_member | is_case)[subject]
     study = build(subset=dataclasses.replace(subset, chosen=subset.chosen & (is_drawn | ~is_known)))
     if len(subject) == len(stratum) and study.survival.has_split_rows(study.cluster):
         raise DataError(
             "Some rows seem to continue others. A case-cohort design draws whole subjects: name "
             "their column in cluster, and mark all of a member's rows as in the subcohort."
         )
+    is_chosen, is_kept = (
+        np.bincount(subject, rows[in_frame]) > 0 for rows in (subset.chosen, study.kept)
+    )
+
+    def frame_of(cell: np.ndarray, is_drawn: np.ndarray, sizes: np.ndarray) -> Frame:
+        """Those who are kept stand for those who were drawn but lack a value."""
+        drawn, chosen, kept = (
+            np.bincount(cell, is_drawn & among, len(sizes)) for among in (True, is_chosen, is_kept)
+        )
+        chance = drawn / np.maximum(sizes, 1) * np.where(kept > 0, kept / np.maximum(chosen, 1), 1)
+        return Frame(subject, cell, labels, is_drawn & (is_kept | ~is_chosen), chance[cell])
+
+    cases = np.bincount(stratum, is_case)
+    frame = frame_of(
+        stratum + len(labels) * is_case, is_member | is_case, np.append(sizes - cases, cases)
+    )
+    others = np.bincount(stratum, frame.is_drawn & ~is_case)
+    for place in np.flatnonzero(others < np.minimum(sizes - cases, 2))[:1]:
+        where = f" in the stratum {plain(labels[place])!r}" * (design.strata is not None)
+        raise DataError(
+            f"The subcohort has {counted(others[place], 'non-case')}{where}, to stand for "
+            f"{sizes[place] - cases[place]:,.0f}. It needs two or more; merge strata."
+        )
     selection = CaseCohortSelection(
         frame,
         frame.places(study.kept[in_frame]),
-        1 / chance[frame.is_drawn],
+        1 / frame.probability[frame.is_drawn],
         corrects_for_means=design.strata is not None,  # as in R's cch
         estimator=design.estimator,
-        subcohort=Frame(subject, stratum, labels, is_member, (members / sizes)[stratum]),
+        subcohort=frame_of(stratum, is_member, sizes),
     )
     note = (
         f"Case-cohort design: {counted(cases.sum(), 'case')} and a subcohort of "
-        f"{members.sum():,.0f}, from a cohort of {sizes.sum():,.0f}"
+        f"{is_member.sum():,}, from a cohort of {sizes.sum():,.0f}"
         + f" in {len(labels):,} strata" * (len(labels) > 1)
         + f"; {ESTIMATORS[design.estimator]} estimator."
     )
+    shares = (np.bincount(stratum, is_member) / sizes)[stratum[is_case]]
     return dataclasses.replace(
         study,
         weights=selection.weights[selection.subject],
         selection=selection,
         notes=(*study.notes, note),
+        warnings=(*study.warnings, *_check_members(design, is_member[is_case], shares)),
     )
+
+
+def _check_members(design: CaseCohort, is_member: np.ndarray, shares: np.ndarray) -> list[str]:
+    """A random subcohort holds each case with its stratum's share of the cohort."""
+    found, expected = is_member.sum(), shares.sum()
+    if abs(found - expected) <= _CHANCE * np.sqrt(shares @ (1 - shares)) + 1:
+        return []
+    # Lin and Ying's weights ignore which cases are members, so those need not be marked.
+    if found == 0 and design.estimator == "lin-ying" and design.cohort_size is not None:
+        return []
+    remedy = "Check cohort_size"
+    if design.cohort_size is None:
+        remedy = "Unless the data hold the whole cohort, give its size as cohort_size"
+    return [
+        f"The subcohort has {found:,} of the cases, but a random one of this size would have about "
+        f"{expected:,.0f}, so the weights may be wrong. {remedy}, and name any strata in which it "
+        "was drawn."
+    ]
 
 
 def _read_members(column: pd.Series) -> np.ndarray:

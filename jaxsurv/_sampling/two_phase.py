@@ -128,12 +128,12 @@ class TwoPhaseSample(SamplingDesign):
         by_weight = pad_with_zeros(
             by_total.reshape(-1, by_total.shape[-1]).T[group], len(self.weights)
         )
-        return np.diag(_covariance(self, by_weight)).reshape(by_total.shape[:-1])
+        return np.diag(_covariance(self, by_weight)).copy().reshape(by_total.shape[:-1])
 
     def resample(
         self, estimate: Callable[[Array], PyTree], key: Array, replicates: int, batch_size: int
     ) -> PyTree:
-        """Each phase multiplies the weights by gamma variables of mean one and of its variance."""
+        """Each phase multiplies the weights by gamma variables of mean one."""
         if not self.are_subjects_clusters:
             raise DataError(
                 "A bootstrap of two phases needs the same units in both, but these clusters were "
@@ -141,13 +141,19 @@ class TwoPhaseSample(SamplingDesign):
             )
 
         def resample(key: Array) -> Array:
-            variances = jnp.maximum(jnp.stack([self.first, self.second]), 1e-12)
+            # The product of the two then has the sum of the phases' variances.
+            variances = jnp.stack([self.first, self.second / (1 + self.first)]).clip(1e-12)
             first, second = jax.random.gamma(key, 1 / variances) * variances
-            # One step of raking restores the totals that the second phase cannot change.
-            excess = self.basis @ (self.basis.T @ (self.scale * (second - 1))) / self.scale
-            second *= jnp.exp(-excess)
-            means = segment_sum(self.shares * (second - 1), self.stratum, len(second))
-            return self.weights * (first * second / (1 + means[self.stratum]))[self.subject]
+            both = first * second
+            # One step of raking restores the totals that only the first phase can change.
+            both *= jnp.exp(
+                -self.basis @ (self.basis.T @ (self.scale * (both - first))) / self.scale
+            )
+            wanted, found = (
+                segment_sum(self.shares * (part - 1), self.stratum, len(part)) + 1
+                for part in (first, both)
+            )
+            return self.weights * (both * (wanted / found)[self.stratum])[self.subject]
 
         whole = -(-replicates // batch_size) * batch_size
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(whole))

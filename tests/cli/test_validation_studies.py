@@ -67,7 +67,7 @@ def test_a_plan_and_quantile_groups(data):
     )
     fit = js.fit(FORMULA, data)
     plan = fit.plan_validation(80, ["event", "c"], term="z")
-    assert pd.read_csv("rows.csv").row.tolist() == plan.rows.tolist()
+    assert pd.read_csv("rows.csv").line.tolist() == plan.rows.tolist()
     assert found["forecast"][0]["se"] == pytest.approx(plan.se)
     ratios = [row["hazard_ratio"] for row in found["quantile_groups"]]
     assert ratios == pytest.approx(fit.quantile_groups("w", 3).hazard_ratio.tolist())

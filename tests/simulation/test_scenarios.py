@@ -82,6 +82,15 @@ def test_batched_estimators_equal_fit(scenario, options):
     assert direct.coef.item() == pytest.approx(by_fit[2, 0])
 
 
+@SLOW
+def test_the_cells_of_a_two_phase_sweep_run_side_by_side():
+    result = js.sweep(
+        TwoPhase(n=500, validated=150), {"validated": [100, 200]}, ["raking"], replicates=60
+    )
+    errors = result.replicates.groupby("validated")["se"].mean()
+    assert errors[200] < errors[100]
+
+
 def near(values, expected):
     values = np.asarray(values, float)
     return abs(values.mean() - expected) < 4 * values.std() / np.sqrt(len(values))

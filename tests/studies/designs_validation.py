@@ -130,9 +130,9 @@ def misread_mostly_cases(random, n):
 
 def gaps(columns, *errors, skewed=False, by_value=False):
     def simulate(random, n):
-        """A third are missing, by the outcome and `z`: the complete rows are then biased."""
-        table = diet(random, n, rate=0.2, skewed=skewed)
-        slope = np.where(table.event, 0.8, -0.4) * (table.x if by_value else table.z)
+        """A third are missing, by the outcome and a covariate: the complete rows are biased."""
+        table, by = diet(random, n, rate=0.2, skewed=skewed), "x" if by_value else "z"
+        slope = np.where(table.event, 0.8, -0.4) * (1 if "z" in columns else table[by])
         holes = {name: table[name].mask(random.random(n) < expit(slope - 0.8)) for name in columns}
         return table.assign(**holes), [*errors, js.Incomplete(columns)]
 
@@ -211,6 +211,7 @@ DESIGNS = {
     "missing number, other term": _design("x + z", "z", gaps(["x"]), truth=0.3),
     "missing category and number": _design("x + c + z", "x", gaps(["x", "c"])),
     "missing reading": _reading(gaps(["w"], js.Mismeasured("w", sd=0.7))),
+    "missing covariate, two references": _diet(gaps(["z"], js.Mismeasured("q", reference=TWO))),
     "missing skewed number": _exact(gaps(["x"], skewed=True), "faulty"),
     "missing by its value": _exact(gaps(["x"], by_value=True), "untestable"),
 }

@@ -36,8 +36,10 @@ def with_gaps(
 
     `errors` are those that the likelihood sums over anyway.
     """
-    table = study.table.copy(deep=False)
+    table, has_gap = study.table.copy(deep=False), ~Gaps.of(study).is_complete
     for error in errors:
+        if _is_biased_by_covariates(error):
+            table = table.assign(**{marker(name): UNREAD * has_gap for name in error._names})
         _use_further_readings(error, table)
     study = dataclasses.replace(study, table=table, matrix=study.design.evaluate(table))
     described = {name for error in errors for name in error._names}
@@ -57,6 +59,13 @@ def with_gaps(
                 "rates as matrix, or as sensitivity and specificity."
             )
     return study, [*errors, *missing]
+
+
+def _is_biased_by_covariates(error: ErrorDescription) -> bool:
+    """Such a reading cannot be interpreted in a row that lacks one of them."""
+    if not isinstance(error, Mismeasured) or error.berkson:
+        return False
+    return error.reference is not None or bool(error.truth and error.validation is None)
 
 
 def _use_further_readings(error: Any, table: pd.DataFrame) -> None:

@@ -40,7 +40,8 @@ class Mismeasured(CovariateDescription):
         reference: columns of unbiased but noisy readings, laid out as `replicates`. Their errors
             are independent of each other and of the recorded value's, which may be biased.
         reliability: the true values' share of the recorded variance: a number or an `Estimate`.
-        calibration_slope: that of the truth on the recorded value, given in the same way.
+        calibration_slope: that of the truth on the recorded value, given in the same way. The
+            recorded value must rise one for one with the truth, in the same units.
         adjusted: whether that reliability or slope is given the model's other covariates. By
             default it is marginal, and is converted.
         predictors: columns that help to predict the true value and are not in the hazard.

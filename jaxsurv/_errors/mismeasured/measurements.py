@@ -150,8 +150,7 @@ def read_measurements(
     subjects = (first_row == np.arange(len(first_row))) * (
         study.case_weights if sampling.counts else 1.0
     )
-    gaps = Gaps.of(study)
-    subjects = subjects * gaps.is_complete
+    subjects = subjects * Gaps.of(study).is_complete
     others, as_measured = _other_features(study, names, predictors, first_row)
     event = np.bincount(first_row, study.survival.event, len(first_row)) > 0
     strata = np.zeros(len(event), int) if study.strata is None else study.strata[first_row]
@@ -164,17 +163,19 @@ def read_measurements(
         event,
         strata,
         lambda groups: freedom(groups)[0],
-        (*names, *gaps.markers),
         settings.method_name,
     )
+
+    in_error = [name for error in errors if error._is_an_error for name in error._names]
 
     def read(error: Mismeasured) -> Reading:
         features = [np.empty((len(event), 0))]
         if error.adjusted:
-            in_error = [name for each in errors if each._is_an_error for name in each._names]
             features = [uncorrelated(other_covariates(study, in_error, ())[first_row])]
-        elif gaps.markers:  # an error cannot be a function of stand-ins
-            features = [uncorrelated(other_covariates(study, rows.in_error, predictors))]
+        elif error.reference is not None and error._names != names:
+            features = [uncorrelated(other_covariates(study, error._names, predictors)[first_row])]
+        elif error.truth and len(in_error) < len(names):
+            features = [uncorrelated(other_covariates(study, in_error, predictors))]
         elif error.truth or error.reference is not None:
             columns, basis = as_measured.columns[: len(event)], as_measured.basis
             features = [(columns - columns.mean(axis=0)) @ basis]

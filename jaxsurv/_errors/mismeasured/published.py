@@ -56,13 +56,25 @@ def read_published(error: Mismeasured, rows: Rows, others: np.ndarray) -> Readin
     share = PublishedShare(figures, slopes, shares, pad_with_first(squares, length), centre)
     kind = "given the other covariates" if error.adjusted else "marginal"
     origin = f"stated {name} of {', '.join(f'{figure:g}' for figure in figures)}, {kind}"
-    note = (
-        f"The stated {name} of {listing(error._names)} is taken as marginal, and converted to the "
-        "table's reliability. If it is already given the other covariates, give adjusted=True."
+    names, notes = listing(error._names), []
+    if not error.adjusted and len(rows.study.formula.right_columns) > len(error._names):
+        notes.append(
+            f"The stated {name} of {names} is taken as marginal, and converted to the table's "
+            "reliability. If it is already given the other covariates, give adjusted=True."
+        )
+    rests = "all but its own coefficient" if error.adjusted else "the correction"
+    one_for_one = f"The recorded {names} is taken to rise one for one with the truth"
+    if error.calibration_slope is not None:
+        notes.append(f"{one_for_one}, in the same units. On that rests {rests}.")
+    warning = (
+        f"Noise cannot give a calibration slope of {figures.max():g}, so it is taken as a change "
+        f"of units with no noise. On that rests {rests}. Put {names} in the truth's units, and "
+        "give the slope for those."
     )
-    notes = (note,) * (not error.adjusted and rows.study.matrix.shape[1] > len(rows.in_error))
-    source = Linear.of(recorded, share)
-    return Reading(source, inputs, True, recorded, np.isnan(recorded), origin, notes=notes)
+    said: PyTree = {"notes": tuple(notes), "warnings": (warning,) * bool(figures.max() > 1)}
+    return Reading(
+        Linear.of(recorded, share), inputs, True, recorded, np.isnan(recorded), origin, **said
+    )
 
 
 def deviations(

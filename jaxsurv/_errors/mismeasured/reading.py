@@ -40,7 +40,6 @@ class Rows:
         event: whether they fail, in that row or in one that continues it.
         strata: those of the first rows.
         freedom: gives the share of a sum of squares that the means of some groups leave.
-        in_error: every column that is mismeasured or has gaps.
     """
 
     study: Study
@@ -48,7 +47,6 @@ class Rows:
     event: np.ndarray
     strata: np.ndarray
     freedom: Callable[[np.ndarray], float]
-    in_error: tuple[str, ...]
     method: str | None
 
     @property

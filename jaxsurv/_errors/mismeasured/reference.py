@@ -36,7 +36,7 @@ from jaxsurv._errors.mismeasured.sources import Linear, Sample
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.padding import pad_with_zeros
 
-_MATERIAL = 0.02  # a change of the calibration slope
+_MATERIAL = 0.02  # a share of the recorded variance
 
 
 def read_referenced(error: Mismeasured, rows: Rows, others: np.ndarray) -> Reading:
@@ -45,7 +45,7 @@ def read_referenced(error: Mismeasured, rows: Rows, others: np.ndarray) -> Readi
     recorded = read_numbers(error, study.table, error._names, "")
     strata, warnings = strata_features(study, f"the error of {listing(error._names)}")
     here = there = every = uncorrelated(np.hstack([others, strata]))
-    shared = _shared_covariates(error, study, rows.in_error) if is_outside else []
+    shared = _shared_covariates(error, study) if is_outside else []
     evidence, doubts = read_evidence(
         error, study, rows.subjects, len(shared) if is_outside else every.shape[1], shared
     )
@@ -53,7 +53,7 @@ def read_referenced(error: Mismeasured, rows: Rows, others: np.ndarray) -> Readi
     if is_outside:
         here, there = _shared_features(error, study, evidence.table, shared)
         names = [*study.formula.right_columns, *as_names(error.predictors)]
-        lacking = [name for name in dict.fromkeys(names) if name not in (*shared, *rows.in_error)]
+        lacking = [name for name in dict.fromkeys(names) if name not in (*shared, *error._names)]
         given_all, given_shared = (
             rows.weights @ deviations(recorded, part, 0 * rows.strata, rows.weights) ** 2
             for part in (every, here)
@@ -121,11 +121,11 @@ def _sample_of(evidence: Evidence, features: np.ndarray, error: Mismeasured) -> 
     return evidence.sample(columns, means, *sizes)
 
 
-def _shared_covariates(error: Mismeasured, study: Study, in_error: tuple[str, ...]) -> list[str]:
+def _shared_covariates(error: Mismeasured, study: Study) -> list[str]:
     """The cohort's other covariates, strata and predictors that the validation table has too."""
     formula, present = study.formula, Columns(as_table(error.validation))
     names = [*formula.covariate_columns, *columns_of(formula.strata), *as_names(error.predictors)]
-    return [name for name in dict.fromkeys(names) if name in present and name not in in_error]
+    return [name for name in dict.fromkeys(names) if name in present and name not in error._names]
 
 
 def _shared_features(
@@ -165,19 +165,16 @@ def _remarks_on_slope(
     shown = ", ".join(f"{slope:.3g}" for slope in slopes)
     given = "the other covariates" + f" but not {listing(lacking)}" * bool(lacking)
     notes = [f"Calibration slope of {names}, given {given}: {shown}."]
-    if not error._has_one_reference:
+    if error._has_one_reference:
+        notes.append(
+            "With one reference reading its noise is not known. The coefficients do not need it, "
+            "but predicted hazards do, and are approximate."
+        )
+    if not (explained := 1 - unexplained.min()) > _MATERIAL:
         return tuple(notes), ()
-    notes.append(
-        "With one reference reading its noise is not known. The coefficients do not need it, but "
-        "predicted hazards do, and are approximate."
-    )
-    slopes = slopes.clip(0.01, 1)
-    change = ((1 - slopes) / slopes * (1 / unexplained - 1)).max()
-    if not change > _MATERIAL:
-        return tuple(notes), ()
+    also = ", and the record to rise one for one with the truth" * error._has_one_reference
     return tuple(notes), (
-        f"The validation data lack {listing(lacking) or 'terms of the model'}, on which {names} "
-        f"depends. Allowing for that lowered the calibration slope by {change:.0%}, which is right "
-        "if the recorded value rises one for one with the truth, and too little if it rises less. "
-        "Add those columns, or a second reference reading.",
+        f"The validation data lack {listing(lacking) or 'terms of the model'}, which explains "
+        f"{explained:.0%} of the variance of {names}. That is taken to be true variation and no "
+        f"bias of the record{also}. If it is not, all coefficients are biased. Add those columns.",
     )

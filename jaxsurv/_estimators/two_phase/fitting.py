@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsurv._data.messages import rows_named
 from jaxsurv._data.study import Study
+from jaxsurv._data.tables import select
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.validated.description import Validated
@@ -45,7 +46,7 @@ def fit_two_phase(cohort: Study, error: Validated, settings: Settings) -> Estima
     note, strata = describe(error, frame, study)
     return dataclasses.replace(estimation, method=method, loglik=None, rows=study).adding(
         notes=[note],
-        warnings=[*study.outcome.warnings, *_doubts(study)],
+        warnings=[*study.outcome.warnings, *_doubts(study), *_weights_lost(error, cohort)],
         tables={"Validation": strata} if error.strata else None,
         details={"validation": strata.set_index("stratum")},
         checkers=[partial(check_design, cohort, study, estimation.solved)],
@@ -71,6 +72,20 @@ def _raked(study: Study, influences: np.ndarray, method: str) -> Study:
         corrects_for_leverage=method != "raking",  # whose variance is R's
     )
     return dataclasses.replace(study, selection=selection)
+
+
+def _weights_lost(error: Validated, cohort: Study) -> list[str]:
+    """The sizes of strata are counted among the rows that are left."""
+    truth = next(iter(error.columns.values()))
+    if not error.strata or cohort.kept.all() or cohort.table[truth].hasnans or not cohort.read_data:
+        return []
+    if not select(cohort.read_data(), [truth])[truth].hasnans:
+        return []
+    return [
+        "The subset or missing values have left only validated rows, so they are not weighted to "
+        "stand for the others. Use only columns that are known for everyone; or give each row's "
+        "probability in place of strata."
+    ]
 
 
 def _doubts(study: Study) -> list[str]:

@@ -16,6 +16,7 @@ from jaxsurv._sampling.two_phase import TwoPhaseSample
 from jaxsurv._simulation.scenarios.base import BatchedEstimator, Columns, Draw, Scenario
 from jaxsurv._simulation.scenarios.estimation import Result, naive
 from jaxsurv._simulation.scenarios.follow_up import weibull_follow_up
+from jaxsurv.core._small_matrices import eliminate, lower_root
 
 
 def oracle(data: Columns, scenario: Any) -> core.Solution:
@@ -50,6 +51,9 @@ def _two_phase(data: Columns, *, is_raked: bool) -> Result:
     true = jnp.nan_to_num(data["x_reviewed"])
     solution, by_weight = _fit(true, data["time"], data["event_reviewed"] == 1, weights)
     expansion = jnp.where(is_drawn, weights, 1.0)
+    # An orthonormal basis. A batched QR can deadlock XLA's threads on a CPU.
+    scaled = (is_drawn / jnp.sqrt(chance))[:, None] * auxiliary
+    squares = scaled.T @ scaled
     sample = TwoPhaseSample(
         RandomSample(weights),
         rows,
@@ -58,7 +62,7 @@ def _two_phase(data: Columns, *, is_raked: bool) -> Result:
         stratum,
         is_drawn / drawn,
         expansion * jnp.sqrt(chance),
-        jnp.linalg.qr((is_drawn / jnp.sqrt(chance))[:, None] * auxiliary)[0],
+        scaled @ eliminate(squares, lower_root(squares))[0],
         are_subjects_clusters=True,
     )
     status = jnp.where(is_sound.all(), solution.status, core.Status.NOT_FINITE)

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
+from jaxsurv._errors.latent import mismeasured
 from tests.estimators.latent import cohorts, dense
 
 slow = pytest.mark.slow
@@ -68,7 +69,9 @@ def test_rows_that_lack_an_error_prone_reading_are_kept():
 
 
 @slow
-def test_it_goes_with_an_assigned_dose():
+def test_it_goes_with_an_assigned_dose(monkeypatch):
+    # The usual 10 nodes for each of two columns are good to 1e-4, which is short of this check.
+    monkeypatch.setitem(mismeasured._POINTS, 2, (24, 4))
     data = EXACT.assign(x=EXACT.x.mask(HOLES[1]))
     x, z = dense.columns(data, "x", "z")
     values, step = np.where(np.isnan(x), dense.GRID, x), np.where(np.isnan(x), dense.STEP, 1 / 141)
@@ -100,6 +103,22 @@ def test_with_other_outcomes_a_few_gaps_change_little(left, make, error):
     assert fit.n == whole.n
     assert_allclose(fit.coef, whole.coef, atol=0.4 * whole.se.max())
     assert_allclose(fit.se, whole.se, rtol=0.05)
+
+
+@slow
+@pytest.mark.parametrize("column", ["c", "z"])
+@pytest.mark.parametrize("source", [{"truth": "x_checked"}, {"reference": ["x2", "x3"]}])
+def test_a_readings_bias_may_depend_on_an_incomplete_covariate(column, source):
+    whole = cohorts.subjects(9, 1000)
+    noise = 0.6 * np.random.default_rng(1).normal(size=1000)
+    whole = whole.assign(
+        c=whole.true_c, x=whole.x + whole.true_c + whole.z, x3=whole.x_checked + noise
+    )
+    error, options = js.Mismeasured("x", **source), {"method": "likelihood", "baseline": "weibull"}
+    expected = js.fit(FORMULA, whole, error=error, **options)
+    data = whole.assign(**{column: whole[column].mask(whole.index == 0)})
+    fit = js.fit(FORMULA, data, error=[error, js.Incomplete(column)], **options)
+    assert_allclose(fit.coef, expected.coef, atol=0.2 * expected.se.min())
 
 
 def test_without_gaps_it_is_the_plain_likelihood():

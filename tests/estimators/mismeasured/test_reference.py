@@ -105,6 +105,7 @@ def test_without_error_it_is_cox(arguments):
     assert_allclose(fit.coef, fit.naive.coef, rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:Noise cannot give a calibration slope of 1.3")
 def test_a_published_figure_is_converted():
     naive = js.fit(READING, WHOLE)
     for name, figure in (

@@ -1,6 +1,7 @@
 """Case-cohort designs, against R's cch and against sums written out by hand."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -155,6 +156,36 @@ def test_split_rows_and_a_subset_keep_the_design(small):
     part = js.fit(formula, drawn, design=js.CaseCohort("member", cohort_size=300), subset="z > 0")
     weighted = js.fit(formula, drawn.assign(w=weights), weights="w", subset="z > 0")
     assert_allclose(part.coef, weighted.coef)
+
+
+def test_rates_can_be_estimated_in_the_subcohort(cohort):
+    data = cohort.assign(histol=cohort.histol.where(cohort.member))
+    error, formula = js.Misclassified("instit", truth="histol"), "Surv(edrel, rel) ~ instit"
+    fit = js.fit(formula, data, error=error, design=js.CaseCohort("member"))
+    drawn = data[data.member | (data.rel == 1)]
+    weighted = js.fit(
+        formula, drawn.assign(w=np.where(drawn.rel, 1, 3457 / 583)), error=error, weights="w"
+    )
+    assert_allclose(fit.coef, weighted.coef)
+    assert fit.se.item() == pytest.approx(weighted.se.item(), rel=0.02)
+
+
+def test_the_others_stand_for_non_cases_with_missing_values(sample):
+    data = sample.assign(age=sample.age.mask((sample.rel == 0) & (sample.index % 3 == 0)))
+    design = js.CaseCohort("member", cohort_size=4028)
+    with pytest.warns(js.FitWarning, match="Left out"):
+        fit = js.fit(MODEL, data, design=design)
+    # Without those rows the subcohort looks too rich in cases.
+    with warnings.catch_warnings(action="ignore", category=js.FitWarning):
+        dropped = js.fit(MODEL, data.dropna(), design=design)
+    assert_allclose([fit.coef, fit.se], [dropped.coef, dropped.se])
+
+
+@pytest.mark.parametrize("size", [None, 40_280])
+def test_a_forgotten_or_a_wrong_size_warns(sample, size):
+    early = sample.assign(rel=sample.rel * (sample.edrel < 1000))
+    with pytest.warns(js.FitWarning, match="a random one of this size would have"):
+        js.fit(MODEL, early, design=js.CaseCohort("member", cohort_size=size))
 
 
 def test_a_case_with_no_member_at_risk_warns(small):

@@ -4,6 +4,7 @@ import itertools
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -65,10 +66,20 @@ def test_bad_input(arguments, message):
         js.fit(FORMULA, RECORDS).plan_validation(**arguments)
 
 
+def test_the_forecast_for_everyone_is_the_fits_own_with_clusters_too():
+    twice = pd.concat([RECORDS[:400]] * 2).rename_axis("pair").reset_index()
+    fit = js.fit("Surv(time, event & time < 1) ~ x", twice, cluster="pair")
+    plan = fit.plan_validation(800)
+    assert plan.se == pytest.approx(fit.se.item())
+    assert plan.strata == ("event & time < 1",)
+    with pytest.raises(js.DataError, match="labels, which repeat"):
+        js.fit(FORMULA, twice.set_index("pair")).plan_validation(50)
+
+
 def test_a_table_that_has_changed_is_not_read():
-    data = RECORDS.copy()
+    data = RECORDS.reset_index()
     fit = js.fit(FORMULA, data)
-    data.sort_values("x", inplace=True)
+    data.sort_values("x", inplace=True, ignore_index=True)
     with pytest.raises(js.DataError, match="has other rows now"):
         fit.plan_validation(50, "site")
 

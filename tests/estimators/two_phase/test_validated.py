@@ -106,9 +106,18 @@ def test_what_follows_a_fit(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS[:2])
-def test_the_bootstrap_agrees_with_the_sandwich(method):
+@pytest.mark.parametrize("records", [RECORDS, cohorts.as_true(RECORDS)], ids=["wrong", "right"])
+def test_the_bootstrap_agrees_with_the_sandwich(records, method):
     fits = (
-        js.fit(FORMULA, DATA, error=BY_EVENT, method=method, variance=kind)
+        js.fit(
+            FORMULA,
+            cohorts.reviewed(
+                records, cohorts.draw(np.random.default_rng(3), records, 200, ["event"])
+            ),
+            error=BY_EVENT,
+            method=method,
+            variance=kind,
+        )
         for kind in (None, js.Bootstrap(1000))
     )
     assert_allclose(*(fit.se for fit in fits), rtol=0.1)
@@ -117,6 +126,18 @@ def test_the_bootstrap_agrees_with_the_sandwich(method):
 def test_strata_that_were_not_declared_are_noticed():
     with pytest.warns(js.FitWarning, match="assumes that the validated rows were drawn as desc"):
         js.fit(FORMULA, DATA, error=js.Validated(COLUMNS), method="weighted")
+
+
+def test_a_subset_of_the_validated_keeps_probabilities_but_not_strata():
+    data = DATA.assign(chance=130 / DATA.groupby("event").z.transform("size"))
+    with pytest.warns(js.FitWarning) as caught:
+        js.fit(FORMULA, data, error=BY_EVENT, subset="x_true > -9")
+    assert any("left only validated rows" in str(each.message) for each in caught)
+    with pytest.warns(js.FitWarning, match="undefined"):
+        part = js.fit(
+            FORMULA, data, error=js.Validated(COLUMNS, probability="chance"), subset="x_true > -9"
+        )
+    assert_allclose(part.coef, js.fit(FORMULA, DATA, error=BY_EVENT, method="weighted").coef)
 
 
 def test_extreme_weights_warn():
