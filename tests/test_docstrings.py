@@ -9,12 +9,13 @@ from typing import Protocol
 
 import pytest
 
+from jaxsurv._results.planning.plan import ValidationPlan
 from jaxsurv._results.visits.fit import VisitsFit
 from jaxsurv._score_test import ScoreTest
 from tests.regression.surface import MODULES, is_made_by_users, is_ours
 
 # Results that have no public name.
-RETURNED = (VisitsFit, ScoreTest)
+RETURNED = (VisitsFit, ScoreTest, ValidationPlan)
 
 
 def lacks(value):

@@ -5,17 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from jaxsurv import core
 from jaxsurv._data.messages import counted
 from jaxsurv._data.selection import Frame, Selection
 from jaxsurv._data.study import Study
-from jaxsurv._engine.covariates import prepare_covariates
-from jaxsurv._engine.episodes import Episodes
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.hazards import Baseline
-from jaxsurv._engine.partial_fit import PartialFit, influences_of_root
-from jaxsurv._engine.partial_likelihood.fitting import partial_problem
-from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_variances
+from jaxsurv._engine.partial_fit import influences_of_root
+from jaxsurv._engine.partial_likelihood.fitting import cox_at, step_baseline
 from jaxsurv._engine.settings import Settings
 from jaxsurv._estimators.cox import fit_cox
 from jaxsurv._exceptions import DataError
@@ -93,17 +88,8 @@ def _with_late_cases(study: Study, is_member: np.ndarray, chance: np.ndarray) ->
 
 def _with_weighted_baseline(estimation: Estimation, study: Study, settings: Settings) -> Estimation:
     """The baseline and the residuals of Lin and Ying's weighted rows, at these coefficients."""
-    covariates = prepare_covariates(study, settings.relative_risk)
-    risk = core.CoxRisk(settings.relative_risk)
-    data = Episodes(partial_problem(risk, covariates, study, settings).data)
-    sampling = sampling_of(study, settings)
-    fitted = PartialFit(risk, estimation.coef, data, None, None, sampling, study)
-    baseline = Baseline(
-        partial(step_hazard, fitted, settings),
-        covariates.centre,
-        covariates.offset_centre,
-        partial(step_variances, fitted, partial(influences_of_root, fitted), settings),
-    )
+    fitted, covariates = cox_at(estimation.coef, study, sampling_of(study, settings), settings)
+    baseline = step_baseline(fitted, partial(influences_of_root, fitted), covariates, settings)
     return dataclasses.replace(
         estimation, baseline=baseline, partial_fit=lambda: fitted, solved=None, loglik=None
     )

@@ -17,7 +17,7 @@ from jaxsurv._results.bias import analyses, gradient, tipping
 from jaxsurv._results.bias.results import BiasDraws, BiasGrid
 from jaxsurv._results.diagnostics import concordance, hypotheses, proportional, residuals
 from jaxsurv._results.model import FittedModel
-from jaxsurv._results.planning import ValidationPlan, plan_validation
+from jaxsurv._results.planning.plan import ValidationPlan, plan_validation
 from jaxsurv._results.plots.fits import plot_fit
 from jaxsurv._results.quantile_groups import quantile_groups
 from jaxsurv._results.saving.fits import save_fit

@@ -7,7 +7,7 @@ from typing import Literal, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.ops import segment_sum
 from scipy.linalg import orth
 
@@ -18,6 +18,7 @@ from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length, padded_width
 from jaxsurv.core._objective import PyTree
+from jaxsurv.core._variance import over_replicates
 
 
 @jax.tree_util.register_dataclass
@@ -155,10 +156,7 @@ class TwoPhaseSample(SamplingDesign):
             )
             return self.weights * (both * (wanted / found)[self.stratum])[self.subject]
 
-        whole = -(-replicates // batch_size) * batch_size
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(whole))
-        results = lax.map(lambda key: estimate(resample(key)), keys, batch_size=batch_size)
-        return jax.tree.map(lambda leaf: leaf[:replicates], results)
+        return over_replicates(lambda key: estimate(resample(key)), key, replicates, batch_size)
 
     def as_counts(self, weights: Array | None = None) -> SamplingDesign:
         return self.cohort.as_counts(weights)

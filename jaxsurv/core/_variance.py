@@ -188,8 +188,15 @@ def bootstrap(
         times = segment_sum((jnp.arange(rows) < units) * 1.0, drawn, rows)
         return weights * times[jnp.cumsum(present) - 1][unit]
 
+    return over_replicates(lambda key: estimate(resample(key)), key, replicates, batch_size)
+
+
+def over_replicates(
+    replicate: Callable[[Array], PyTree], key: Array, replicates: int, batch_size: int
+) -> PyTree:
+    """`replicate(its key)` for each, stacked. The keys do not depend on `batch_size`."""
     # Whole batches only: a remainder would compile the estimator a second time.
     whole = -(-replicates // batch_size) * batch_size
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(whole))
-    results = lax.map(lambda key: estimate(resample(key)), keys, batch_size=batch_size)
+    results = lax.map(replicate, keys, batch_size=batch_size)
     return jax.tree.map(lambda leaf: leaf[:replicates], results)

@@ -1,5 +1,6 @@
 """Pose, solve and report a partial likelihood."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ from jaxsurv import core
 from jaxsurv._data.design import first_dependent, spaced_rows
 from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
+from jaxsurv._engine.covariance import Influences
 from jaxsurv._engine.covariates import Covariates, prepare_covariates
 from jaxsurv._engine.episodes import Episodes, OverEpisodes
 from jaxsurv._engine.estimation import Estimation
@@ -74,12 +76,7 @@ def partial_estimation(
     method: str, solved: Solved, fitted: PartialFit, covariates: Covariates, settings: Settings
 ) -> Estimation:
     """Report a solution, with the baseline and the residuals of `fitted`."""
-    baseline = Baseline(
-        partial(step_hazard, fitted, settings),
-        covariates.centre,
-        covariates.offset_centre,
-        partial(step_variances, fitted, partial(influences_of, solved), settings),
-    )
+    baseline = step_baseline(fitted, partial(influences_of, solved), covariates, settings)
     return Estimation.of(
         method,
         solved,
@@ -90,6 +87,31 @@ def partial_estimation(
         ties=settings.ties,
         partial_fit=lambda: fitted,
     )
+
+
+def step_baseline(
+    fitted: PartialFit,
+    influences: Callable[[], Influences],
+    covariates: Covariates,
+    settings: Settings,
+) -> Baseline:
+    """`influences` gives those of the coefficients."""
+    return Baseline(
+        partial(step_hazard, fitted, settings),
+        covariates.centre,
+        covariates.offset_centre,
+        partial(step_variances, fitted, influences, settings),
+    )
+
+
+def cox_at(
+    coef: np.ndarray, study: Study, sampling: SamplingDesign, settings: Settings
+) -> tuple[PartialFit, Covariates]:
+    """The ordinary partial likelihood, at coefficients that were found in another way."""
+    risk = core.CoxRisk(settings.relative_risk)
+    covariates = prepare_covariates(study, settings.relative_risk)
+    data = Episodes(partial_problem(risk, covariates, study, settings).data)
+    return PartialFit(risk, coef, data, None, None, sampling, study), covariates
 
 
 def refuse_constant_in_risk_sets(

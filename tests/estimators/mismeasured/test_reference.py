@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import jaxsurv as js
 from tests import dense
-from tests.studies.designs_validation import diet, misread_mostly_cases
+from tests.studies.designs_validation import DESIGNS, diet, misread_mostly_cases
 
 RANDOM = np.random.default_rng(6)
 WHOLE = diet(RANDOM, 1000, rate=0.1)
@@ -145,6 +145,17 @@ def test_an_outside_table_that_lacks_a_covariate_is_converted_and_warns():
     assert_allclose(fit.coef, calibrated(WHOLE, READING, calibration_slope=slope).coef, rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*assumes that events are rare")
+def test_an_outside_study_of_other_true_values_needs_two_references():
+    random = np.random.default_rng(12)
+    cohort, outside = diet(random, 4000), diet(random, 4000)
+    narrow = outside[(outside.x - 0.5 * outside.z).abs() < 1]
+    with pytest.warns(js.FitWarning, match="varies as much in the cohort as in the validation"):
+        calibrated(cohort, READING, reference="r1", validation=narrow)
+    fit = calibrated(cohort, READING, reference=["r1", "r2"], validation=narrow)
+    assert fit.details["measurement_error"].sd.item() == pytest.approx(0.7, rel=0.15)
+
+
 def test_a_substudy_chosen_by_outcome():
     is_chosen = WHOLE.event | (WHOLE.index < 200)
     data, study = measured(is_chosen), WHOLE[is_chosen]
@@ -233,3 +244,19 @@ def test_true_levels_taken_by_outcome_only_inform_the_induced_risks_rates():
     fit = js.fit(formula, data, error=error, method="induced")
     stated = js.Misclassified("exposed", matrix=pd.crosstab(data.true, data.exposed, normalize=0))
     assert_allclose(fit.coef, js.fit(formula, data, error=stated, method="induced").coef)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
+def test_the_top_quartiles_interval_covers():
+    risks = np.diff(norm.cdf(norm.ppf(np.linspace(0, 1, 5)) - 0.5 * np.sqrt(1.05)))
+    true, found = np.log(risks[-1] / risks[0]), []
+    for seed in range(600):
+        data, error = DESIGNS["reference, two readings"].simulate(np.random.default_rng(seed), 4000)
+        table = js.fit(FORMULA, data, error=error, method="calibration").quantile_groups("q")
+        found.append(table.loc[4, ["estimate", "se"]])
+    estimate, se = np.transpose(found)
+    bias, coverage = estimate.mean() / true - 1, np.mean(abs(estimate - true) < 1.96 * se)
+    print(f"\nbias {bias:.3f}, coverage {coverage:.3f}")
+    assert abs(bias) < 0.03
+    assert 0.93 < coverage < 0.97

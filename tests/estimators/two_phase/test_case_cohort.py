@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxsurv as js
 from tests import ROOT, dense
 from tests.estimators.two_phase import cohorts
+from tests.studies.designs_validation import DESIGNS
 
 R = json.loads((ROOT / "tests/reference/two_phase.json").read_text())
 MODEL = "Surv(edrel, rel) ~ C(stage) + C(histol) + age"
@@ -222,3 +223,22 @@ RATES = js.Misclassified("histol", sensitivity=0.9, specificity=0.9)
 def test_bad_input(sample, design, options, message):
     with pytest.raises(js.DataError, match=message):
         js.fit(MODEL, sample, design=js.CaseCohort(**{"subcohort": "member"} | design), **options)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
+@pytest.mark.parametrize("estimator", ["lin-ying", "prentice"])
+def test_predicted_risks_cover(estimator):
+    true, found = 0.05 * np.exp(0.5), []
+    design, new = js.CaseCohort("member", estimator=estimator), pd.DataFrame({"x": [1], "z": [0]})
+    for seed in range(600):
+        data = DESIGNS["case-cohort, lin-ying"].simulate(np.random.default_rng(seed), 4000)[0]
+        found.append(js.fit("Surv(time, event) ~ x + z", data, design=design).predict(new, 1))
+    table = pd.concat(found)
+    bias = table.cumulative_hazard.mean() / true - 1
+    coverage = (
+        (table.cumulative_hazard_lower < true) & (true < table.cumulative_hazard_upper)
+    ).mean()
+    print(f"\n{estimator}: bias {bias:.3f}, coverage {coverage:.3f}")
+    assert abs(bias) < 0.03
+    assert 0.93 < coverage < 0.97

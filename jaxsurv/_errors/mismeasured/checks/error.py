@@ -257,22 +257,31 @@ def check_linearity(errors: ObservedErrors, effects: Effects) -> Iterator[Check]
     )
 
 
+def compare_spread(
+    measurements: Measurements, column: int, outside: np.ndarray
+) -> tuple[Trend, np.ndarray, np.ndarray] | None:
+    """A test that the readings vary as much as those `outside`, both variances, and its rows."""
+    _, reading, place = measurements.source_of(column)
+    rows = sample_of(np.flatnonzero((measurements.subjects > 0) & ~measurements.has_zero), _ROWS)
+    here = reading.recorded[rows, place]
+    weights = Weights.of(measurements.design.study.case_weights[rows], measurements.sampling.counts)
+    deviations = [here - weights.mean(here), outside - outside.mean()]
+    both = Weights(*(np.append(part, np.ones(len(outside))) for part in weights))
+    is_here = 1.0 * (np.arange(len(both.values)) < len(here))[:, None]
+    trend = find_trend(np.abs(np.concatenate(deviations)), is_here, is_here[:, :0], both)
+    variances = np.array([weights.mean(deviations[0] ** 2), np.mean(deviations[1] ** 2)])
+    return None if trend is None else (trend, variances, rows)
+
+
 def check_outside(
     errors: ObservedErrors, recorded: RecordedValues, effects: Effects
 ) -> Iterator[Check]:
     """The readings' variances differ if the errors do; they also differ if the true values do."""
     measurements, column = errors.measurements, errors.column
-    used = (measurements.subjects > 0) & ~measurements.has_zero
-    rows = sample_of(np.flatnonzero(used), _ROWS)
-    here = errors.reading.recorded[rows, measurements.source_of(column)[2]]
-    there = errors.readings[:, 0]
-    weights = Weights.of(measurements.design.study.case_weights[rows], measurements.sampling.counts)
-    deviations = [here - weights.mean(here), there - there.mean()]
-    both = Weights(*(np.append(part, np.ones(len(there))) for part in weights))
-    is_here = 1.0 * (np.arange(len(both.values)) < len(here))[:, None]
-    if not (trend := find_trend(np.abs(np.concatenate(deviations)), is_here, is_here[:, :0], both)):
+    if not (found := compare_spread(measurements, column, errors.readings[:, 0])):
         return
-    variances = np.array([weights.mean(deviations[0] ** 2), np.mean(deviations[1] ** 2)])
+    trend, variances, rows = found
+    here = errors.reading.recorded[rows, measurements.source_of(column)[2]]
     in_true_units = np.var(measurements.normals.mean[rows, column]) / np.var(here)
     noise = effects.noise[:, column]
     excess = np.maximum((variances[0] - variances[1]) * in_true_units, -noise)

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsurv._engine.checks import Check, Untestable
-from jaxsurv._errors.mismeasured.checks.effects import Effects, sample_of
-from jaxsurv._errors.mismeasured.least_squares import Weights, find_trend
+from jaxsurv._errors.mismeasured.checks.effects import Effects
+from jaxsurv._errors.mismeasured.checks.error import compare_spread
+from jaxsurv._errors.mismeasured.least_squares import find_trend
 from jaxsurv._errors.mismeasured.measurements import Measurements
-
-_ROWS = 4096
 
 
 def check_reference(
@@ -39,13 +38,8 @@ def check_reference(
     if error.validation is None or not error._has_one_reference:
         return
 
-    rows = sample_of(np.flatnonzero(measurements.subjects), _ROWS)
-    inside = Weights.of(measurements.design.study.case_weights[rows], measurements.sampling.counts)
-    deviations = [here[rows] - inside.mean(here[rows]), recorded - recorded.mean()]
-    both = Weights(*map(np.append, inside, weights))
-    is_here = 1.0 * (np.arange(len(both.values)) < len(rows))[:, None]
-    if trend := find_trend(np.abs(np.concatenate(deviations)), is_here, is_here[:, :0], both):
-        variances = np.array([inside.mean(deviations[0] ** 2), np.mean(deviations[1] ** 2)])
+    if found := compare_spread(measurements, column, recorded):
+        trend, variances, _ = found
         slope = np.clip(weights.slopes(reference[:, place], columns)[place - size], 0.01, 1)
         change = max((1 - slope) / slope * (1 - variances[1] / variances[0]), -0.9)
         yield Check(

@@ -1,32 +1,30 @@
 """Whom to validate next: Neyman's allocation, from the influences on one coefficient."""
 
-import dataclasses
 import numbers
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv import core
 from jaxsurv._data.messages import listing, nearest, plain, refuse_rows
 from jaxsurv._data.outcomes import Survival
 from jaxsurv._data.selection import Frame, by_subject
 from jaxsurv._data.study import Study
 from jaxsurv._data.tables import group_codes, select
-from jaxsurv._engine.covariates import prepare_covariates
 from jaxsurv._engine.descriptions import as_names
-from jaxsurv._engine.episodes import Episodes
-from jaxsurv._engine.partial_fit import PartialFit, influences_of_root
-from jaxsurv._engine.partial_likelihood.fitting import partial_problem
-from jaxsurv._engine.settings import Settings, read_seed
+from jaxsurv._engine.settings import read_seed
 from jaxsurv._errors.validated.description import Validated
 from jaxsurv._exceptions import DataError
 from jaxsurv._results.model import FittedModel, Source
+from jaxsurv._results.planning.evidence import (
+    Evidence,
+    cox_influences,
+    from_recorded,
+    from_validated,
+)
 from jaxsurv._results.summary import as_text
-from jaxsurv._sampling.designs import sampling_of
 
-_DRAWS = 16  # of each row's true values, among which its outcome chooses
 _PRIOR_SUBJECTS = 2  # what the naive influences count for in a stratum's variance
 
 
@@ -63,30 +61,18 @@ class ValidationPlan:
         )
 
 
-class _Evidence(NamedTuple):
-    """The true influences of the subjects that were drawn from `frame`, per unit of `weights`."""
-
-    frame: Frame
-    influences: np.ndarray
-    weights: np.ndarray
-    auxiliary: np.ndarray | None
-    first_phase: float
-    method: str
-    basis: str
-
-
 def plan_validation(fit: FittedModel, n: Any, strata: Any, term: Any, seed: Any) -> ValidationPlan:
     source = fit._with_data("plan of validation")[1]
     validated = next((error for error in source.errors if isinstance(error, Validated)), None)
     cohort = source.study if validated is None else fit.naive._with_data("plan")[1].study
     _refuse_unsupported(fit, cohort, source)
     place, random = _read_term(fit, term, source), np.random.default_rng(read_seed(seed))
-    naive = _influences(cohort, fit.naive._estimation.coef, source.settings)
+    naive = cox_influences(cohort, fit.naive._estimation.coef, source.settings)
     is_later = validated is not None
     if is_later:
-        evidence = _from_validated(fit, source, place)
+        evidence = from_validated(fit, source, place)
     else:
-        evidence = _from_recorded(fit, cohort, naive, place, random)
+        evidence = from_recorded(fit, cohort, naive, place, random)
     frame = evidence.frame
     done = frame.is_drawn & is_later
 
@@ -160,89 +146,6 @@ def _read_term(fit: FittedModel, term: Any, source: Source) -> int:
     return names.index(term)
 
 
-def _influences(study: Study, coef: np.ndarray, settings: Settings) -> np.ndarray:
-    """(n, p) R's dfbeta for Cox regression on a study, at any coefficients."""
-    settings = Settings(ties="efron", relative_risk=settings.relative_risk)
-    risk, sampling = core.CoxRisk(settings.relative_risk), sampling_of(study, settings)
-    covariates = prepare_covariates(study, settings.relative_risk)
-    data = Episodes(partial_problem(risk, covariates, study, settings).data)
-    found = influences_of_root(PartialFit(risk, coef, data, None, None, sampling, study))
-    influences = found.by_weight[: len(study.table)] * study.case_weights[:, None]
-    if not np.isfinite(influences).all():
-        raise DataError("A plan needs the fit to the recorded values, which did not converge.")
-    return influences
-
-
-def _from_validated(fit: FittedModel, source: Source, place: int) -> _Evidence:
-    study, selection = source.study, source.study.selection
-    assert selection is not None
-    by_row = _influences(study, fit._estimation.coef, source.settings)[:, [place]]
-    totals, weights = selection.totals(by_row)[:, 0], selection.weights
-    first_phase = _sandwich(by_row[:, 0], study) - (1 - 1 / weights) @ totals**2
-    basis = f"It rests on the {len(totals):,} subjects validated so far."
-    found = totals / weights, weights, selection.auxiliary, first_phase
-    return _Evidence(selection.frame, *found, fit.method, basis)
-
-
-def _sandwich(influences: np.ndarray, study: Study) -> float:
-    totals = influences if study.cluster is None else np.bincount(study.cluster, influences)
-    return float(totals @ totals)
-
-
-def _from_recorded(
-    fit: FittedModel, cohort: Study, naive: np.ndarray, place: int, random: np.random.Generator
-) -> _Evidence:
-    """Nobody has been validated, so everyone's influence is guessed."""
-    subject = np.arange(len(naive))
-    if cohort.survival.has_split_rows(cohort.cluster):
-        if cohort.cluster is None:
-            raise DataError("Some rows seem to continue others. Name the subjects in cluster.")
-        subject = pd.factorize(cohort.cluster)[0]
-    ones = np.ones(subject.max() + 1)
-    frame = Frame(subject, np.zeros(len(ones), int), [()], ones > 0, ones)
-    estimation, source = fit._with_data("plan")
-    true, auxiliary, method = naive, None, "weighted"
-    basis = (
-        "It takes the recorded values for the true ones, so expect a larger se if their error is "
-        "large. A fit with Misclassified or Mismeasured allows for that."
-    )
-    if estimation.draw_truth is not None:
-        imputed = dataclasses.replace(cohort, matrix=_imputed(fit, cohort, random))
-        true, method = _influences(imputed, estimation.coef, source.settings), "raking"
-        auxiliary = np.column_stack([ones, frame.totals(naive)])
-        basis = "It rests on true values that were drawn by the error as described."
-    first_phase = _sandwich(true[:, place], cohort)
-    return _Evidence(
-        frame, frame.totals(true)[:, place], ones, auxiliary, first_phase, method, basis
-    )
-
-
-def _imputed(fit: FittedModel, cohort: Study, random: np.random.Generator) -> np.ndarray:
-    """(n, p) a draw of the true design, given the readings and the outcome."""
-    outcome, predictor = cohort.survival, fit._predictor
-    draw_truth, hazard = fit._with_arrays._estimation.draw_truth, predictor.baseline.hazard
-    assert draw_truth is not None
-    strata = np.zeros(len(outcome.event), int) if cohort.strata is None else cohort.strata
-    exposure, offset = np.zeros(len(strata)), 0 * strata if cohort.offset is None else cohort.offset
-    for stratum, rows in pd.Series(strata).groupby(strata).indices.items():
-        exposure[rows] = np.exp(hazard.log_cumulative(stratum, outcome.stop[rows]))
-        if (start := outcome.start) is not None:
-            exposure[rows] -= np.exp(hazard.log_cumulative(stratum, start[rows]))
-    best, chosen = np.full(len(strata), -np.inf), cohort.matrix.copy()
-    for _ in range(_DRAWS):
-        values, matrix = draw_truth(random), cohort.matrix.copy()
-        columns = cohort.design.evaluate_with(cohort.table, values, check=False)
-        matrix[:, cohort.design.columns_reading(values)] = columns
-        with np.errstate(all="ignore"):
-            log_risk = predictor.log_risk(matrix, offset)
-            # The largest log-likelihood plus Gumbel noise is a draw in proportion to likelihood.
-            score = outcome.event * log_risk - exposure * np.exp(log_risk)
-            score += random.gumbel(size=len(score))
-        is_better = score > best
-        best[is_better], chosen[is_better] = score[is_better], matrix[is_better]
-    return chosen
-
-
 def _table_of_strata(cohort: Study, strata: Any) -> pd.DataFrame:
     if strata is None:
         name = cohort.formula.arguments[-1].text
@@ -289,7 +192,7 @@ def _require_size(n: Any, sizes: np.ndarray, before: np.ndarray) -> None:
         )
 
 
-def _variances(evidence: _Evidence, stratum: np.ndarray, stand_in: np.ndarray) -> np.ndarray:
+def _variances(evidence: Evidence, stratum: np.ndarray, stand_in: np.ndarray) -> np.ndarray:
     """Within each stratum, of the part of the influences that the analysis cannot predict."""
     frame, residuals, weights, auxiliary, *_ = evidence
     if auxiliary is not None:
