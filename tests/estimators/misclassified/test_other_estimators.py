@@ -183,8 +183,8 @@ def test_the_induced_risk_from_a_matrix_uses_each_configurations_prevalence(data
     for z, own in data.groupby("z"):
         recorded = np.bincount(own.x)
         by_z[z] = (recorded @ np.linalg.inv(MATRIX) * MATRIX.T) / recorded[:, None]
-    with pytest.warns(js.FitWarning, match="assumes that events are rare"):
-        found = fit(data, designs.FORMULA, "induced", matrix=MATRIX)
+    found = fit(data, designs.FORMULA, "induced", matrix=MATRIX)
+    assert "events are rare" in found.checks.assumption.tolist()
     posterior = np.array([by_z[z][x] for z, x in zip(data.z, data.x, strict=True)])
 
     def loglik(beta):

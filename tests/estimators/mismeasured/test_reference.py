@@ -175,6 +175,17 @@ def test_a_substudy_chosen_by_outcome():
         calibrated(measured(WHOLE.event), reference="r1")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("source", [{"truth": "x"}, {"replicates": "w2"}])
+def test_a_flexible_calibration_allows_for_a_substudy_of_cases(source):
+    """The true values are normal, so it must be near the plain calibration."""
+    data, _ = DESIGNS["truth mostly of cases, calibration"].simulate(
+        np.random.default_rng(13), 8000
+    )
+    plain, flexible = (calibrated(data, READING, flexible=each, **source) for each in (False, True))
+    assert_allclose(flexible.coef, plain.coef, atol=0.4 * plain.se["w"])
+
+
 def test_a_reference_that_bends_is_noticed():
     large = diet(np.random.default_rng(8), 4000, rate=0.1)
     with pytest.warns(js.FitWarning, match="the true 'q' is linear in the recorded one"):

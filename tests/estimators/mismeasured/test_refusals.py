@@ -116,7 +116,6 @@ def test_too_little_evidence(cohort):
     [
         (lambda own: own["x2"].where(own.index < 20), "Only .* rows have replicates"),
         (lambda own: own["x2"] + 0.7, "'x2' differs from 'x' by 0.[67]"),
-        (lambda own: own["true"].where(own["event"] == 1), "100% of the rows with an event"),
     ],
 )
 @pytest.mark.slow
@@ -125,6 +124,16 @@ def test_doubtful_replicates(change, message):
     with pytest.warns(js.FitWarning) as caught:
         js.fit(FORMULA, cohort, error=REPLICATED)
     assert pd.Series([str(own.message) for own in caught]).str.contains(message).any()
+
+
+@pytest.mark.slow
+def test_replicates_of_the_cases_alone_only_inform_the_error():
+    cohort = cohorts.classical(9, 300, effect=0.0)
+    cohort = cohort.assign(x3=np.nan, x2=cohort["true"].where(cohort["event"] == 1))
+    fit = js.fit(FORMULA, cohort, error=REPLICATED)
+    stated = js.Mismeasured("x", sd=np.sqrt(np.mean((cohort.x - cohort.x2) ** 2) / 2))
+    assert "100% of the rows with an event" in fit.summary()
+    np.testing.assert_allclose(fit.coef, js.fit(FORMULA, cohort, error=stated).coef)
 
 
 def test_an_error_nearly_as_large_as_the_variance_gets_a_warning(cohort):

@@ -124,7 +124,7 @@ class FittedMixture:
         (row, *rest), measurements = self.data, self.measurements
         alone = np.zeros((len(self.chances), 1))
         alone[rows, 0] = values - measurements.design.scale.origin[0]
-        data = _read_once(row, alone), *rest
+        data = _read_once(row, alone, keeps_spread=True), *rest
         given = self.error_model.evaluate(measurements.sampling.weights)
         within, chances = jax.device_get(_nodes(self.objective, self.params, given, data))
         nodes = _values(Within(*(part[rows] for part in within)), len(rows))
@@ -197,16 +197,12 @@ def fit_for_partial_likelihood(measurements: Measurements) -> tuple[FittedMixtur
     return FittedMixture.of(measurements, uncorrelated(features), False), warnings
 
 
-def _read_once(row: MixtureRow, values: np.ndarray) -> MixtureRow:
-    """As if (n, 1) `values` were the only readings."""
+def _read_once(row: MixtureRow, values: np.ndarray, *, keeps_spread: bool = False) -> MixtureRow:
+    """As if (n, 1) `values` were the only readings, but perhaps for the replicates' spread."""
     readings: PyTree = row.readings
     if isinstance(readings, PooledRow):
-        readings = readings._replace(
-            values=values,
-            scale=readings.recorded_scale,
-            squares=0 * readings.squares,
-            freedom=0 * readings.freedom,
-        )
+        sums = (keeps_spread * part for part in (readings.squares, readings.freedom))
+        readings = PooledRow(values, readings.recorded_scale, *readings[2:4], *sums)
     else:
         _, truth, is_validated, others = readings
         readings = values, truth, np.zeros_like(is_validated), others
