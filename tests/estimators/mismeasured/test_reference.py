@@ -176,7 +176,9 @@ def test_a_substudy_chosen_by_outcome():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", [{"truth": "x"}, {"replicates": "w2"}])
+@pytest.mark.parametrize(
+    "source", [{"truth": "x"}, {"replicates": "w2"}, {"reference": ["r1", "r2"]}]
+)
 def test_a_flexible_calibration_allows_for_a_substudy_of_cases(source):
     """The true values are normal, so it must be near the plain calibration."""
     data, _ = DESIGNS["truth mostly of cases, calibration"].simulate(

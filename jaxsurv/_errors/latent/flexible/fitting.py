@@ -95,9 +95,8 @@ class FittedMixture:
 
         params, data = _fit_sample(objective, measurements, row, given, prepared.start)
         fitted_to = None
-        if not is_joint and (inverse := reading.choice.inverse) is not None:
+        if reading.evidence and not is_joint and (inverse := reading.choice.inverse) is not None:
             # Readings taken by the outcome would carry it into the risk, so only the first is used.
-            assert reading.evidence is not None
             shares = pad_with_zeros(reading.evidence.used * inverse, len(weights))
             fitted_to = row, shares, data[2]
             row = _read_once(
