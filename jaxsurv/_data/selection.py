@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv._data.messages import refuse_rows
+from jaxsurv._data.messages import listing, refuse_rows
 
 
 class Frame(NamedTuple):
@@ -36,6 +36,12 @@ class Frame(NamedTuple):
     def indicators(self) -> np.ndarray:
         """(m, strata) of those that were drawn."""
         return self.stratum[self.is_drawn, None] == np.arange(len(self.labels))
+
+    def warnings(self) -> list[str]:
+        """A slip in a label makes a stratum of one, which changes the others' weights too."""
+        lone = [self.labels[place] for place in np.flatnonzero(np.bincount(self.stratum) == 1)]
+        message = f"The stratum of sampling {listing(lone)} has one subject. Check its label."
+        return [message] * bool(lone)
 
     def places(self, rows: np.ndarray) -> np.ndarray:
         """The place of some rows' subjects among those that were drawn."""

@@ -179,7 +179,11 @@ def sampled_study(
         weights=selection.weights[selection.subject],
         selection=selection,
         notes=(*study.notes, note),
-        warnings=(*study.warnings, *_check_members(design, is_member[is_case], shares)),
+        warnings=(
+            *study.warnings,
+            *selection.subcohort.warnings(),
+            *_check_members(design, is_member[is_case], shares),
+        ),
     )
 
 

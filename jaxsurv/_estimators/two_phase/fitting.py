@@ -94,7 +94,7 @@ def _doubts(study: Study) -> list[str]:
     frame, weights, auxiliary = selection.frame, selection.weights, selection.auxiliary
     if frame.is_drawn.all():
         return []
-    doubts = []
+    doubts = frame.warnings()
     is_extreme = (weights**2 > _EXTREME * (weights @ weights))[selection.subject]
     if is_extreme.any():
         doubts.append(

@@ -140,6 +140,12 @@ def test_a_subset_of_the_validated_keeps_probabilities_but_not_strata():
     assert_allclose(part.coef, js.fit(FORMULA, DATA, error=BY_EVENT, method="weighted").coef)
 
 
+def test_a_stratum_of_one_may_be_a_slip():
+    group = DATA.event.map({True: "yes", False: "no"}).mask(DATA.index == DRAWN.idxmax(), "no.")
+    with pytest.warns(js.FitWarning, match="'no.' has one subject"):
+        js.fit(FORMULA, DATA.assign(group=group), error=js.Validated(COLUMNS, strata="group"))
+
+
 def test_extreme_weights_warn():
     few = cohorts.reviewed(RECORDS, DRAWN & (RECORDS.event | (RECORDS.index < 60)))
     with pytest.warns(js.FitWarning, match="Some weights are extreme"):
