@@ -58,16 +58,8 @@ def study_with_gaps(
     filled, headings = data.copy(deep=False), Columns(data)
     for name, column in select(data, names).items():
         heading, is_missing = headings.heading_of(name), column.isna().to_numpy()
-        # Evenly spaced quantiles, so that knots and means are those of the values that were seen.
-        turn, lacking = pd.factorize(subject[is_missing])
-        shares = (np.random.default_rng(0).permutation(len(lacking))[turn] + 0.5) / max(
-            len(lacking), 1
-        )
-        order, rows = (
-            np.argsort(pd.factorize(column.iloc[donors], sort=True)[0]),
-            np.arange(len(data)),
-        )
-        rows[is_missing] = donors[order][(shares * len(donors)).astype(int)]
+        rows = np.arange(len(data))
+        rows[is_missing] = donors[_stand_ins(column.iloc[donors], subject[is_missing])]
         filled[heading] = data[heading].array.take(rows)
         filled[marker(name)] = UNREAD * is_missing
     study = build(formula, filled, [marker(name) for name in names])
@@ -79,3 +71,10 @@ def study_with_gaps(
             "shows what their missing values may be. Merge that level with another."
         )
     return dataclasses.replace(study, complete=dataclasses.replace(complete, warnings=()))
+
+
+def _stand_ins(seen: pd.Series, subject: np.ndarray) -> np.ndarray:
+    """A place in `seen` for each subject: evenly spaced quantiles, which keep knots and means."""
+    turn, lacking = pd.factorize(subject)
+    shares = (np.random.default_rng(0).permutation(len(lacking)) + 0.5) / max(len(lacking), 1)
+    return np.argsort(pd.factorize(seen, sort=True)[0])[(shares[turn] * len(seen)).astype(int)]
