@@ -79,7 +79,7 @@ def test_the_forecast_for_everyone_is_the_fits_own_with_clusters_too():
 def test_a_table_that_has_changed_is_not_read():
     data = RECORDS.reset_index()
     fit = js.fit(FORMULA, data)
-    data.sort_values("x", inplace=True, ignore_index=True)
+    data[list(data)] = data.sort_values("x", ignore_index=True)
     with pytest.raises(js.DataError, match="has other rows now"):
         fit.plan_validation(50, "site")
 
