@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jaxsurv as js
@@ -74,6 +75,11 @@ def _once(read: Callable[[str], Any]) -> Callable[[list[str]], Any]:
 def names(texts: list[str]) -> list[str]:
     """The columns of a repeatable option, whose values may hold several with commas between."""
     return [name.strip() for text in texts for name in text.split(",")]
+
+
+def _readings(columns: list[str], texts: list[str]) -> list[str] | list[list[str]]:
+    """Further readings: all of them for one column, or one option for each of several."""
+    return names(texts) if len(columns) == 1 else [names([text]) for text in texts]
 
 
 def read_errors(options: Options, formula: str, read_table: Callable[[str], Any]) -> list[Any]:
@@ -199,11 +205,8 @@ def _misclassified(options: Options, read_table: Callable[[str], Any]) -> list[A
                 by_column[name] = _each(values.matrix)(texts)
                 independent = independent or len(texts) > 1
     if replicates := options.take("replicates"):
-        one_column = len(columns) == 1
-        by_column["replicates"] = (
-            names(replicates) if one_column else [names([text]) for text in replicates]
-        )
-        independent = independent or not one_column
+        by_column["replicates"] = _readings(columns, replicates)
+        independent = independent or len(columns) > 1
     if not independent:
         return [
             js.Misclassified(columns[0] if len(columns) == 1 else columns, **by_column, **shared)
@@ -222,7 +225,7 @@ def _misclassified(options: Options, read_table: Callable[[str], Any]) -> list[A
 def _mismeasured(options: Options, read_table: Callable[[str], Any]) -> list[Any]:
     columns = names(options.take("mismeasured"))
     one_column = len(columns) == 1
-    readings = names if one_column else lambda texts: [names([text]) for text in texts]
+    readings = partial(_readings, columns)
     arguments = options.arguments(
         sd=_each(values.number),
         cov=values.matrix,

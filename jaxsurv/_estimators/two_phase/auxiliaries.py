@@ -34,7 +34,7 @@ def naive_influences(cohort: Study, settings: Settings) -> np.ndarray:
 
 
 def imputed_influences(
-    error: Validated, cohort: Study, validated: Study, coef: np.ndarray, settings: Settings
+    error: Validated, cohort: Study, validated: Study, coef: np.ndarray
 ) -> np.ndarray:
     """(N, p) score residuals at `coef`, with each true value predicted from all that was recorded.
 

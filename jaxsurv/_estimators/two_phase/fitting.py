@@ -38,7 +38,7 @@ def fit_two_phase(cohort: Study, error: Validated, settings: Settings) -> Estima
     if method != "weighted" and len(cohort.design.names) and not frame.is_drawn.all():
         auxiliary = naive_influences(cohort, settings)
         if method == "imputed-raking" and (first := fit_cox(study, settings)).status == 0:
-            imputed = imputed_influences(error, cohort, study, first.coef, settings)
+            imputed = imputed_influences(error, cohort, study, first.coef)
             auxiliary = np.hstack([auxiliary, imputed])
         study = _weighted(_raked(plain, frame.totals(auxiliary), method))
     estimation = fit_cox(study, settings)
