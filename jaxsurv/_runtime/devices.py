@@ -13,8 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime import progress
 from jaxsurv._runtime.cores import cores, side_by_side
-from jaxsurv.core._blocks import blocks_for
 from jaxsurv.core._precision import standard_settings
+from jaxsurv_kernels._platform import rows_are_spread, traced_for
 
 Result = TypeVar("Result")
 
@@ -93,7 +93,8 @@ def _on(devices: Sequence[Any]) -> Iterator[None]:
         if devices:
             stack.callback(_chosen.reset, _chosen.set(devices))
             stack.enter_context(jax.default_device(devices[0]))
-            stack.enter_context(blocks_for(devices[0].platform if len(devices) == 1 else "several"))
+            stack.enter_context(traced_for(devices[0].platform))
+            stack.enter_context(rows_are_spread(len(devices) > 1))
         yield
 
 

@@ -23,7 +23,7 @@ from jax.tree_util import Partial, PyTreeDef
 
 import jaxsurv_kernels
 from jaxsurv._runtime.cores import cores
-from jaxsurv.core._blocks import blocks_for
+from jaxsurv_kernels._platform import rows_are_spread, traced_for
 
 _PACKAGES = {
     "jaxsurv": Path(__file__).parents[1],
@@ -137,7 +137,7 @@ def _settings() -> Any:
         raise NoKey("a mesh")
     if any(settings[name] for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")):
         raise NoKey("debugging")
-    return sorted(settings.items()), blocks_for.value
+    return sorted(settings.items()), traced_for.value, rows_are_spread.value
 
 
 @functools.cache

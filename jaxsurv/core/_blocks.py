@@ -7,20 +7,18 @@ from typing import Any
 import jax
 from jax import lax
 
+from jaxsurv_kernels._platform import is_for_cpu, rows_are_spread
 from jaxsurv_kernels._risk_sets import Take as Take
 from jaxsurv_kernels._risk_sets import whole
 
 ROW_BLOCK = 4096  # stays in a CPU's cache
-# A GPU needs much work in each step, and rows that are spread over devices cannot be sliced.
-_SIZES = {"cpu": ROW_BLOCK, "several": 2**62}
-_OTHERWISE = 2**19
-
-#: `with blocks_for(platform)` overrides JAX's default one; `jit` keeps the two apart.
-blocks_for = jax.make_user_context(None)
+_OFF_THE_CPU = 2**19  # a GPU needs much work in each step
 
 
 def block_size() -> int:
-    return _SIZES.get(blocks_for.value or jax.default_backend(), _OTHERWISE)
+    if rows_are_spread.value:  # they cannot be sliced
+        return 2**62
+    return ROW_BLOCK if is_for_cpu() else _OFF_THE_CPU
 
 
 def over_blocks(step: Callable[[Any, Take], Any], state: Any, length: int) -> Any:

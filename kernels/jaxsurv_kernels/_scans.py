@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxsurv_kernels._platform import is_for_cpu
 
 # Stands for log(0). It is finite so that the difference of two empty scales is zero, not NaN.
 EMPTY = -1e300
@@ -39,11 +40,8 @@ def linked_suffix_maxima(linked: Array, values: Array) -> Array:
 
 def _backward_scan(links: Array, values: Array, combine: Combine, neutral: float) -> Array:
     """A CPU is quickest with one step for each entry, which would leave a GPU idle."""
-    plain = partial(_in_one_level, combine=combine, neutral=neutral)
-    if len(links) <= _LONGEST_PLAIN_SCAN:
-        return plain(links, values)
-    folded = partial(_in_two_levels, combine=combine, neutral=neutral)
-    return lax.platform_dependent(links, values, cpu=plain, default=folded)
+    is_plain = len(links) <= _LONGEST_PLAIN_SCAN or is_for_cpu()
+    return (_in_one_level if is_plain else _in_two_levels)(links, values, combine, neutral)
 
 
 def _in_one_level(links: Array, values: Array, combine: Combine, neutral: float) -> Array:

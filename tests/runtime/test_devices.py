@@ -13,9 +13,9 @@ import jaxsurv as js
 import jaxsurv_kernels as kernels
 from jaxsurv import core
 from jaxsurv._runtime import program_cache
-from jaxsurv.core._blocks import blocks_for
 from jaxsurv_kernels import _labels, _scans
 from jaxsurv_kernels._double_sums import log_sum_of_decays
+from jaxsurv_kernels._platform import traced_for
 from tests import ROOT
 from tests.estimators.latent import cohorts
 from tests.estimators.latent.cohorts import LEVELS, NOISE, TEST, VALUES, WINDOW
@@ -87,7 +87,7 @@ def test_rows_shared_among_devices_give_the_same_fit(rows, options):
 
 
 def lowered_for_cuda(function, *arguments):
-    with jax.enable_x64(True), blocks_for("gpu"):
+    with jax.enable_x64(True), traced_for("gpu"):
         text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text
     assert "lapack" not in text
@@ -227,7 +227,7 @@ def test_each_kernel_lowers_for_cuda(name):
     assert name != "labels" or "scatter" not in text
 
 
-def test_the_forms_for_a_gpu_give_what_those_for_a_cpu_do(float64, monkeypatch):
+def test_the_forms_for_a_gpu_give_what_those_for_a_cpu_do(float64):
     def results():
         values, links = np.column_stack([TIME, -TIME]), DATA["chance"].to_numpy()
         return [
@@ -236,7 +236,7 @@ def test_the_forms_for_a_gpu_give_what_those_for_a_cpu_do(float64, monkeypatch):
             _labels.totals_by_label(values, EVENT * 1, 2),
         ]
 
-    expected = results()
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *given, cpu, default: default(*given))
-    for found, own in zip(results(), expected, strict=True):
+    with traced_for("gpu"):
+        for_gpu = results()
+    for found, own in zip(for_gpu, results(), strict=True):
         assert_allclose(found, own, rtol=1e-12)
