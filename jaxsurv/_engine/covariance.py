@@ -175,7 +175,7 @@ def chain_rule(slopes: Slopes, model: ErrorModel | None, weights: Array) -> Infl
 
 def influences_from(slopes: Slopes, model: ErrorModel | None, weights: Array) -> Influences:
     """`chain_rule` in NumPy. It is spared where the error parameters cannot move."""
-    if model is not None and (model.is_estimated or model.inputs.are_varied):
+    if model is not None and model.can_move:
         return jax.device_get(_chain_rule(slopes, model, weights))
     by_weight = np.asarray(slopes.by_weight).T
     return Influences(by_weight, np.zeros((len(model.inputs) if model else 0, by_weight.shape[1])))

@@ -96,6 +96,11 @@ class ErrorModel:
     def is_estimated(self) -> bool:
         return self.reads_cohort or bool(self.inputs.variances.any())
 
+    @property
+    def can_move(self) -> bool:
+        """Whether anything needs the slopes by the error parameters."""
+        return self.is_estimated or self.inputs.are_varied
+
     def with_parameters(self, function: Callable[..., PyTree], *arguments: PyTree) -> Self:
         """With the error parameters `function(self.parameters, *arguments, weights, inputs)`."""
         parameters = jax.tree_util.Partial(function, self.parameters, *arguments)

@@ -96,8 +96,9 @@ class PartialFit:
 def influences_of_root(fitted: PartialFit) -> Influences:
     """How the root of its own score would move, if it lay at its coefficients."""
     information = derivatives_at(fitted.objective, *fitted.point).information
-    slopes = slopes_at(fitted.objective, solution_at(fitted.params, information), *fitted.point[1:])
-    return influences_from(slopes, fitted.error_model, fitted.sampling.weights)
+    solution, model = solution_at(fitted.params, information), fitted.error_model
+    slopes = slopes_at(fitted.objective, solution, *fitted.point[1:], model)
+    return influences_from(slopes, model, fitted.sampling.weights)
 
 
 def risk_sets_of(study: Study, ties: str, pad: Callable[[int], int] | None = None) -> core.RiskSets:

@@ -27,7 +27,7 @@ from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.memory import require_memory
 from jaxsurv.core._objective import Objective, PyTree
 from jaxsurv.core._solver import invert, invert_on_host
-from jaxsurv.core._variance import robust_covariance
+from jaxsurv.core._variance import influence_of, robust_covariance
 
 NO_LIKELIHOOD = (
     "This method has no likelihood, so its information gives standard errors that are too small. "
@@ -106,7 +106,7 @@ def sources_of(maximum: Maximum, model: ErrorModel | None) -> Sources:
     return Sources(
         len(start),
         model,
-        partial(slopes_at, problem.objective, solution, *maximum.arguments),
+        partial(slopes_at, problem.objective, solution, *maximum.arguments, model),
         partial(invert_on_host, solution.information),
         jax.tree_util.Partial(refit, start, model, problem.data),
     )
@@ -114,19 +114,23 @@ def sources_of(maximum: Maximum, model: ErrorModel | None) -> Sources:
 
 def influences_of(maximum: Maximum) -> Influences:
     """How a maximum moves, directly and through its error parameters."""
-    problem = maximum.problem
-    slopes = slopes_at(problem.objective, maximum.solution, *maximum.arguments)
-    return covariance.influences_from(slopes, problem.error_model, maximum.sampling.weights)
+    problem, model = maximum.problem, maximum.problem.error_model
+    slopes = slopes_at(problem.objective, maximum.solution, *maximum.arguments, model)
+    return covariance.influences_from(slopes, model, maximum.sampling.weights)
 
 
 def slopes_at(
-    objective: Objective, solution: core.Solution, weights: Array, error: PyTree, data: PyTree
+    objective: Objective,
+    solution: core.Solution,
+    weights: Array,
+    error: PyTree,
+    data: PyTree,
+    model: ErrorModel | None = None,
 ) -> Slopes:
-    """Of a solution, by the weights and the error parameters at which it was found."""
+    """Of a solution, by the weights; and by the error parameters, if their `model` moves them."""
     padded = PaddedObjective.of(objective, data, len(solution.params))
-    slopes = _compiled_slopes(
-        padded.objective, padded.solution(solution), weights, error, padded.data
-    )
+    by_error, arguments = model is not None and model.can_move, (weights, error, padded.data)
+    slopes = _compiled_slopes(padded.objective, by_error, padded.solution(solution), arguments)
     return Slopes(padded.unpad(slopes.by_weight, 0), padded.unpad(slopes.by_error))
 
 
@@ -159,7 +163,7 @@ class BatchedFit:
         )
         total = invert(solution.information) if self.kind == "model" else jnp.zeros(())
         if self.is_estimated or sampling.has_second_phase:
-            slopes = _slopes(self.objective, solution, *arguments)
+            slopes = _slopes(self.objective, True, solution, arguments)
             total += covariance.of_slopes(self.kind, slopes, model, sampling)
         elif self.kind == "robust":
             total = robust_covariance(self.objective, solution, arguments, sampling.covariance)
@@ -191,8 +195,10 @@ def _pure_search(
     return solution, (weights, error, data if solved is None else solved)
 
 
-def _slopes(objective: Objective, solution: core.Solution, *arguments: PyTree) -> Slopes:
-    influence = core.influence(objective, solution, *arguments)
+def _slopes(
+    objective: Objective, by_error: bool, solution: core.Solution, arguments: PyTree
+) -> Slopes:
+    influence = influence_of(objective, solution, arguments, by_error=by_error)
     return Slopes(influence.weights.T, influence.error)
 
 
@@ -201,4 +207,4 @@ def _sandwich(maximum: Maximum, middle: Callable[[], np.ndarray | None]) -> np.n
     return None if variance_of_score is None else inverse @ variance_of_score @ inverse
 
 
-_compiled_slopes = compiled(0)(_slopes)
+_compiled_slopes = compiled(0, 1)(_slopes)

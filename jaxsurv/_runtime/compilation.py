@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -35,7 +36,7 @@ def compiled(
             if is_for_disk:
                 # Or JAX's own cache may supply a program, which loses its code if saved.
                 fresh.__name__ += f"_{os.urandom(8).hex()}"
-            with progress.doing("compiling"):
+            with progress.doing("compiling"), _without_collecting():
                 traced = jax.jit(fresh, static_argnums=static).trace(*arguments)
                 return compiler_options.compile_traced(traced, for_parts, is_long)
 
@@ -54,6 +55,18 @@ def compiled(
         return call
 
     return decorate
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many objects that live until it ends, so looking for garbage is wasted."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @contextlib.contextmanager

@@ -40,12 +40,12 @@ class HasDerivatives(Protocol):
 
 
 @runtime_checkable
-class HasScoreByWeight(Protocol):
-    """An objective that may know the (n, p) derivatives of its score by the weights."""
+class HasSplitScore(Protocol):
+    """An objective that may give a `Split` and its tables, for the derivatives of its score."""
 
-    def score_by_weight(
+    def _for_changes(
         self, params: Array, weights: Array, error: PyTree, data: PyTree
-    ) -> Array | None: ...
+    ) -> tuple[Any, Any] | None: ...
 
 
 def derivatives(

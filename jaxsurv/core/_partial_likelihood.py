@@ -12,7 +12,7 @@ from jaxsurv.core._objective import Derivatives, PyTree, plain_derivatives
 from jaxsurv.core._precision import require_float64
 from jaxsurv.core._reverse_only import is_reverse_only
 from jaxsurv.core._risks import CoxRisk, Risk, RowTerms
-from jaxsurv.core._split import Split
+from jaxsurv.core._split import ForChanges, Split
 from jaxsurv_kernels import RiskSets
 
 
@@ -103,13 +103,21 @@ class PartialLikelihood:
             >>> print(jax.jit(js.core.PartialLikelihood().score_by_weight)(*point).sum(axis=0))
             [-0.16666667]
         """
+        found = self._for_changes(params, weights, error, cohort)
+        return None if found is None else Split.score_by_weight(*found)
+
+    def _for_changes(
+        self, params: Array, weights: Array, error: PyTree, cohort: Cohort
+    ) -> tuple[Split, ForChanges] | None:
         if type(self) is not PartialLikelihood or not isinstance(cohort.risk_sets, RiskSets):
             return None
         params, weights, cohort = jax.tree.map(jnp.asarray, (params, weights, cohort))
+        if is_reverse_only(lambda point: self.row_terms(point, error, cohort.rows), params):
+            return None
         split = Split(self.risk, params, weights, error, cohort)
         terms = split.at_terms(at_slots := split.sums.at_slots(split.tally()[1]))
         rows = split.at_rows(split.sums.pull_back(terms.slope))
-        return split.score_by_weight(split.for_changes(terms, rows, split.shares(at_slots)))
+        return split, split.for_changes(terms, rows, split.shares(at_slots))
 
     def log_hazard_steps(
         self, params: Array, weights: Array, error: PyTree, cohort: Cohort

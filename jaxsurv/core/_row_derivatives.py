@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.core._normal_risks import AveragedRisk, NakamuraRisk, NormalRisk
-from jaxsurv.core._objective import PyTree, plain_derivatives
+from jaxsurv.core._objective import PyTree
 from jaxsurv.core._relative_risk import Rows, rearranged
 from jaxsurv.core._risks import CorrectedRisk, CoxRisk, InducedRisk, RowTerms
 
@@ -17,13 +17,12 @@ _ANY_FORM = (CoxRisk, CorrectedRisk, InducedRisk, AveragedRisk)
 _EXPONENTIAL = (NormalRisk, NakamuraRisk)
 
 
-class RowPart(NamedTuple):
-    """The score and information of `sum(a * event term + b * risk)`, and each row's slopes."""
+class RowSlopes(NamedTuple):
+    """The score of `sum(a * event term + b * risk)`, and (n, p) each row's slopes of the two."""
 
     score: Array
-    information: Array
-    slopes: Array
-    event_slopes: Array
+    risk: Array
+    event_term: Array
 
 
 class ByRow:
@@ -39,20 +38,25 @@ class ByRow:
     def _terms_at(self, params: Array, rows: PyTree) -> RowTerms:
         return jax.vmap(lambda row: self._risk(params, self._error, row))(rows)
 
-    def part(self, on_event_term: Array, on_risk: Array) -> RowPart:
-        def total(point: Array) -> Array:
-            terms = self._terms_at(point, self._rows)
-            return jnp.sum(on_event_term * terms.event_term + on_risk * terms.risk)
-
+    def slopes(self, on_event_term: Array, on_risk: Array) -> RowSlopes:
         def slopes(name: str) -> Array:
             slope = jax.grad(lambda point, row: getattr(self._risk(point, self._error, row), name))
             return jax.vmap(slope, (None, 0))(self._params, self._rows)
 
-        _, score, information = plain_derivatives(total, self._params)
-        return RowPart(score, information, slopes("risk"), slopes("event_term"))
+        risk, event_term = slopes("risk"), slopes("event_term")
+        return RowSlopes(on_event_term @ event_term + on_risk @ risk, risk, event_term)
+
+    def information(self, on_event_term: Array, on_risk: Array) -> Array:
+        """Of `sum(on_event_term * event term + on_risk * risk)`."""
+
+        def total(point: Array) -> Array:
+            terms = self._terms_at(point, self._rows)
+            return jnp.sum(on_event_term * terms.event_term + on_risk * terms.risk)
+
+        return -jax.hessian(total)(self._params)
 
     def in_order(self, values: Array, axis: int = 0) -> Array:
-        """Along `axis`, from the order in which `part` has the parameters to their own."""
+        """Along `axis`, from the order in which the derivatives have the parameters to their own."""
         return values
 
 
@@ -71,33 +75,33 @@ class ByIndex(ByRow):
         super().__init__(risk, jnp.append(1.0, others), error, reduced)
         self._design = rows.design
 
-    def part(self, on_event_term: Array, on_risk: Array) -> RowPart:
-        reduced, design, size = self._rows, self._design, len(self._params)
+    def slopes(self, on_event_term: Array, on_risk: Array) -> RowSlopes:
+        event_term, risk, _ = jax.jacfwd(self._moved)(jnp.zeros_like(self._params))
+        both, design = on_event_term[:, None] * event_term + on_risk[:, None] * risk, self._design
+        return RowSlopes(
+            jnp.append(both[:, 0] @ design, both[:, 1:].sum(axis=0)),
+            *(jnp.hstack([part[:, :1] * design, part[:, 1:]]) for part in (risk, event_term)),
+        )
 
-        def both(change: Array) -> tuple[Array, Array, Array]:
-            """Each row's weighted terms, and the two alone, as its index and the others move."""
-            moved = reduced._replace(design=reduced.design + change[0])
-            point = self._params + change * (np.arange(size) > 0)
-            terms = self._terms_at(point, moved)
-            return (
-                on_event_term * terms.event_term + on_risk * terms.risk,
-                terms.risk,
-                terms.event_term,
-            )
+    def information(self, on_event_term: Array, on_risk: Array) -> Array:
+        def weighted(change: Array) -> Array:
+            terms = self._moved(change)
+            return on_event_term * terms.event_term + on_risk * terms.risk
 
-        zero = jnp.zeros(size)
-        (firsts, *slopes), seconds = jax.jacfwd(both)(zero), jax.jacfwd(jax.jacfwd(both))(zero)[0]
+        seconds = jax.jacfwd(jax.jacfwd(weighted))(jnp.zeros_like(self._params))
+        design = self._design
         edge = seconds[:, 0, 1:].T @ design
-        hessian = jnp.block(
+        return -jnp.block(
             [
                 [design.T @ (seconds[:, :1, 0] * design), edge.T],
                 [edge, seconds[:, 1:, 1:].sum(axis=0)],
             ]
         )
-        score = jnp.append(firsts[:, 0] @ design, firsts[:, 1:].sum(axis=0))
-        return RowPart(
-            score, -hessian, *(jnp.hstack([part[:, :1] * design, part[:, 1:]]) for part in slopes)
-        )
+
+    def _moved(self, change: Array) -> RowTerms:
+        """With the first entry of `change` added to every index, and the rest to the others."""
+        moved = self._rows._replace(design=self._rows.design + change[0])
+        return self._terms_at(self._params + change * (np.arange(len(change)) > 0), moved)
 
     def in_order(self, values: Array, axis: int = 0) -> Array:
         if self._order is None:

@@ -12,7 +12,7 @@ from jaxsurv.core._blocks import Take, over_blocks
 from jaxsurv.core._cohort import Cohort, event_counts, term_factors, term_weights, usable
 from jaxsurv.core._objective import Derivatives, PyTree
 from jaxsurv.core._risks import Risk
-from jaxsurv.core._row_derivatives import RowPart, by_row
+from jaxsurv.core._row_derivatives import ByRow, by_row
 from jaxsurv.core._variance import sandwich
 from jaxsurv_kernels._risk_sets import ScaledSums, whole
 
@@ -111,13 +111,26 @@ class Split:
         size = self._size
 
         def add_block(so_far: AtRows, take: Take) -> AtRows:
-            part, places, *_ = self._block(by_table, take, self._error)
-            table = places.add(so_far.table, take(self._weights)[:, None] * part.slopes)
-            return AtRows(so_far.score + part.score, so_far.information + part.information, table)
+            block = self._block(by_table, take, self._error)
+            slopes = block.rows.slopes(*block.factors)
+            return AtRows(
+                so_far.score + slopes.score,
+                so_far.information + block.rows.information(*block.factors),
+                block.places.add(so_far.table, take(self._weights)[:, None] * slopes.risk),
+            )
 
         nothing = AtRows(jnp.zeros(size), jnp.zeros((size, size)), self.sums.empty(size))
         totals = over_blocks(add_block, nothing, len(self._weights))
         return totals._replace(score=self._in_order(totals.score))
+
+    def score(self, by_table: Array) -> Array:
+        """That of `at_rows`, without tracing the rest."""
+
+        def add_block(so_far: Array, take: Take) -> Array:
+            block = self._block(by_table, take, self._error)
+            return so_far + block.rows.slopes(*block.factors).score
+
+        return self._in_order(over_blocks(add_block, jnp.zeros(self._size), len(self._weights)))
 
     def derivatives(self, events: Array, terms: AtTerms, rows: AtRows) -> Derivatives:
         """From the results of the three passes."""
@@ -156,6 +169,17 @@ class Split:
 
         total = over_blocks(add_block, jnp.zeros((self._size, self._size)), len(self._weights))
         return total if indirect else self._both_in_order(total)
+
+    def along_score(self, tables: ForChanges, direction: Array, error: PyTree) -> Array:
+        """A function of `error` with the slopes of `score @ direction`. No sum is formed again."""
+        risk, params = self._by_row.args
+        terms, slopes = jax.jvp(
+            lambda at: ByRow(risk, at, error, self._cohort.rows).terms(), (params,), (direction,)
+        )
+        through = self._in_order(tables.through_sums, axis=1) @ direction
+        places = self.sums.places(terms.log_scale, whole)
+        direct = self._counts * slopes.event_term + places.read(tables.by_table) * slopes.risk
+        return self._weights @ (direct + terms.risk * places.read(through))
 
     def score_by_error(self, tables: ForChanges) -> Array:
         """(patterns, K, p), for a risk that reads only `error[row.pattern]` of a table.
@@ -196,28 +220,37 @@ class Split:
 
     def _changes(self, tables: ForChanges, take: Take, error: PyTree) -> Array:
         """A weight moves its row's terms, the sums that hold it, and the terms tied with it."""
-        part, places, risk, by_risk = self._block(tables.by_table, take, error)
-        direct = take(self._counts)[:, None] * part.event_slopes + by_risk[:, None] * part.slopes
-        through = risk[:, None] * places.read(tables.through_sums)
+        block = self._block(tables.by_table, take, error)
+        _, risk, event_term = block.rows.slopes(*block.factors)
+        direct = take(self._counts)[:, None] * event_term + block.by_risk[:, None] * risk
+        through = block.risk[:, None] * block.places.read(tables.through_sums)
         return direct + through - self.sums.at_failure_slot(tables.by_slot, take)
 
-    def _block(
-        self, by_table: Array, take: Take, error: PyTree
-    ) -> tuple[RowPart, Any, Array, Array]:
-        """Its derivatives, its places, its risks, and the slope of the terms by a unit of each."""
+    def _block(self, by_table: Array, take: Take, error: PyTree) -> "_Block":
         rows, weights = self._by_row(error, take(self._cohort.rows)), take(self._weights)
         terms = rows.terms()
         places = self.sums.places(terms.log_scale, take)
         by_risk = places.read(by_table)
-        return (
-            rows.part(weights * take(self._counts), weights * by_risk),
-            places,
-            terms.risk,
-            by_risk,
-        )
+        factors = weights * take(self._counts), weights * by_risk
+        return _Block(rows, places, terms.risk, by_risk, factors)
 
     def _both_in_order(self, matrix: Array) -> Array:
         return self._in_order(self._in_order(matrix), axis=1)
+
+
+class _Block(NamedTuple):
+    """Some rows.
+
+    Attributes:
+        by_risk: the slope of the terms by a unit of each row's `risk`.
+        factors: of each row's event term and risk in the likelihood, to first order.
+    """
+
+    rows: ByRow
+    places: Any
+    risk: Array
+    by_risk: Array
+    factors: tuple[Array, Array]
 
 
 class _InPlace(NamedTuple):

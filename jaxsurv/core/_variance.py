@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ops import segment_sum
 
-from jaxsurv.core._objective import HasScoreByWeight, Objective, PyTree
+from jaxsurv.core._objective import HasSplitScore, Objective, PyTree
 from jaxsurv.core._precision import require_float64
 from jaxsurv.core._reverse_only import is_reverse_only
 from jaxsurv.core._solver import Solution, invert
@@ -76,21 +76,15 @@ def influence(
         [[-0.5], [0.5]]
     """
     require_float64()
+    return influence_of(objective, solution, (weights, error, data), by_error=True)
 
-    def slopes(params: Array) -> tuple[Array, PyTree]:
-        return jax.grad(objective, argnums=(1, 2))(params, weights, error, data)
 
-    def in_reverse(direction: Array) -> tuple[Array, PyTree]:
-        def along_score(weights: Array, error: PyTree) -> Array:
-            return jax.grad(objective)(solution.params, weights, error, data) @ direction
-
-        return jax.grad(along_score, argnums=(0, 1))(weights, error)
-
-    directions, along, by_weight = invert(solution.information), in_reverse, None
-    if not is_reverse_only(lambda point: objective(point, weights, error, data), solution.params):
-        along = jax.linearize(slopes, solution.params)[1]
-        if isinstance(objective, HasScoreByWeight):
-            by_weight = objective.score_by_weight(solution.params, weights, error, data)
+def influence_of(
+    objective: Objective, solution: Solution, arguments: PyTree, *, by_error: bool
+) -> Influence:
+    """`influence` at `(weights, error, data)`. Unless `by_error`, that half is not even traced."""
+    (weights, error, data), params = arguments, solution.params
+    directions, moving = invert(solution.information), error if by_error else None
 
     def in_each(part: Callable[[Array], PyTree]) -> PyTree:
         if len(weights) < _MANY_ROWS:
@@ -98,9 +92,30 @@ def influence(
         # One coefficient at a time is faster for long arrays, and needs a fraction of the memory.
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), lax.map(part, directions))
 
-    if by_weight is None:
-        return Influence(*in_each(along))
-    return Influence(by_weight @ directions.T, in_each(lambda direction: along(direction)[1]))
+    if found := _split_score(objective, params, arguments):
+        split, tables = found
+        if moving is not None:
+            moving = in_each(lambda along: jax.grad(split.along_score, 2)(tables, along, error))
+        return Influence(split.score_by_weight(tables) @ directions.T, moving)
+
+    def at(params: Array, weights: Array, moving: PyTree) -> Array:
+        return objective(params, weights, moving if by_error else error, data)
+
+    def in_reverse(direction: Array) -> tuple[Array, PyTree]:
+        return jax.grad(lambda *own: jax.grad(at)(params, *own) @ direction, (0, 1))(
+            weights, moving
+        )
+
+    if is_reverse_only(lambda point: at(point, weights, moving), params):
+        return Influence(*in_each(in_reverse))
+    along = jax.linearize(lambda point: jax.grad(at, (1, 2))(point, weights, moving), params)[1]
+    return Influence(*in_each(along))
+
+
+def _split_score(objective: Objective, params: Array, arguments: PyTree) -> PyTree:
+    if isinstance(objective, HasSplitScore):
+        return objective._for_changes(params, *arguments)
+    return None
 
 
 def sandwich(
@@ -134,13 +149,10 @@ def robust_covariance(
     objective: Objective, solution: Solution, arguments: PyTree, squares: Callable[[Array], Array]
 ) -> Array:
     """`squares`, such as a `sandwich`, of the `influence` at `(weights, error, data)`."""
-    scores = None
-    if isinstance(objective, HasScoreByWeight):
-        scores = objective.score_by_weight(solution.params, *arguments)
-    if scores is None:
-        return squares(influence(objective, solution, *arguments).weights)
-    inverse = invert(solution.information)
-    return inverse @ squares(scores) @ inverse.T
+    if not (found := _split_score(objective, solution.params, arguments)):
+        return squares(influence_of(objective, solution, arguments, by_error=False).weights)
+    (split, tables), inverse = found, invert(solution.information)
+    return inverse @ squares(split.score_by_weight(tables)) @ inverse.T
 
 
 def bootstrap(

@@ -177,8 +177,9 @@ class Score:
         arguments = sampling.weights, error, problem.data
         derivatives = derivatives or derivatives_at(problem.objective, params, *arguments)
         _, value, information = map(np.asarray, derivatives)
-        slopes = partial(slopes_at, problem.objective, solution_at(params), *arguments)
-        sources = Sources(len(params), problem.error_model, slopes, lambda: information)
+        model = problem.error_model
+        slopes = partial(slopes_at, problem.objective, solution_at(params), *arguments, model)
+        sources = Sources(len(params), model, slopes, lambda: information)
         covariance = assemble(sources, sampling, variance).matrix
         return cls(value, information, covariance, variance != "model", sampling.cluster_count)
 
