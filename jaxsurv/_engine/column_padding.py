@@ -10,7 +10,8 @@ import numpy as np
 from jaxsurv import core
 from jaxsurv._engine.episodes import Episodes, OverEpisodes
 from jaxsurv._runtime.devices import chosen
-from jaxsurv._runtime.padding import padded_width
+from jaxsurv._runtime.padding import FEW_ROWS, padded_width
+from jaxsurv.core._normal_risks import AveragedRisk
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._row_derivatives import reads_linear_predictor
 
@@ -18,6 +19,8 @@ from jaxsurv.core._row_derivatives import reads_linear_predictor
 @dataclass(frozen=True)
 class PaddedObjective:
     """An objective and its data, with columns of zeros added and the error-prone columns last.
+
+    A small cohort's terms get factors too, as they have in a test of proportional hazards.
 
     Attributes:
         places: where each of the true parameters lies among the `size` padded ones.
@@ -46,6 +49,9 @@ class PaddedObjective:
         if added:
             design = np.hstack([np.asarray(design), np.zeros((rows, added))])
             data = data._replace(rows=data.rows._replace(design=jax.device_put(design)))
+        if rows <= FEW_ROWS and isinstance(data.risk_sets, core.RiskSets):
+            kept = np.ones(len(data.risk_sets.is_event)) if data.kept is None else data.kept
+            data = data._replace(kept=np.asarray(kept, float))
         places = np.arange(size) + added * (np.arange(size) >= known)
         if not isinstance(risk, core.CoxRisk) and risk.order is not None:
             places, risk = places[np.argsort(risk.order)], dataclasses.replace(risk, order=None)
@@ -72,3 +78,16 @@ class PaddedObjective:
         padded = np.zeros(self.size)
         padded[self.places] = params
         return padded
+
+
+def at_fixed_error(objective: Any, error: PyTree, data: PyTree) -> tuple[Any, PyTree, PyTree]:
+    """A small calibration as the Cox regression that it then is, whose program it can share."""
+    risk = objective.risk if type(objective) is core.PartialLikelihood else None
+    if type(risk) is not AveragedRisk or len(data.rows.design) > FEW_ROWS or len(chosen()) > 1:
+        return objective, error, data
+    error, (known, offset, candidates, pattern) = jax.device_get((error, data.rows))
+    constant, varying = np.split(candidates, [candidates.shape[1] - error.shape[1]], axis=1)
+    expected = constant.sum(axis=1) + np.einsum("nk,nkq->nq", error[pattern], varying)
+    design = np.hstack([known, expected])
+    rows = core.Rows(design if risk.order is None else design[:, np.argsort(risk.order)], offset)
+    return core.PartialLikelihood(core.CoxRisk(risk.relative_risk)), None, data._replace(rows=rows)

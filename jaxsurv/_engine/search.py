@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxsurv import core
-from jaxsurv._engine.column_padding import PaddedObjective
+from jaxsurv._engine.column_padding import PaddedObjective, at_fixed_error
 from jaxsurv._engine.problem import Maximum, Problem, Solver
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._runtime.compilation import compiled
@@ -71,6 +71,7 @@ def derivatives_at(objective: Objective, params: PyTree, *arguments: PyTree) -> 
 def _evaluator(
     objective: Objective, size: int, weights: PyTree, error: PyTree, data: PyTree
 ) -> Callable[[PyTree], core.Derivatives]:
+    objective, error, data = at_fixed_error(objective, error, data)
     padded = PaddedObjective.of(objective, data, size)
     block = np.ix_(padded.places, padded.places)
 

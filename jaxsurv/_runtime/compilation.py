@@ -11,14 +11,16 @@ from typing import Any
 import jax
 
 from jaxsurv._runtime import compiler_options, program_cache, progress
+from jaxsurv.core._precision import setting
 
 
 def compiled(
-    *static: int, for_parts: bool = False, is_long: bool = False
+    *static: int, for_parts: bool = False, is_long: bool = False, runs_once: bool = False
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function that is called from Python, with the arguments at `static` as constants.
 
-    A program that does little work in one call is compiled quickly and runs slowly.
+    A program that does little work in one call is compiled quickly and runs slowly. If it
+    `runs_once` in a fit, it must do more work before optimising repays.
     One `for_parts` is called many times, on every core at once, and is always optimised.
     If it also `is_long`, it gets the code generator that is quicker to compile.
 
@@ -26,6 +28,8 @@ def compiled(
     from its arguments and the package's source alone, and never from a variable that changes.
     Calls that involve a closure or a user's code are kept in memory only.
     """
+
+    use = compiler_options.Use(for_parts, is_long, runs_once)
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         plain = jax.jit(function, static_argnums=static)
@@ -36,9 +40,9 @@ def compiled(
             if is_for_disk:
                 # Or JAX's own cache may supply a program, which loses its code if saved.
                 fresh.__name__ += f"_{os.urandom(8).hex()}"
-            with progress.doing("compiling"), _without_collecting():
+            with progress.doing("compiling"), _quick_tracing():
                 traced = jax.jit(fresh, static_argnums=static).trace(*arguments)
-                return compiler_options.compile_traced(traced, for_parts, is_long)
+                return compiler_options.compile_traced(traced, use)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
@@ -46,7 +50,7 @@ def compiled(
             traced = tuple(item for place, item in enumerate(arguments) if place not in static)
             program = program_cache.find(
                 function,
-                ((for_parts, is_long), fixed),
+                (tuple(use), fixed),
                 traced,
                 functools.partial(build, arguments),
             )
@@ -58,15 +62,15 @@ def compiled(
 
 
 @contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Tracing makes many objects that live until it ends, so looking for garbage is wasted."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
+def _quick_tracing() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        # Tracing makes many objects that live until it ends, so looking for garbage is wasted.
+        if gc.isenabled():
+            gc.disable()
+            stack.callback(gc.enable)
+        # Only a profiler of XLA reads the Python stack that JAX attaches to each operation.
+        stack.enter_context(setting("traceback_in_locations_limit", 0))
         yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 @contextlib.contextmanager

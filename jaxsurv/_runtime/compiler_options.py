@@ -1,7 +1,7 @@
 """Choose how hard XLA works on a program. The choice follows from the program alone."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -22,17 +22,25 @@ _FOR_PARTS = _ALWAYS | {
 }
 # Optimising costs about the same for each operation, and repays by the numbers that each computes.
 _LITTLE_WORK = 2**14
-_USUAL_STEPS = 10  # of a loop whose length is not known
+_USUAL_STEPS = 10  # of a search, or of a loop whose length is not known
 
 _unknown: set[str] = set()  # the options that this XLA has refused
 
 
-def compile_traced(
-    traced: jax.stages.Traced, for_parts: bool, is_long: bool
-) -> jax.stages.Compiled:
+class Use(NamedTuple):
+    """How a program is called; see `compiled`."""
+
+    for_parts: bool
+    is_long: bool
+    runs_once: bool
+
+
+def compile_traced(traced: jax.stages.Traced, use: Use) -> jax.stages.Compiled:
     """Compile with those of the fitting options that this version of XLA knows."""
-    options = _FOR_PARTS if for_parts else _UNOPTIMISED if does_little_work(traced) else _USUAL
-    if is_long:  # the newer generator would take up to three times as long over it
+    options = _FOR_PARTS
+    if not use.for_parts:
+        options = _UNOPTIMISED if does_little_work(traced, use.runs_once) else _USUAL
+    if use.is_long:  # the newer generator would take up to three times as long over it
         options = options | _USUAL
     options = {name: value for name, value in options.items() if name not in _unknown}
     lowered = traced.lower()
@@ -46,13 +54,13 @@ def compile_traced(
     return lowered.compile(known)
 
 
-def does_little_work(traced: jax.stages.Traced) -> bool:
+def does_little_work(traced: jax.stages.Traced, runs_once: bool = False) -> bool:
     """Whether the mean operation computes few numbers in one call, counting the steps of loops."""
     try:
         operations, numbers = _count(traced.jaxpr)
     except (AttributeError, TypeError):  # a JAX whose programs have another form
         return False
-    return numbers <= _LITTLE_WORK * operations
+    return numbers <= _LITTLE_WORK * operations * (_USUAL_STEPS if runs_once else 1)
 
 
 def _count(jaxpr: Any) -> tuple[int, int]:

@@ -10,6 +10,7 @@ from jaxsurv._runtime.cores import in_blocks
 from jaxsurv.core._blocks import ROW_BLOCK
 
 LARGE = 65_536  # rows beyond which running takes longer than compiling a special program
+FEW_ROWS = 4 * ROW_BLOCK  # up to which a little spare work is worth a shared program
 _ALIGNMENT = 64
 _COLUMNS = 8
 
@@ -24,7 +25,7 @@ def padded_length(length: int, smallest: int = 512) -> int:
 
 def padded_width(width: int, rows: int) -> int:
     """At least `width` columns. With many rows, spare ones would cost more than they save."""
-    return width if rows > 4 * ROW_BLOCK else max(-(-width // _COLUMNS), 1) * _COLUMNS
+    return width if rows > FEW_ROWS else max(-(-width // _COLUMNS), 1) * _COLUMNS
 
 
 def pad_with_first(array: np.ndarray, length: int) -> np.ndarray:

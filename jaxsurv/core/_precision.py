@@ -35,13 +35,16 @@ def standard_settings() -> Iterator[None]:
     """Work in float64, whatever the caller has set. It holds for this thread only."""
     with contextlib.ExitStack() as stack:
         for name, value in _STANDARD.items():
-            # Two have no public context manager, and a later JAX may drop any.
-            setting = vars(jax).get(name, vars(_private).get(name))
-            if setting is not None:
-                stack.enter_context(setting(value))
+            stack.enter_context(setting(name, value))
         if not jax.sharding.get_abstract_mesh().empty:
             stack.enter_context(jax.set_mesh(None))
         yield
+
+
+def setting(name: str, value: Any) -> contextlib.AbstractContextManager[Any]:
+    """One of JAX's settings. Some have no public context manager, and a later JAX may drop any."""
+    manager = vars(jax).get(name, vars(_private).get(name))
+    return contextlib.nullcontext() if manager is None else manager(value)
 
 
 def require_float64() -> None:

@@ -56,7 +56,7 @@ class ByRow:
         return -jax.hessian(total)(self._params)
 
     def in_order(self, values: Array, axis: int = 0) -> Array:
-        """Along `axis`, from the order in which the derivatives have the parameters to their own."""
+        """Along `axis`, from the order of the derivatives to the parameters' own."""
         return values
 
 

@@ -68,7 +68,7 @@ class Program:
         return 1 << (fits.bit_length() - 1)
 
     def __call__(self, device: Any, *arguments: PyTree) -> PyTree:
-        arguments = jax.device_put(arguments, device)
+        """Some of the `arguments` must be on the `device`."""
         if device not in self._ready:
             with self._lock:  # or each thread would compile it
                 result = jax.device_get(self._run(*arguments))
@@ -149,10 +149,12 @@ class Runner:
             for label, estimator in self.estimators.items()
             if isinstance(estimator, BatchedMethod)
         }
+        with standard_settings():  # they belong to the thread
+            placed = jax.device_put((*shared, named), device)
         for first in range(start - start % size, stop, size):
             index = np.arange(first, first + size)
-            with standard_settings():  # they belong to the thread
-                batch = program(device, *shared, named, index)
+            with standard_settings():
+                batch = program(device, *placed, index)
             wanted = (index >= start) & (index < stop)
             results, for_fit = jax.tree.map(lambda leaf, wanted=wanted: leaf[wanted], batch)
             if for_fit is not None:
