@@ -88,6 +88,6 @@ def at_fixed_error(objective: Any, error: PyTree, data: PyTree) -> tuple[Any, Py
     error, (known, offset, candidates, pattern) = jax.device_get((error, data.rows))
     constant, varying = np.split(candidates, [candidates.shape[1] - error.shape[1]], axis=1)
     expected = constant.sum(axis=1) + np.einsum("nk,nkq->nq", error[pattern], varying)
-    design = np.hstack([known, expected])
+    design: Any = np.hstack([known, expected])
     rows = core.Rows(design if risk.order is None else design[:, np.argsort(risk.order)], offset)
     return core.PartialLikelihood(core.CoxRisk(risk.relative_risk)), None, data._replace(rows=rows)

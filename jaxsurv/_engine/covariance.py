@@ -266,6 +266,6 @@ def _resample(
     return sampling.resample(refit, jax.random.key(seed), replicates, batch_size)
 
 
-_of_slopes = compiled(0)(of_slopes)
-_chain_rule = compiled()(chain_rule)
-_compiled_through_error = compiled()(_through_error)
+_of_slopes = compiled(0, runs_once=True)(of_slopes)
+_chain_rule = compiled(runs_once=True)(chain_rule)
+_compiled_through_error = compiled(runs_once=True)(_through_error)

@@ -97,8 +97,9 @@ def influences_of_root(fitted: PartialFit) -> Influences:
     """How the root of its own score would move, if it lay at its coefficients."""
     information = derivatives_at(fitted.objective, *fitted.point).information
     solution, model = solution_at(fitted.params, information), fitted.error_model
-    slopes = slopes_at(fitted.objective, solution, *fitted.point[1:], model)
-    return influences_from(slopes, model, fitted.sampling.weights)
+    weights = fitted.sampling.weights
+    slopes = slopes_at(fitted.objective, solution, weights, fitted.error, fitted.data, model)
+    return influences_from(slopes, model, weights)
 
 
 def risk_sets_of(study: Study, ties: str, pad: Callable[[int], int] | None = None) -> core.RiskSets:

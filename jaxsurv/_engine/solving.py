@@ -207,4 +207,4 @@ def _sandwich(maximum: Maximum, middle: Callable[[], np.ndarray | None]) -> np.n
     return None if variance_of_score is None else inverse @ variance_of_score @ inverse
 
 
-_compiled_slopes = compiled(0, 1)(_slopes)
+_compiled_slopes = compiled(0, 1, runs_once=True)(_slopes)

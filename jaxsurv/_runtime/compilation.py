@@ -20,7 +20,7 @@ def compiled(
     """Compile a function that is called from Python, with the arguments at `static` as constants.
 
     A program that does little work in one call is compiled quickly and runs slowly. If it
-    `runs_once` in a fit, it must do more work before optimising repays.
+    `runs_once` in a fit, and not in a search, it must do more work before optimising repays.
     One `for_parts` is called many times, on every core at once, and is always optimised.
     If it also `is_long`, it gets the code generator that is quicker to compile.
 

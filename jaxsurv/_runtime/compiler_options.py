@@ -20,6 +20,8 @@ _FOR_PARTS = _ALWAYS | {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
 }
+# A long sum in stages is several kernels to compile. Only a line search needs its last digits.
+_PLAIN_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 # Optimising costs about the same for each operation, and repays by the numbers that each computes.
 _LITTLE_WORK = 2**14
 _USUAL_STEPS = 10  # of a search, or of a loop whose length is not known
@@ -40,6 +42,8 @@ def compile_traced(traced: jax.stages.Traced, use: Use) -> jax.stages.Compiled:
     options = _FOR_PARTS
     if not use.for_parts:
         options = _UNOPTIMISED if does_little_work(traced, use.runs_once) else _USUAL
+    if use.runs_once:
+        options = options | _PLAIN_SUMS
     if use.is_long:  # the newer generator would take up to three times as long over it
         options = options | _USUAL
     options = {name: value for name, value in options.items() if name not in _unknown}

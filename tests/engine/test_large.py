@@ -14,6 +14,7 @@ from jaxsurv import core
 from jaxsurv._engine import large_cohorts
 from jaxsurv._engine.partial_likelihood import parts
 from jaxsurv._engine.partial_likelihood.parts import usual_part
+from jaxsurv._engine.solving import solution_at
 from jaxsurv.core._objective import plain_derivatives
 from jaxsurv_kernels import _risk_sets
 from jaxsurv_kernels._double_sums import log_sum_of_decays
@@ -180,10 +181,11 @@ def test_the_split_chain_rule_equals_plain_autodiff(entry, ties, spread, float64
     @jax.jit
     def both(params, weights, error, cohort):
         plain = plain_derivatives(lambda at: objective(at, weights, error, cohort), params)
-        by_weight = jax.jacfwd(jax.grad(objective, 1))(params, weights, error, cohort)
         arguments = params, weights, error, cohort
-        split = objective.derivatives(*arguments), objective.score_by_weight(*arguments)
-        return split, (plain, by_weight)
+        slopes = jax.jacfwd(jax.grad(objective, (1, 2)))(*arguments)
+        influence = core.influence(objective, solution_at(params), *arguments[1:])
+        split = objective.derivatives(*arguments), objective.score_by_weight(*arguments), influence
+        return split, (plain, slopes[0], slopes)
 
     for found, expected in zip(*map(jax.tree.leaves, both(*point, cohort)), strict=True):
         assert_allclose(found, expected, rtol=1e-9, atol=1e-9)

@@ -46,6 +46,11 @@ def errors_of(fit, data, times):
             "Surv(days, died) ~ z + x",
             {"error": js.Misclassified("z", truth="true"), "weights": "count"},
         ),
+        pytest.param(  # the calibration has more estimates than two batches of directions
+            "Surv(days, died) ~ x + strata(family % 20)",
+            {"error": js.Mismeasured("x", sd=0.3), "method": "calibration"},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_the_carried_sandwich_is_that_of_autodiff(formula, options, monkeypatch):

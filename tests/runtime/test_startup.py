@@ -10,8 +10,10 @@ import sys
 import pytest
 import typer
 
+import jaxsurv as js
 from bench.startup import ERROR, FORMULA, compilations_over_sizes
 from jaxsurv import _cli
+from jaxsurv._runtime.compilation import compilations
 from tests import ROOT
 
 COUNTING = """
@@ -90,6 +92,15 @@ def test_the_library_keeps_programs_unless_told_not_to_and_changes_no_setting(tm
     assert not list(tmp_path.iterdir())
     python(LIBRARY, home=tmp_path)
     assert len(list(tmp_path.rglob("jaxsurv/*.program"))) == 1
+
+
+def test_a_test_of_proportional_hazards_and_a_calibration_search_with_coxs_program(wilms):
+    formula, table = "Surv(edrel, rel) ~ age + histol", wilms[:400]
+    fit = js.fit(formula, table)
+    with compilations() as counts:
+        fit.test_proportional_hazards()
+        js.fit(formula, table, error=js.Mismeasured("age", sd=5), method="calibration")
+    assert "jit(derivatives)" not in counts
 
 
 def test_twenty_sizes_compile_at_most_three_times(wilms):

@@ -1,6 +1,7 @@
 """Evaluate a large cohort's partial likelihood a part at a time."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -32,7 +33,7 @@ from jaxsurv_kernels._risk_sets import OF_ROWS, OF_TERMS
 _MIXED = core.CorrectedRisk, core.InducedRisk
 _FEW_PATTERNS = 1_024
 _FEW_ENTRIES = 8  # of an error for each row; each costs a pass
-_BATCH_BYTES = 2**27  # of slopes by such an error, which are held twice while they are in use
+_BATCH_BYTES = 2**28  # of slopes by such an error, which are held twice while they are in use
 _LAST_STEP = 2e-6  # the most that it may change a log relative risk, and so the information
 
 
@@ -169,8 +170,8 @@ class PartialInParts(InParts):
     def _score_by_row_error(self, tables: ForChanges) -> list[PyTree]:
         """In batches of coefficients."""
         params, error, _ = self._point
-        most = max(_BATCH_BYTES // sum(leaf.nbytes for leaf in jax.tree.leaves(error)), 1)
-        width = min(most, len(params))
+        size = len(params) * sum(leaf.nbytes for leaf in jax.tree.leaves(error))
+        width = math.ceil(len(params) / math.ceil(size / _BATCH_BYTES))
         firsts = range(0, len(params), width)
 
         def empty(first: int, leaf: np.ndarray) -> np.ndarray:

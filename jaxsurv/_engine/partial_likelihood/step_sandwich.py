@@ -5,6 +5,7 @@ part is `level + slope * drift(t)`, where the level and the slope change only wh
 or leaves. So the totals of their squares and products are carried along the steps.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from jax import Array, lax
 from numpy.linalg import norm
 from scipy import sparse
 
@@ -29,6 +30,7 @@ from jaxsurv.core._objective import PyTree
 _MOST_CANCELLING = 1e8  # the terms of a variance over the variance itself
 _SMALL_VARIANCE = 1e-6  # of a log hazard; a stratum that is one cluster may have none
 _NEGLIGIBLE = 1e-9  # the share of the error's part that may be missed
+_BATCH = 8  # directions that share one evaluation of the error
 
 
 class Changes(NamedTuple):
@@ -135,41 +137,48 @@ def step_sandwich(
     def by_step(values: np.ndarray) -> np.ndarray:
         return np.bincount(slots, values, steps)
 
-    def pull_back(of_events: Any) -> PyTree:
-        of_terms = np.zeros(events.terms)
-        of_terms[events.term] = of_events
+    def pull_back(first: np.ndarray | None = None) -> PyTree:
+        """Random combinations of the steps, but for any `first`."""
+        of_terms = np.zeros((batch, events.terms))
+        of_terms[:, events.term] = random.uniform(-1, 1, (batch, len(slots)))
+        if first is not None:
+            of_terms[0, events.term] = first
         return jax.device_get(_pull_back(*point, of_terms))
 
-    refuse_large(width)
-    random, basis = np.random.default_rng(0), np.zeros((0, len(scales)))
-    while True:
-        # An error that has a value for each row still follows from a few estimates. Random
-        # combinations of the steps find their span, to rounding, whatever the random numbers.
-        direct, indirect, (log_steps, terms, on_terms) = pull_back(random.normal(size=len(slots)))
-        new = indirect = indirect * scales
-        for _ in range(2):  # once leaves it orthogonal only to the rounding of its old length
-            new = new - basis @ new @ basis
-        if not norm(new) > _NEGLIGIBLE * (norm(indirect) + 1e-6 * norm(direct * scales[:length])):
-            break
-        if len(basis) == most:
-            return None
-        refuse_large(width + len(basis) + 1)
-        basis = np.vstack([basis, new / norm(new)])
-    if not np.isfinite(new).all():
-        return None
-
+    random, batch = np.random.default_rng(0), _BATCH if model and model.is_estimated else 1
+    refuse_large(width + batch)
+    direct, indirect, (log_steps, terms, on_terms) = pull_back()
     hazard = StepHazard.of_steps(events.stratum, events.time, log_steps[events.term])
     strata = np.zeros(rows, int) if study.strata is None else study.strata
     log_units, is_last = np.zeros(strata.max() + 1), np.diff(hazard.strata, append=-1) != 0
     log_units[hazard.strata[is_last]] = np.nan_to_num(hazard.log_values[is_last], neginf=0.0)
     sizes = np.exp(log_steps[events.term] - log_units[events.stratum])
     risks = terms.risk[:rows] * np.exp(terms.log_scale[:rows] + log_units[strata])
+    totals, more, _ = pull_back(sizes)
+
+    # An error that has a value for each row still follows from a few estimates. Random
+    # combinations of the steps find their span, to rounding, whatever the random numbers.
+    basis, floor = np.zeros((0, len(scales))), 1e-6 * norm(direct * scales[:length])
+    further = (pull_back()[1] for _ in itertools.count())
+    for vectors in itertools.chain([indirect, more[1:]], further):
+        refuse_large(width + len(basis) + len(vectors))
+        basis, is_complete = _extended(basis, vectors * scales, floor)
+        if len(basis) > most or not np.isfinite(vectors).all():
+            return None
+        if is_complete:
+            break
 
     slopes = np.empty((width + len(basis), steps))
-    for place, unit in enumerate(np.eye(len(slopes), width)):
-        noise = 0 * scales if place < width else basis[place - width] * scales
-        moved = _along(*point, padded.point(unit, None, None)[1], noise)
-        slopes[place] = by_step(sizes * np.asarray(moved)[events.term])
+    for first in range(0, len(slopes), _BATCH):
+        places = range(first, min(first + _BATCH, len(slopes)))
+        moves, noise = np.zeros((_BATCH, padded.size)), np.zeros((_BATCH, len(scales)))
+        for own, place in enumerate(places):
+            if place < width:
+                moves[own, padded.places[place]] = 1
+            else:
+                noise[own] = basis[place - width] * scales
+        for place, moved in zip(places, np.asarray(_along(*point, moves, noise)), strict=False):
+            slopes[place] = by_step(sizes * moved[events.term])
 
     by_weight = np.hstack([of_coefficients.by_weight[:rows], basis[:, :rows].T])
     by_weight[:, :width] *= scales[:rows, None]
@@ -189,11 +198,25 @@ def step_sandwich(
         order,
         strata[order],
         scales[:rows] * risks,
-        scales[:rows] * pull_back(sizes)[0][:rows],
+        scales[:rows] * totals[:rows],
         units,
         np.ascontiguousarray(by_weight),
         by_weight.T @ by_weight + by_input.T @ by_input,
     )
+
+
+def _extended(basis: np.ndarray, vectors: np.ndarray, floor: float) -> tuple[np.ndarray, bool]:
+    """An orthonormal basis with the `vectors` added in turn, until one adds nothing; and if so."""
+    count, basis = len(basis), np.vstack([basis, vectors])
+    for place in range(count, len(basis)):
+        new, before = basis[place], basis[:place]
+        negligible = _NEGLIGIBLE * (norm(new) + floor)
+        for _ in range(2):  # once leaves it orthogonal only to the rounding of its old length
+            new -= before @ new @ before
+        if not norm(new) > negligible:
+            return before, True
+        new /= norm(new)
+    return basis, False
 
 
 def _squares(changes: Changes, drift: np.ndarray, *, is_clustered: bool) -> tuple[Any, Any]:
@@ -238,11 +261,11 @@ def _error(model: ErrorModel | None, weights: Array, noise: Array) -> PyTree:
     return model.parameters(weights + by_weight, model.inputs.values + by_input)
 
 
-@compiled(0)
+@compiled(0, runs_once=True)
 def _pull_back(
     objective: Any, params: Array, weights: Array, model: PyTree, cohort: PyTree, factors: Array
 ) -> PyTree:
-    """The slopes of `factors @ log steps`: by the weights directly, and by the error's noise.
+    """The slopes of `factors @ log steps`: the first by the weights, and all by the error's noise.
 
     With them come the log steps, the rows' terms and the terms' weights.
     """
@@ -254,16 +277,18 @@ def _pull_back(
 
     noise = jnp.zeros(len(weights) + (0 if model is None else len(model.inputs)))
     values, pull_back, terms = jax.vjp(log_steps, weights, noise, has_aux=True)
-    return *pull_back(factors), (values, terms, term_weights(weights, cohort))
+    indirect = lax.map(lambda each: pull_back(each)[1], factors)
+    return pull_back(factors[0])[0], indirect, (values, terms, term_weights(weights, cohort))
 
 
-@compiled(0)
+@compiled(0, runs_once=True)
 def _along(
-    objective: Any, params: Array, weights: Array, model: PyTree, cohort: PyTree, *direction: Array
+    objective: Any, params: Array, weights: Array, model: PyTree, cohort: PyTree, *directions: Array
 ) -> Array:
-    """The slopes of the log steps, in a `direction` of the coefficients and the error's noise."""
+    """The slopes of the log steps, in `directions` of the coefficients and the error's noise."""
 
     def log_steps(params: Array, noise: Array) -> Array:
         return objective.log_hazard_steps(params, weights, _error(model, weights, noise), cohort)
 
-    return jax.jvp(log_steps, (params, jnp.zeros_like(direction[1])), direction)[1]
+    along = jax.linearize(log_steps, params, jnp.zeros_like(directions[1][0]))[1]
+    return lax.map(lambda direction: along(*direction), directions)

@@ -118,20 +118,20 @@ class _Steps:
         return self.objective.log_hazard_steps(params, weights, error, data)
 
 
-@compiled(0)
+@compiled(0, runs_once=True)
 def log_hazard_steps(objective: Any, *arguments: PyTree) -> Array:
     """A partial likelihood's method of that name, compiled."""
     return objective.log_hazard_steps(*arguments)
 
 
-@compiled(0)
+@compiled(0, runs_once=True)
 def _log_risks(
     objective: OverEpisodes, params: Array, weights: Array, error: PyTree, data: Episodes
 ) -> Array:
     return objective.likelihood.row_terms(params, error, data.cohort.rows).event_term
 
 
-@compiled(0)
+@compiled(0, runs_once=True)
 def _steps_and_slopes(objective: Any, params: Array, *arguments: PyTree) -> tuple[Array, Array]:
     """The log steps, and their slopes by the coefficients."""
     slopes, log_steps = jax.jacfwd(

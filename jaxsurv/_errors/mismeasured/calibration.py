@@ -190,4 +190,4 @@ def smallest_share(matrices: np.ndarray, moments: Moments) -> np.ndarray:
     return np.linalg.eigvalsh(matrices / deviations[:, None] / deviations[..., None])[:, 0]
 
 
-_fit = compiled()(Calibration.fit)
+_fit = compiled(runs_once=True)(Calibration.fit)
