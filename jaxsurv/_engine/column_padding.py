@@ -59,25 +59,19 @@ class PaddedObjective:
 
     def point(self, params: PyTree, weights: PyTree, error: PyTree) -> tuple[PyTree, ...]:
         """The objective and its arguments."""
-        return self.objective, self._pad(params), weights, error, self.data
+        return self.objective, self.pad(params), weights, error, self.data
 
-    def solution(self, solution: core.Solution) -> core.Solution:
-        information: Any = np.eye(self.size)
-        information[np.ix_(self.places, self.places)] = solution.information
-        diverging: Any = np.zeros(self.size, bool)
-        params = self._pad(solution.params)
-        return solution._replace(params=params, information=information, diverging=diverging)
+    def pad(self, values: PyTree) -> Any:
+        """With zeros, along every axis."""
+        padded = np.zeros((self.size,) * np.ndim(values))
+        padded[np.ix_(*[self.places] * padded.ndim)] = values
+        return padded
 
     def unpad(self, values: PyTree, axis: int = -1) -> PyTree:
         """Along an `axis` of parameters."""
         if np.array_equal(self.places, np.arange(self.size)):
             return values
         return jax.tree.map(lambda leaf: np.asarray(leaf).take(self.places, axis), values)
-
-    def _pad(self, params: PyTree) -> Any:
-        padded = np.zeros(self.size)
-        padded[self.places] = params
-        return padded
 
 
 def at_fixed_error(objective: Any, error: PyTree, data: PyTree) -> tuple[Any, PyTree, PyTree]:

@@ -130,7 +130,8 @@ def slopes_at(
     """Of a solution, by the weights; and by the error parameters, if their `model` moves them."""
     padded = PaddedObjective.of(objective, data, len(solution.params))
     by_error, arguments = model is not None and model.can_move, (weights, error, padded.data)
-    slopes = _compiled_slopes(padded.objective, by_error, padded.solution(solution), arguments)
+    point = padded.pad(solution.params), padded.pad(invert_on_host(solution.information))
+    slopes = _compiled_slopes(padded.objective, by_error, *point, arguments)
     return Slopes(padded.unpad(slopes.by_weight, 0), padded.unpad(slopes.by_error))
 
 
@@ -161,9 +162,10 @@ class BatchedFit:
         solution, arguments = _pure_search(
             self.solver, self.objective, start, model, data, sampling.weights
         )
-        total = invert(solution.information) if self.kind == "model" else jnp.zeros(())
+        inverse = invert(solution.information)
+        total = inverse if self.kind == "model" else jnp.zeros(())
         if self.is_estimated or sampling.has_second_phase:
-            slopes = _slopes(self.objective, True, solution, arguments)
+            slopes = _slopes(self.objective, True, solution.params, inverse, arguments)
             total += covariance.of_slopes(self.kind, slopes, model, sampling)
         elif self.kind == "robust":
             total = robust_covariance(self.objective, solution, arguments, sampling.covariance)
@@ -195,10 +197,8 @@ def _pure_search(
     return solution, (weights, error, data if solved is None else solved)
 
 
-def _slopes(
-    objective: Objective, by_error: bool, solution: core.Solution, arguments: PyTree
-) -> Slopes:
-    influence = influence_of(objective, solution, arguments, by_error=by_error)
+def _slopes(objective: Objective, by_error: bool, *at: PyTree) -> Slopes:
+    influence = influence_of(objective, by_error, *at)
     return Slopes(influence.weights.T, influence.error)
 
 

@@ -116,7 +116,7 @@ class PartialLikelihood:
             return None
         split = Split(self.risk, params, weights, error, cohort)
         terms = split.at_terms(at_slots := split.sums.at_slots(split.tally()[1]))
-        rows = split.at_rows(split.sums.pull_back(terms.slope))
+        rows = split.at_rows(split.sums.pull_back(terms.slope), with_information=False)
         return split, split.for_changes(terms, rows, split.shares(at_slots))
 
     def log_hazard_steps(

@@ -106,31 +106,23 @@ class Split:
         sums = usable(self.sums.at_terms(at_slots), weights, cohort.counted)
         return self.sums.moments(term_factors(cohort) / sums, 1)
 
-    def at_rows(self, by_table: Array) -> AtRows:
-        """From `sums.pull_back` of the terms' slope."""
+    def at_rows(self, by_table: Array, with_information: bool = True) -> AtRows:
+        """From `sums.pull_back` of the terms' slope. The information is slow to trace."""
         size = self._size
 
         def add_block(so_far: AtRows, take: Take) -> AtRows:
             block = self._block(by_table, take, self._error)
             slopes = block.rows.slopes(*block.factors)
+            information = block.rows.information(*block.factors) if with_information else 0.0
             return AtRows(
                 so_far.score + slopes.score,
-                so_far.information + block.rows.information(*block.factors),
+                so_far.information + information,
                 block.places.add(so_far.table, take(self._weights)[:, None] * slopes.risk),
             )
 
         nothing = AtRows(jnp.zeros(size), jnp.zeros((size, size)), self.sums.empty(size))
         totals = over_blocks(add_block, nothing, len(self._weights))
         return totals._replace(score=self._in_order(totals.score))
-
-    def score(self, by_table: Array) -> Array:
-        """That of `at_rows`, without tracing the rest."""
-
-        def add_block(so_far: Array, take: Take) -> Array:
-            block = self._block(by_table, take, self._error)
-            return so_far + block.rows.slopes(*block.factors).score
-
-        return self._in_order(over_blocks(add_block, jnp.zeros(self._size), len(self._weights)))
 
     def derivatives(self, events: Array, terms: AtTerms, rows: AtRows) -> Derivatives:
         """From the results of the three passes."""

@@ -76,15 +76,16 @@ def influence(
         [[-0.5], [0.5]]
     """
     require_float64()
-    return influence_of(objective, solution, (weights, error, data), by_error=True)
+    inverse = invert(solution.information)
+    return influence_of(objective, True, solution.params, inverse, (weights, error, data))
 
 
 def influence_of(
-    objective: Objective, solution: Solution, arguments: PyTree, *, by_error: bool
+    objective: Objective, by_error: bool, params: Array, directions: Array, arguments: PyTree
 ) -> Influence:
-    """`influence` at `(weights, error, data)`. Unless `by_error`, that half is not even traced."""
-    (weights, error, data), params = arguments, solution.params
-    directions, moving = invert(solution.information), error if by_error else None
+    """`influence`, with the inverse information as `directions`. The error's half may be spared."""
+    weights, error, data = arguments
+    moving = error if by_error else None
 
     def in_each(part: Callable[[Array], PyTree]) -> PyTree:
         if len(weights) < _MANY_ROWS:
@@ -149,9 +150,10 @@ def robust_covariance(
     objective: Objective, solution: Solution, arguments: PyTree, squares: Callable[[Array], Array]
 ) -> Array:
     """`squares`, such as a `sandwich`, of the `influence` at `(weights, error, data)`."""
-    if not (found := _split_score(objective, solution.params, arguments)):
-        return squares(influence_of(objective, solution, arguments, by_error=False).weights)
-    (split, tables), inverse = found, invert(solution.information)
+    params, inverse = solution.params, invert(solution.information)
+    if not (found := _split_score(objective, params, arguments)):
+        return squares(influence_of(objective, False, params, inverse, arguments).weights)
+    split, tables = found
     return inverse @ squares(split.score_by_weight(tables)) @ inverse.T
 
 

@@ -254,7 +254,7 @@ def _pull_back(risk: Any, part: PyTree, point: PyTree, slope: PyTree) -> Array:
 
 @compiled(0, for_parts=True)
 def _score(risk: Any, part: PyTree, point: PyTree, by_table: Array) -> Array:
-    return _split(risk, part, point).score(by_table)
+    return _split(risk, part, point).at_rows(by_table, with_information=False).score
 
 
 @compiled(0, for_parts=True)
