@@ -1,0 +1,1 @@
+"""The hazard of true events, when some of the recorded ones are false."""
