@@ -1,6 +1,7 @@
-"""The Kaplan-Meier and Nelson-Aalen estimators."""
+"""The Kaplan-Meier, Nelson-Aalen and Turnbull curves."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import pandas as pd
 from jaxsurv._engine.settings import require_choice
 from jaxsurv._exceptions import DataError
 from jaxsurv._nonparametric.groups import Grouped, RiskTable, read_groups
-from jaxsurv._nonparametric.steps import Steps, hazard_steps, jackknife
+from jaxsurv._nonparametric.intervals import IntervalTable
+from jaxsurv._nonparametric.tallies import tally_intervals, tally_times
+from jaxsurv._nonparametric.uncertain_steps import outline, within_steps
 from jaxsurv._nonparametric.variances import PLAIN, choose_variance
 from jaxsurv._results.bands import read_probabilities
 from jaxsurv._results.inference import normal_quantile
@@ -50,10 +53,11 @@ def kaplan_meier(
     """A Kaplan-Meier curve for each combination of the right side's values.
 
     Standard errors are Greenwood's, or the infinitesimal jackknife's with clusters or sampling
-    weights.
+    weights. For intervals the curve is Turnbull's, which has the greatest likelihood.
 
     Args:
-        formula: `Surv(time, event) ~ groups` or `Surv(start, stop, event) ~ groups`.
+        formula: `Surv(time, event)`, `Surv(start, stop, event)` or `Interval(left, right)`, then
+            `~ groups`.
         data, weights, cluster, design, subset, missing, timefix: as for `fit`.
         variance: "robust" takes whole weights as sampling weights; by default they are counts.
         level: of the intervals, which are symmetric in log(-log survival).
@@ -68,7 +72,9 @@ def kaplan_meier(
         [0.75, 0.75, 0.375, 0.0]
     """
     grouped = read_groups(formula, data, weights, cluster, design, subset, missing, timefix)
-    return _estimate(grouped, "Kaplan-Meier", level, variance)
+    return _estimate(
+        grouped, "Turnbull" if grouped.has_intervals else "Kaplan-Meier", level, variance
+    )
 
 
 def nelson_aalen(
@@ -106,6 +112,11 @@ def nelson_aalen(
     require_choice("ties", ties, ("breslow", "efron"))
     name = "Nelson-Aalen" if ties == "breslow" else "Nelson-Aalen, corrected for ties"
     grouped = read_groups(formula, data, weights, cluster, design, subset, missing, timefix)
+    if grouped.has_intervals:
+        raise DataError(
+            "The Nelson-Aalen estimator needs exact times. For Interval(left, right), kaplan_meier "
+            "gives Turnbull's curve, with its cumulative hazard."
+        )
     return _estimate(grouped, name, level, variance)
 
 
@@ -139,7 +150,8 @@ class Curves:
         """A row for each `time` at which someone left, with `at_risk`, `events` and `censored`.
 
         Then come `survival` with its `_se`, `_lower` and `_upper`, and `cumulative_hazard`, which
-        is minus its logarithm, with the same three.
+        is minus its logarithm, with the same three. Turnbull's curve has expected counts, and
+        falls somewhere between `earliest` and `time`.
         """
         return self._labelled(self._risks.part, self._values)
 
@@ -151,7 +163,8 @@ class Curves:
 
         Returns:
             The number `at_risk` and the curves of `table`, for each group and `time`. Past a
-            group's last follow-up a curve is NaN, unless it has reached zero.
+            group's last follow-up a curve is NaN, unless it has reached zero. Where Turnbull's
+            curve is falling it is interpolated, and its limits span the whole fall.
 
         Example:
             >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 0, 1, 1]})
@@ -163,9 +176,8 @@ class Curves:
         refuse_large(len(self._groups), len(times), copies=24)
         for curve, (_, rows) in zip(self._by_group(), self._rows.groupby("part"), strict=True):
             passed = np.searchsorted(curve["time"], times, side="right")
-            part = pd.DataFrame(
-                {name: np.append(start, curve[name])[passed] for name, start in _AT_START.items()}
-            )
+            part = _after_steps(curve, passed)
+            part = within_steps(curve, times, part) if self._has_intervals else part
             part[(times > curve["time"].iloc[-1]) & (part["survival"] > 0)] = np.nan
             at_risk = _later(rows, "stop", times) - _later(rows, "start", times)
             parts.append(
@@ -193,9 +205,10 @@ class Curves:
             [2.0, 3.0]
         """
         wanted, curves = read_probabilities(probabilities), ("", "_lower", "_upper")
+        quantile = partial(_quantile, is_step=not self._has_intervals)
         rows = [
-            [share, *(_quantile(curve["time"], curve[f"survival{end}"], share) for end in curves)]
-            for curve in self._by_group()
+            [share, *(quantile(curve["time"], curve[f"survival{end}"], share) for end in curves)]
+            for curve in map(self._corners, self._by_group())
             for share in wanted
         ]
         table = pd.DataFrame(rows, columns=["probability", "time", "lower", "upper"])
@@ -215,6 +228,7 @@ class Curves:
         """
         medians = self.quantiles()[["time", "lower", "upper"]].rename(columns={"time": "median"})
         events = np.bincount(self._risks.part, self._values["events"])
+        events = np.where(np.isclose(events, events.round(), 1e-9, 0), events.round(), events)
         table = pd.concat([pd.DataFrame({"n": self._sizes, "events": events}), medians], axis=1)
         return self._labelled(np.arange(len(table)), table)
 
@@ -236,10 +250,10 @@ class Curves:
         """
         require_choice("kind", kind, plots.KINDS)
         plots.refuse_crowd(len(self._groups))
-        axes = axes_or_new(axes)
+        axes, is_step = axes_or_new(axes), not self._has_intervals
         for index, curve in enumerate(self._by_group()):
             label = plots.name_row(self._groups, index)
-            plots.draw_curve(axes, kind, curve, index, label, is_step=True)
+            plots.draw_curve(axes, kind, self._corners(curve), index, label, is_step=is_step)
             if kind == "survival" and len(censored := curve[curve["censored"] > 0]) <= 200:
                 axes.plot(censored["time"], censored["survival"], "|", color=colour(index))
         axes.set_title(f"{self.method}{plots.band_note(kind, self.level)}", fontsize="medium")
@@ -255,6 +269,15 @@ class Curves:
     def _title(self) -> str:
         return self.method + f". Standard errors: {self.variance}." * (self.variance != PLAIN)
 
+    @property
+    def _has_intervals(self) -> bool:
+        return isinstance(self._risks, IntervalTable)
+
+    def _corners(self, curve: pd.DataFrame) -> pd.DataFrame:
+        if not self._has_intervals:
+            return curve
+        return outline(curve, _after_steps(curve, np.arange(len(curve))))
+
     def _by_group(self) -> list[pd.DataFrame]:
         return [curve for _, curve in self._values.groupby(self._risks.part)]
 
@@ -266,33 +289,21 @@ def _estimate(grouped: Grouped, method: str, level: float, given: str | None) ->
     chosen = choose_variance(grouped.study, given)
     z, study = normal_quantile(level), grouped.study
     parts, groups = grouped.split_by(grouped.groups + grouped.strata)
-    if clashes := sorted(_RESULT_COLUMNS & set(groups)):
+    risks, steps, variance, counts, rows = (
+        tally_intervals(study, parts, chosen)
+        if grouped.has_intervals
+        else tally_times(study, parts, chosen, method)
+    )
+    if clashes := sorted({*_RESULT_COLUMNS, *counts} & set(groups)):
         raise DataError(f"The curves have their own column {clashes[0]!r}. Rename that group.")
-    outcome, weights = study.survival, study.case_weights
-    risks = RiskTable.of(outcome, parts)
-    events = risks.leaving(weights * outcome.event)
-    censored, at_risk = risks.leaving(weights * ~outcome.event), risks.at_risk(weights)
-    # Counting rows tells exactly when everyone at risk fails, which rounding could hide.
-    tied = risks.leaving(outcome.event * 1.0)
-    at_risk = np.where(risks.at_risk(np.ones(len(weights))) == tied, events, at_risk)
+    risks.warn_of_early_end(np.isinf(steps), f"The {method} curve", stacklevel=4)
+    has_ended = risks.accumulate(np.isinf(steps) * 1.0) > 0
+    hazard = np.where(has_ended, np.inf, risks.accumulate(np.where(has_ended, 0.0, steps)))
+    se = np.where(has_ended, np.nan, np.sqrt(np.maximum(variance, 0.0)))
     with np.errstate(all="ignore"):
-        steps = hazard_steps(method, events, at_risk, tied if chosen.is_robust else events)
-        has_ended = risks.accumulate(np.isinf(steps.size) * 1.0) > 0
-        risks.warn_of_early_end(np.isinf(steps.size), "The Kaplan-Meier curve", stacklevel=4)
-        steps = Steps(*(np.where(has_ended, 0.0, part) for part in steps))
-        hazard = np.where(has_ended, np.inf, risks.accumulate(steps.size))
-        variance = (
-            sum(jackknife(study, risks, steps, squares) for squares in chosen.squares)
-            if chosen.is_robust
-            else risks.accumulate(steps.variance)
-        )
-        se = np.where(has_ended, np.nan, np.sqrt(np.maximum(variance, 0.0)))
         factor = np.exp(z * se / np.where(hazard > 0, hazard, 1.0))
     values = {
-        "time": risks.time,
-        "at_risk": at_risk,
-        "events": events,
-        "censored": censored,
+        **counts,
         "survival": np.exp(-hazard),
         "survival_se": np.exp(-hazard) * se,
         "survival_lower": np.exp(-hazard * factor),
@@ -302,10 +313,15 @@ def _estimate(grouped: Grouped, method: str, level: float, given: str | None) ->
         "cumulative_hazard_lower": hazard / factor,
         "cumulative_hazard_upper": hazard * factor,
     }
-    start = -np.inf if outcome.start is None else outcome.start
-    rows = pd.DataFrame({"part": parts, "start": start, "stop": outcome.stop, "weight": weights})
     table = pd.DataFrame(values)
     return Curves(method, level, groups, np.bincount(parts), risks, table, rows, chosen.label)
+
+
+def _after_steps(curve: pd.DataFrame, passed: np.ndarray) -> pd.DataFrame:
+    """The curve's values once so many of its rows have passed."""
+    return pd.DataFrame(
+        {name: np.append(start, curve[name])[passed] for name, start in _AT_START.items()}
+    )
 
 
 def _later(rows: pd.DataFrame, end: str, times: np.ndarray) -> np.ndarray:
@@ -315,8 +331,18 @@ def _later(rows: pd.DataFrame, end: str, times: np.ndarray) -> np.ndarray:
     return totals[np.searchsorted(rows[end], times)]
 
 
-def _quantile(times: pd.Series, survival: pd.Series, probability: float) -> float:
-    reached, passed = (1 - survival.to_numpy() >= probability + gap for gap in (-_LEVEL, _LEVEL))
-    if not reached.any():
-        return np.nan
-    return (times.iloc[reached.argmax()] + times.iloc[passed.argmax() if passed.any() else -1]) / 2
+def _quantile(times: pd.Series, survival: pd.Series, probability: float, is_step: bool) -> float:
+    risks = 1 - survival.to_numpy()
+
+    def first_at(risk: float) -> float:
+        place = np.argmax(risks >= risk)
+        if not risks[place] >= risk:
+            return np.nan
+        if is_step or not place:
+            return times.iloc[place]
+        return np.interp(
+            probability, risks[place - 1 : place + 1], times.iloc[place - 1 : place + 1]
+        )
+
+    reached, passed = first_at(probability - _LEVEL), first_at(probability + _LEVEL)
+    return (reached + (times.iloc[-1] if np.isnan(passed) else passed)) / 2

@@ -18,7 +18,11 @@ from jaxsurv._data.study import Study, build_study, read_strata
 from jaxsurv._data.subset import read_subset
 from jaxsurv._data.tables import Columns, as_table, refuse_numbers_as_text
 from jaxsurv._exceptions import DataError, FitWarning
+from jaxsurv._outcomes.intervals import IntervalCensored
+from jaxsurv._outcomes.table import outcome_type
 from jaxsurv._sampling.case_cohort import read_design, sampled_study
+
+_NOBODY = 1e-7  # an expected number of rows that is only rounding
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,10 @@ class Grouped:
     study: Study
     groups: tuple[Expression, ...]
     strata: tuple[Expression, ...]
+
+    @property
+    def has_intervals(self) -> bool:
+        return isinstance(self.study.outcome, IntervalCensored)
 
     def split_by(self, parts: tuple[Expression, ...]) -> tuple[np.ndarray, pd.DataFrame]:
         """Each row's place among the combinations of `parts`, and a row for each combination."""
@@ -61,10 +69,11 @@ def read_groups(
         if design.estimator != "lin-ying":
             raise DataError("Without a model, the non-cases are weighted. Leave out estimator.")
     parsed = parse_formula(formula, columns, scope, reserved)
-    if parsed.outcome != "Surv" or len(parsed.arguments) not in Survival.forms or parsed.offsets:
+    forms = {"Surv": Survival.forms, "Interval": IntervalCensored.forms}.get(parsed.outcome, ())
+    if len(parsed.arguments) not in forms or parsed.offsets:
         raise DataError(
-            "Write the formula as Surv(time, event) ~ group or Surv(start, stop, event) ~ group, "
-            "with ~ 1 for no groups, and no offset."
+            "Write the formula as Surv(time, event) ~ group, Surv(start, stop, event) ~ group or "
+            "Interval(left, right) ~ group, with ~ 1 for no groups, and no offset."
         )
     factors = [
         factor for term in parsed.terms[1:] for factor in term.factors if not is_stratum(factor)
@@ -82,7 +91,7 @@ def read_groups(
     )
     rows = read_subset(subset, table, scope)
     named: Any = {"weights": weights, "cluster": cluster}
-    build = partial(build_study, plain, table, Survival, **named, timefix=timefix)
+    build = partial(build_study, plain, table, outcome_type(parsed, ()), **named, timefix=timefix)
     study = sampled_study(design, plain, table, rows, build, **named)
     for name in parsed.bare_columns:
         refuse_numbers_as_text(study.table[name])
@@ -115,6 +124,10 @@ class RiskTable:
     def leaving(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.last, values, len(self.time))
 
+    def at_exit(self, values: np.ndarray) -> np.ndarray:
+        """(n, ...) from values for each time, those at which each row leaves."""
+        return values[self.last]
+
     def at_risk(self, values: np.ndarray) -> np.ndarray:
         """The total of `values` over the rows at risk; exactly zero where none has a value."""
 
@@ -122,7 +135,7 @@ class RiskTable:
             entering = np.bincount(self.first, values, len(self.time))
             return self.accumulate(self.leaving(values) - entering, backward=True) + entering
 
-        return np.where(totals((values != 0) * 1.0) > 0, totals(values), 0.0)
+        return np.where(totals((values != 0) * 1.0) > _NOBODY, totals(values), 0.0)
 
     def warn_of_early_end(self, everyone_fails: np.ndarray, what: str, stacklevel: int) -> None:
         """With delayed entry, a curve can reach zero before most of the cohort has entered."""
@@ -137,5 +150,5 @@ class RiskTable:
     def accumulate(self, values: np.ndarray, *, backward: bool = False) -> np.ndarray:
         """Running totals within each part."""
         way = slice(None, None, -1 if backward else 1)
-        totals = pd.Series(values[way]).groupby(self.part[way], sort=False).cumsum(skipna=False)
-        return totals.to_numpy()[way]
+        totals = pd.DataFrame(values[way]).groupby(self.part[way], sort=False).cumsum(skipna=False)
+        return totals.to_numpy().reshape(values.shape)[way]

@@ -11,6 +11,8 @@ from scipy import special
 from jaxsurv._engine.settings import require_choice
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._nonparametric.groups import RiskTable, read_groups
+from jaxsurv._nonparametric.intervals import IntervalTable
+from jaxsurv._nonparametric.log_rank_scores import Scores
 from jaxsurv._nonparametric.variances import PLAIN, choose_variance
 from jaxsurv._results.diagnostics.hypotheses import of_full_rank, quadratic
 from jaxsurv._results.summary import as_html, as_text
@@ -72,10 +74,13 @@ def log_rank_test(
 ) -> LogRankTest:
     """Compare the groups on the right of `formula`, within any `strata(...)`.
 
-    The variance is hypergeometric, or robust with clusters or sampling weights.
+    The variance is hypergeometric, or robust with clusters or sampling weights. For intervals the
+    counts are those expected under the pooled Turnbull curve, and the hypergeometric variance
+    loses the information that the intervals hide.
 
     Args:
-        formula: `Surv(time, event) ~ groups` or `Surv(start, stop, event) ~ groups`.
+        formula: `Surv(time, event)`, `Surv(start, stop, event)` or `Interval(left, right)`, then
+            `~ groups`.
         data, weights, cluster, design, subset, missing, timefix: as for `fit`.
         weighting: each time counts alike in "log-rank", by the number at risk in "wilcoxon"
             (Gehan's), and by the pooled survival just before it in "peto" (R's rho = 1).
@@ -102,28 +107,28 @@ def log_rank_test(
             f"There are {len(labels):,} groups of {len(group):,} rows; the limits are "
             f"{MAX_GROUPS:,} groups and {MAX_CELLS:,} for the product. For a number, use fit."
         )
-    event, case_weights = study.survival.event, study.case_weights
-    risks = RiskTable.of(study.survival, grouped.split_by(grouped.strata)[0])
+    case_weights, strata = study.case_weights, grouped.split_by(grouped.strata)[0]
+    risks: RiskTable
+    if grouped.has_intervals:
+        risks = IntervalTable.fitted(study.outcome.likelihood(), strata, case_weights)
+        event, followed = risks.event, case_weights * risks.is_followed
+    else:
+        risks = RiskTable.of(study.survival, strata)
+        event, followed = study.survival.event, case_weights
     by_group = [risks.at_risk(case_weights * (group == code)) for code in range(len(labels))]
     at_risk, events = np.sum(by_group, axis=0), risks.leaving(case_weights * event)
-    shares, hazard = np.transpose(by_group) / at_risk[:, None], events / at_risk
+    divisor = np.where(at_risk > 0, at_risk, 1.0)
+    shares, hazard = np.transpose(by_group) / divisor[:, None], events / divisor
     factor = at_risk if weighting == "wilcoxon" else np.ones(len(at_risk))
     if weighting == "peto":
         risks.warn_of_early_end(hazard > 1 - 1e-12, "The pooled curve", stacklevel=3)
         log_steps = np.log(np.maximum(1 - hazard, 1e-300))
         factor = np.exp(risks.accumulate(log_steps) - log_steps)
 
-    observed = np.bincount(group, case_weights * event * factor[risks.last])
+    observed = np.bincount(group, case_weights * event * risks.at_exit(factor))
     expected = (factor * events) @ shares
     if chosen.is_robust:
-        member = group[:, None] == np.arange(len(labels))
-        exposure, mean = (
-            np.insert(np.cumsum((factor * hazard)[:, None] * part, axis=0), 0, 0.0, axis=0)
-            for part in (1.0, shares)
-        )
-        scores = (event * factor[risks.last])[:, None] * (member - shares[risks.last])
-        scores -= member * (exposure[risks.last + 1] - exposure[risks.first])
-        scores = case_weights[:, None] * (scores + mean[risks.last + 1] - mean[risks.first])
+        scores = followed[:, None] * Scores(factor, hazard, shares, group).of_rows(risks, event)
         covariance = np.zeros((len(labels),) * 2)
         for unit, scale in chosen.squares:
             totals, scaled = (
@@ -134,6 +139,8 @@ def log_rank_test(
     else:
         variances = factor**2 * events * (at_risk - events) / np.maximum(at_risk - 1, 1)
         covariance = np.diag(variances @ shares) - shares.T @ (variances[:, None] * shares)
+        if isinstance(risks, IntervalTable):
+            covariance -= Scores(factor, hazard, shares, group).missing_information(risks, followed)
     # Without a rival at risk, a group's variance is only rounding.
     informs = (factor * events) @ (shares * (1 - shares)) > 1e-12 * expected.sum()
     if not (informs.any() and (chosen.clusters or covariance[informs].any())):
