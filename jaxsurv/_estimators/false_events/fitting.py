@@ -42,6 +42,7 @@ def fit_background_hazard(study: Study, error: FalseEvents, settings: Settings) 
     if review is not None and stated is not None:
         chances = 1 / (1 + background * np.exp(-log_risks))
         checkers.append(partial(checks.check_stated_value, error, review, chances, study, settings))
+    notes.append("Predicted risks take the hazard of false events to have the baseline's shape.")
     warnings += drift.warnings(error) if drift else []
     estimation = estimation.adding(notes=notes, warnings=warnings, checkers=checkers)
     return with_missed_events(estimation, error.sensitivity, study)

@@ -20,6 +20,7 @@ from jaxsurv._engine.estimates import Estimate, Varied, value_and_se
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.hazards import Baseline, HazardVariance, HazardVariances, StepHazard
 from jaxsurv._estimators.false_events.weighted import time_ranks
+from jaxsurv.core import Status
 
 _PERIODS = 10
 
@@ -35,13 +36,14 @@ def with_missed_events(
     recorded = estimation.baseline
     log_risks = log_risks_of(estimation, study)
     weights = study.case_weights / study.case_weights.sum()
-    missed = _Missed(recorded, value, se, special.logsumexp(log_risks, b=weights))
+    log_mean = special.logsumexp(log_risks, b=weights)
+    slopes = weights * np.exp(log_risks - log_mean) @ study.matrix - recorded.centre
+    missed = _Missed(recorded, value, se, log_mean, slopes)
     baseline = dataclasses.replace(
         recorded, make=missed.hazard, make_variances=missed.make_variances
     )
-    warnings = []
-    if np.isposinf(baseline.hazard.log_values).any():  # type: ignore[attr-defined]
-        hazard = missed.hazard()
+    hazard, warnings = missed.hazard(), []
+    if estimation.status == Status.CONVERGED and np.isposinf(hazard.log_values).any():
         warnings.append(
             f"By time {hazard.times[np.isposinf(hazard.log_values)].min():g} the recorded risk "
             f"exceeds the sensitivity of {value:g}, so every predicted risk from then on is 1. "
@@ -63,12 +65,17 @@ def log_risks_of(estimation: Estimation, study: Study) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Missed:
-    """The risk is divided by the sensitivity at the cohort's mean relative risk."""
+    """The risk is divided by the sensitivity at the cohort's mean relative risk.
+
+    Attributes:
+        mean_slopes: (p,) of `log_mean_risk` by the coefficients.
+    """
 
     recorded: Baseline
     sensitivity: float
     se: float
     log_mean_risk: float
+    mean_slopes: np.ndarray
 
     def hazard(self) -> StepHazard:
         steps = self._steps
@@ -88,7 +95,8 @@ class _Missed:
         slopes, variance = self.recorded.variances(stratum)
         _, by_hazard, by_rate = self._true(self._steps.log_values[self._steps.rows_of(stratum)])
         variance = by_hazard**2 * variance + (by_rate * self.se) ** 2
-        return HazardVariance(by_hazard[:, None] * slopes, variance)
+        slopes = by_hazard[:, None] * (slopes + self.mean_slopes) - self.mean_slopes
+        return HazardVariance(slopes, variance)
 
     def _true(self, log_values: np.ndarray) -> tuple[np.ndarray, ...]:
         """The true cumulative hazard, and its log's slopes by `log_values` and the sensitivity."""

@@ -126,7 +126,11 @@ def _features(review: Review, study: Study, sampling: SamplingDesign) -> np.ndar
     offset = [] if study.offset is None else [study.offset[event]]
     strata = strata_features(study, _CHANCE)[0][event]
     columns = np.column_stack([study.matrix[event], *offset, strata, in_time])
-    return np.column_stack([np.ones(len(columns)), uncorrelated(columns)])
+    features = uncorrelated(columns)
+    if study.weights is not None and features.size:  # counts get the prior of repeated rows
+        covariance = np.cov(features.T, ddof=0, aweights=study.weights[event])
+        features = np.linalg.solve(np.linalg.cholesky(np.atleast_2d(covariance)), features.T).T
+    return np.insert(features, 0, 1.0, axis=1)
 
 
 def _doubts(review: Review, study: Study, sampling: SamplingDesign) -> list[str]:
