@@ -3,6 +3,7 @@
 import dataclasses
 import sys
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -56,8 +57,13 @@ def read_groups(
     subset: Any,
     missing: Any,
     timefix: bool,
+    kind: type[Survival] | None = None,
+    with_gaps: Sequence[str] = (),
 ) -> Grouped:
-    """Call it straight from the public function: it reads that one's caller, and warns there."""
+    """Call it straight from the public function: it reads that one's caller, and warns there.
+
+    A `kind` reads Surv(...) in its own way, and then no other left side is allowed.
+    """
     caller = sys._getframe(2)
     if not isinstance(weights, str | None) or not isinstance(cluster, str | None):
         raise DataError("weights and cluster name columns of the data; put the values in one.")
@@ -69,12 +75,13 @@ def read_groups(
         if design.estimator != "lin-ying":
             raise DataError("Without a model, the non-cases are weighted. Leave out estimator.")
     parsed = parse_formula(formula, columns, scope, reserved)
-    forms = {"Surv": Survival.forms, "Interval": IntervalCensored.forms}.get(parsed.outcome, ())
-    if len(parsed.arguments) not in forms or parsed.offsets:
-        raise DataError(
-            "Write the formula as Surv(time, event) ~ group, Surv(start, stop, event) ~ group or "
-            "Interval(left, right) ~ group, with ~ 1 for no groups, and no offset."
+    forms = {"Surv": Survival.forms} | ({} if kind else {"Interval": IntervalCensored.forms})
+    if len(parsed.arguments) not in forms.get(parsed.outcome, ()) or parsed.offsets:
+        allowed = " or ".join(
+            f"{form} ~ group" for each in forms.values() for form in each.values()
         )
+        raise DataError(f"Write the formula as {allowed}, with ~ 1 for no groups, and no offset.")
+    usual = outcome_type(parsed, ())
     factors = [
         factor for term in parsed.terms[1:] for factor in term.factors if not is_stratum(factor)
     ]
@@ -91,7 +98,9 @@ def read_groups(
     )
     rows = read_subset(subset, table, scope)
     named: Any = {"weights": weights, "cluster": cluster}
-    build = partial(build_study, plain, table, outcome_type(parsed, ()), **named, timefix=timefix)
+    build = partial(
+        build_study, plain, table, kind or usual, **named, with_gaps=with_gaps, timefix=timefix
+    )
     study = sampled_study(design, plain, table, rows, build, **named)
     for name in parsed.bare_columns:
         refuse_numbers_as_text(study.table[name])

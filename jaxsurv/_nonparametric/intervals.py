@@ -40,8 +40,8 @@ class IntervalTable(RiskTable):
     @classmethod
     def fitted(cls, outcome: OutcomeLikelihood, parts: np.ndarray, weights: np.ndarray) -> Self:
         """With a curve for each of the `parts`."""
-        event, clocks = outcome.event, [outcome.earliest, outcome.latest]
-        clocks += [] if outcome.entry is None else [outcome.entry]
+        event, given = outcome.event, (outcome.earliest, outcome.latest, outcome.entry)
+        clocks = [clock for clock in given if clock is not None]
         times, ranks = np.unique(clocks, return_inverse=True)
         # Each time has a key, and so has the moment before it, where an exact event's interval
         # starts. The parts follow one another.

@@ -20,7 +20,7 @@ from jaxsurv._engine.partial_likelihood.fitting import (
 )
 from jaxsurv._engine.problem import Problem
 from jaxsurv._engine.settings import Settings
-from jaxsurv._engine.solving import solve
+from jaxsurv._engine.solving import solution_at, solve
 from jaxsurv._errors.false_events.review import Review
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.padding import pad_with_zeros, padded_length
@@ -52,7 +52,9 @@ def fit_background(
     solved = solve(
         Problem(objective, start, cohort, model, is_likelihood=False), sampling, settings
     )
-    refuse_constant_in_risk_sets(solved.solution, study, sampling, settings)
+    # A term that is constant in each risk set still moves the background, so any fit is suspect.
+    if study.strata is not None or study.survival.start_rank is not None or not solved.converged:
+        refuse_constant_in_risk_sets(solution_at(start, np.diag(start)), study, sampling, settings)
     # With the background as its error, an ordinary partial likelihood has the same derivatives.
     background = jax.device_get(_expand_background(solved.params, *solved.arguments))
     fitted = dataclasses.replace(

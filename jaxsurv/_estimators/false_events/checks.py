@@ -8,11 +8,12 @@ from scipy import special
 
 from jaxsurv._data.study import Study
 from jaxsurv._engine.checks import EVIDENCE, Alternative, Check, Coefficients, Untestable
-from jaxsurv._engine.covariance import Sources, assemble
+from jaxsurv._engine.covariance import assemble
 from jaxsurv._engine.estimates import value_and_se
+from jaxsurv._engine.problem import Maximum
 from jaxsurv._engine.search import derivatives_at
 from jaxsurv._engine.settings import Settings
-from jaxsurv._engine.solving import slopes_at, solution_at
+from jaxsurv._engine.solving import solution_at, sources_of
 from jaxsurv._errors.false_events.description import FalseEvents
 from jaxsurv._errors.false_events.review import Review
 from jaxsurv._errors.misclassified.risk_sums import RiskSums
@@ -45,23 +46,24 @@ def check_dependence(
     the numbers of the two.
     """
     sampling, width = sampling_of(study, settings), len(coefficients.coef)
+    if (review.is_reviewed != study.survival.event).any():
+        yield Untestable("the choice of events for review ignored whether they looked true")
     if subjects_in_rows(study, sampling) @ review.is_false < max(_FEWEST_FALSE, width + 1):
         yield Untestable(INDEPENDENT)
         return
     problem = weighted_problem(Review(*review[::-1]), study, sampling, settings)[0]
-    arguments = sampling.weights, problem.error_at(sampling.weights), problem.data
-    _, score, information = derivatives_at(problem.objective, problem.start, *arguments)
-    at_zero = solution_at(problem.start, information)
-    sources = Sources(
-        width, problem.error_model, lambda: slopes_at(problem.objective, at_zero, *arguments)
-    )
+    shares, zeros = problem.error_at(sampling.weights), problem.start
+    arguments = sampling.weights, shares, problem.data
+    _, score, information = derivatives_at(problem.objective, zeros, *arguments)
+    at_zero = Maximum(problem, sampling, solution_at(zeros, information), *arguments[1:], None)
+    sources = sources_of(at_zero, problem.error_model)
     effects = invert_on_host(information) @ score
     statistic = effects @ invert_on_host(assemble(sources, sampling, "robust").matrix) @ effects
     if not statistic >= 0:
         yield Untestable(INDEPENDENT)
         return
     events = study.case_weights * study.survival.event
-    false = events * ~review.is_true @ np.asarray(arguments[1])[: len(events)]
+    false = events * ~review.is_true @ np.asarray(shares)[: len(events)]
     yield Check(
         INDEPENDENT,
         statistic,

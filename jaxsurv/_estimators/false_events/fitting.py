@@ -29,7 +29,9 @@ def fit_weighted_events(study: Study, error: FalseEvents, settings: Settings) ->
 def fit_background_hazard(study: Study, error: FalseEvents, settings: Settings) -> Estimation:
     review, notes, warnings = read_review(error.truth, study) if error.truth else (None, [], [])
     stated = error.positive_predictive
-    estimation, background = fit_background(stated or review, study, settings)
+    predictive = stated or review
+    assert predictive is not None
+    estimation, background = fit_background(predictive, study, settings)
     if estimation.status != Status.CONVERGED or (background == 0 and review is None):
         return with_missed_events(estimation, error.sensitivity, study)
     log_risks = log_risks_of(estimation, study)

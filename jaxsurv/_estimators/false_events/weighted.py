@@ -142,8 +142,8 @@ def _doubts(review: Review, study: Study, sampling: SamplingDesign) -> list[str]
     if 3 * per_event > (1 + min(true, false) * per_event) / 5:
         kind = "false" if false < true else "true"
         doubts.append(
-            f"The review found only {counted(min(true, false), f'{kind} event')}, so the standard "
-            "errors may be too small. Review more events."
+            f"The review found {counted(min(true, false), f'{kind} event')}. With so few, the "
+            "standard errors may be too small. Review more events."
         )
     variances = study.matrix[event].var(axis=0)
     varying = np.flatnonzero(np.ptp(study.matrix[event], axis=0))

@@ -82,7 +82,7 @@ def test_a_value_too_low_for_the_data_has_no_estimate():
 
 
 def test_a_thin_review_warns():
-    with pytest.warns(js.FitWarning, match="found only .* false event"):
+    with pytest.warns(js.FitWarning, match="found .* false event.*With so few"):
         js.fit(FORMULA, cohort(0, 4000, false_risk=0.005, reviewed=0.05), error=REVIEWED)
     with pytest.warns(js.FitWarning, match="cannot show how .* depends on 'x'"):
         fit = js.fit(FORMULA, cohort(0, 4000, reviewed=lambda own: own.x), error=REVIEWED)

@@ -12,7 +12,6 @@ import jaxsurv as js
 from tests.estimators.false_events.cohorts import EFFECTS, FORMULA, cohort
 
 SUBJECTS = 4000
-MOST_CURVES = 150  # a curve's limits cost more than its fit
 EXPOSED, TIME = pd.DataFrame({"x": [1], "z": 0}), 0.5
 RARE = {"risk": 0.06, "false_risk": 0.04}
 DEPENDENT = {"false_effects": (0.6, -0.3)}
@@ -55,7 +54,7 @@ DESIGNS = {
 }
 
 
-def replicate(design, seed, predictive):
+def replicate(design, seed, predictive, with_curve):
     sensitivity = design.cohort.get("sensitivity", 1.0)
     if design.given == "estimate":
         share = np.random.default_rng([seed, 1]).binomial(100, predictive) / 100
@@ -79,7 +78,7 @@ def replicate(design, seed, predictive):
         "warned": bool(fit.warnings),
         "dependence": (checks.filter(like="whatever", axis=0)["p_value"] < 0.01).any(),
     }
-    if seed <= MOST_CURVES:
+    if with_curve:
         curve = fit.predict(EXPOSED, TIME).iloc[0]
         hazard = design.cohort.get("risk", 0.2) * np.exp(EFFECTS[0]) * TIME
         found["hazard"] = curve.cumulative_hazard / hazard - 1
@@ -87,11 +86,13 @@ def replicate(design, seed, predictive):
     return {name: float(value) for name, value in found.items()}
 
 
-def study(design, replicates):
-    """Means in percent, and the standard deviation of the relative error."""
+def study(design, replicates, curves=0):
+    """Means in percent. Only some replicates get `curves`, whose limits cost more than a fit."""
     population = cohort(0, 2_000_000, **design.cohort)
     predictive = population.true.sum() / population.event.sum()
-    found = pd.DataFrame([replicate(design, seed + 1, predictive) for seed in range(replicates)])
+    found = pd.DataFrame(
+        [replicate(design, seed + 1, predictive, seed < curves) for seed in range(replicates)]
+    )
     return 100 * pd.Series({**found.mean(), "sd": found["bias"].std(), "value": predictive})
 
 
@@ -113,5 +114,5 @@ def test_common_missed_events_warn():
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or DESIGNS:
-        found = study(DESIGNS[name], 500 if DESIGNS[name].is_sound else 150)
+        found = study(DESIGNS[name], 500 if DESIGNS[name].is_sound else 150, curves=150)
         print(name, found.round(1).to_dict(), flush=True)

@@ -58,6 +58,13 @@ def test_refusals(options, complaint):
         js.fit(**{"formula": FORMULA, "data": DATA, "error": REVIEWED} | options)
 
 
+@slow
+@pytest.mark.parametrize("error", [STATED, REVIEWED])
+def test_a_term_that_the_strata_fix_is_refused(error):
+    with pytest.raises(js.DataError, match="'site' is constant within every risk set"):
+        js.fit("Surv(time, event) ~ x + site + strata(site)", DATA, error=error)
+
+
 def test_codes_of_the_truth():
     expected = js.fit(FORMULA, DATA, error=REVIEWED).coef
     for table in (
