@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxsurv._data.splitting import split_follow_up as split_follow_up
     from jaxsurv._engine.estimates import Estimate as Estimate
     from jaxsurv._engine.settings import Bootstrap as Bootstrap
+    from jaxsurv._errors.false_events.description import FalseEvents as FalseEvents
     from jaxsurv._errors.imperfect_test.description import ImperfectTest as ImperfectTest
     from jaxsurv._errors.incomplete.description import Incomplete as Incomplete
     from jaxsurv._errors.misclassified.description import Misclassified as Misclassified
@@ -52,6 +53,7 @@ _HOMES = {
     "Curves": "_nonparametric.curves",
     "DataError": "_exceptions",
     "Estimate": "_engine.estimates",
+    "FalseEvents": "_errors.false_events.description",
     "Fit": "_results.fit",
     "FitWarning": "_exceptions",
     "Hybrid": "_estimators.hybrid",

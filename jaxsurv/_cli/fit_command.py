@@ -87,6 +87,10 @@ def fit(
     earlier: Annotated[Text, _which("The true time may be this much shorter.", "X")] = None,
     later: Annotated[Text, _which("The true time may be this much longer.", "X")] = None,
     time_noise: Annotated[Flag, _which("The time has normal error.", name="--time-noise")] = None,
+    false_events: Annotated[
+        Flag, _which("Some recorded events are not the disease.", name="--false-events")
+    ] = None,
+    positive_predictive: Annotated[Text, _stated("The share of events that are true.", "X")] = None,
     sensitivity: Annotated[Texts, _stated("A rate, or north=0.7,south=0.8 with --by.", "X")] = None,
     specificity: Annotated[Texts, _stated("As --sensitivity.", "X")] = None,
     positive: Annotated[Texts, _stated("The positive level; default: the later.", "LEVEL")] = None,

@@ -11,17 +11,17 @@ from jaxsurv._exceptions import DataError
 
 #: The options that several kinds of error have, and those kinds.
 _SHARED = {
-    "sensitivity": ("misclassified", "test"),
+    "sensitivity": ("misclassified", "test", "events"),
     "specificity": ("misclassified", "test"),
     "by": ("misclassified", "time", "test"),
     "sd": ("mismeasured", "time"),
-    "truth": ("misclassified", "mismeasured", "time", "test"),
+    "truth": ("misclassified", "mismeasured", "time", "test", "events"),
     "replicates": ("misclassified", "mismeasured"),
     "validation": ("misclassified", "mismeasured", "time"),
     "predictors": ("mismeasured", "validated"),
 }
 _OF_TIME = {"by": "delay", "validation": "delay", "sd": "time_noise", "truth": "time_noise"}
-_KIND = re.compile(r"^(misclassified|mismeasured|time|test):")
+_KIND = re.compile(r"^(misclassified|mismeasured|time|test|events):")
 
 
 class Options:
@@ -97,6 +97,8 @@ def read_errors(options: Options, formula: str, read_table: Callable[[str], Any]
         ]
     if any(name in options for name in ("earlier", "later", "delay")) or "time_noise" in options:
         readers["time"] = _time_error
+    if options.take("false_events") or "positive_predictive" in options:
+        readers["events"] = _false_events
     if formula.lstrip().startswith("Visits"):
         readers["test"] = _imperfect_test
     shared = {name: options.take(name) for name in _SHARED if name in options}
@@ -254,6 +256,13 @@ def _validated(options: Options, read_table: Callable[[str], Any]) -> list[Any]:
         raise DataError("Give --validated once for each column, as smoker=smoker_chart.")
     arguments = options.arguments(strata=names, probability=values.number, predictors=names)
     return [js.Validated(columns, **arguments)]
+
+
+def _false_events(options: Options, read_table: Callable[[str], Any]) -> list[Any]:
+    arguments = options.arguments(
+        positive_predictive=values.number, truth=_once(str), sensitivity=_once(values.number)
+    )
+    return [js.FalseEvents(**arguments)]
 
 
 def _time_window(options: Options, read_table: Callable[[str], Any]) -> Any:

@@ -33,6 +33,7 @@ class Check:
         finding: a clause that says what they suggest instead.
         remedy: a sentence of advice.
         alternatives: what the default may fit instead, the best first.
+        is_allowed_for: whether only a simpler method assumes it. The `bias` is then that one's.
     """
 
     assumption: str
@@ -42,6 +43,7 @@ class Check:
     finding: str
     remedy: str
     alternatives: tuple[Alternative, ...] = ()
+    is_allowed_for: bool = False
 
 
 class Untestable(NamedTuple):

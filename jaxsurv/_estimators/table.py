@@ -13,6 +13,7 @@ from jaxsurv._engine.estimator import NO_ERROR, Estimator, Support
 from jaxsurv._engine.full_likelihood.baselines import BASELINES
 from jaxsurv._engine.settings import APPROXIMATE_TIES, STEP_BASELINES, TIES, Settings
 from jaxsurv._engine.solving import NO_LIKELIHOOD
+from jaxsurv._errors.false_events.description import REVIEWED_EVENTS, STATED_FALSE_EVENTS
 from jaxsurv._errors.imperfect_test.description import IMPERFECT_TEST
 from jaxsurv._errors.incomplete.description import INCOMPLETE
 from jaxsurv._errors.misclassified.description import MISCLASSIFIED
@@ -29,6 +30,7 @@ from jaxsurv._estimators.built_in import BuiltIn, ByLikelihood, ForMisclassified
 from jaxsurv._estimators.calibration.fitting import fit_by_risk_set, fit_conditional
 from jaxsurv._estimators.case_cohort import fit_naive
 from jaxsurv._estimators.corrected_score import fit_corrected_score
+from jaxsurv._estimators.false_events.fitting import fit_background_hazard, fit_weighted_events
 from jaxsurv._estimators.hybrid import fit_hybrid
 from jaxsurv._estimators.induced import fit_induced
 from jaxsurv._estimators.likelihood import fit_likelihood
@@ -73,6 +75,7 @@ _TWO_PHASE = Support(
     time_terms=False,
     case_cohort=False,
 )
+_false_events = partial(Support, variances=_SANDWICH, any_relative_risk=False)
 _visits = partial(
     _whole_cohort,
     outcomes=("Visits",),
@@ -132,6 +135,12 @@ ESTIMATORS: tuple[BuiltIn, ...] = (
         "imputed-raking", fit_two_phase, dataclasses.replace(_TWO_PHASE, any_relative_risk=False)
     ),
     BuiltIn("weighted", fit_two_phase, _TWO_PHASE),
+    BuiltIn("weighted-events", fit_weighted_events, _false_events((REVIEWED_EVENTS,))),
+    BuiltIn(
+        "background-hazard",
+        fit_background_hazard,
+        _false_events((STATED_FALSE_EVENTS, REVIEWED_EVENTS)),
+    ),
     ByLikelihood(
         "likelihood", fit_likelihood, _whole_subjects((NO_ERROR, *_COVARIATES), baselines=BASELINES)
     ),

@@ -38,12 +38,14 @@ class Checked(NamedTuple):
     def objections(self) -> list[Check]:
         """The gravest first."""
         found = [check for check in self.checks if self._judge.objects(check)]
+        found = [check for check in found if not check.is_allowed_for]
         return sorted(found, key=self.severity, reverse=True)
 
     def severity(self, check: Check) -> float:
         return float(self._judge.severity(check.bias).max())
 
     def row(self, check: Check, status: str) -> tuple[object, ...]:
+        status = "allowed for" if check.is_allowed_for and status == "failed" else status
         place = self._most_affected(check)
         test = float(check.statistic), float(check.p_value)
         effect = self.fit._names[place], float(check.bias[place])

@@ -88,7 +88,7 @@ class FittedModel:
 
         It has the test's `statistic` and `p_value`, the likely bias (`effect`) of the coefficient
         of the most affected `term`, and the `remedy`. Its `status` is "passed" or "failed"; or
-        "allowed for", if the default left that method because of it.
+        "allowed for", if the default left that method because of it, or the method does without it.
         """
         checks = self._estimation.checks
         return pd.DataFrame(columns=CHECK_COLUMNS) if checks is None else checks.copy()

@@ -18,6 +18,8 @@ KINDS = {
     "a continuous covariate with one reference reading": "one reference",
     "columns that were validated in a second phase": "validated",
     "a covariate with missing values": "incomplete",
+    "false events with a stated predictive value": "stated false events",
+    "false events that were found by review": "reviewed events",
     "an error in the time": "time",
     "an imperfect test": "test",
 }

@@ -142,6 +142,12 @@ ESTIMATORS = {
     "reference": (FORMULA, DATA, {"error": js.Mismeasured("x", reference=["x2", "x_checked"])}),
     "reliability": (FORMULA, DATA, {"error": js.Mismeasured("x", reliability=0.7)}),
     "raking": (FORMULA, DATA, {"error": js.Validated({"x": "x_checked"})}),
+    "background hazard": (FORMULA, DATA, {"error": js.FalseEvents(positive_predictive=0.8)}),
+    "weighted events": (
+        FORMULA,
+        DATA.assign(review=(DATA.chance < 0.8).where(DATA.z > 0)),
+        {"error": js.FalseEvents(truth="review")},
+    ),
     "case-cohort": (FORMULA, DATA.assign(member=DATA.z > 0), {"design": js.CaseCohort("member")}),
     "incomplete": (
         FORMULA,
