@@ -3,6 +3,7 @@
 Run `python -m bench.visits [SUBJECTS ...]`. The peers fit the same 100,000 subjects in R, and are
 shown as absent if they are not installed: icensmis, and `glm`, which ignores the error.
 `python -m bench.visits release` compares a small and a large cohort with a release.
+`python -m bench.visits dates` compares visits on each subject's own dates with the shared grid.
 """
 
 import shutil
@@ -39,16 +40,22 @@ PEERS = {
 }
 
 
-def cohort(subjects: int) -> pd.DataFrame:
-    """Everyone is tested at every visit, also after a positive: the most rows there can be."""
+def cohort(subjects: int, jitter: float = 0.0) -> pd.DataFrame:
+    """Everyone is tested at every visit, also after a positive: the most rows there can be.
+
+    Each visit is up to `jitter` before or after its planned time.
+    """
     random = np.random.default_rng(1)
     covariates = random.normal(size=(subjects, len(COEFFICIENTS)))
     failure = random.exponential(size=subjects) / (0.05 * np.exp(covariates @ COEFFICIENTS))
     subject, visit = np.divmod(np.arange(subjects * VISITS), VISITS)
-    chance = np.where(failure[subject] <= visit + 1, SENSITIVITY, 1 - SPECIFICITY)
+    time = visit + 1
+    if jitter:
+        time = time + random.uniform(-jitter, jitter, len(time))
+    chance = np.where(failure[subject] <= time, SENSITIVITY, 1 - SPECIFICITY)
     result = (random.random(len(chance)) < chance).astype(int)
     columns = {f"x{index}": column[subject] for index, column in enumerate(covariates.T)}
-    return pd.DataFrame({"id": subject, "visit": visit + 1, "result": result, **columns})
+    return pd.DataFrame({"id": subject, "visit": time, "result": result, **columns})
 
 
 def time_in_r(data: pd.DataFrame, package: str, call: str) -> Timing | None:
@@ -79,6 +86,19 @@ def beside_release() -> None:
         compare(f"jaxsurv, {subjects:,} subjects", "bench.visits", "prepare", [subjects], 5)
 
 
+def own_dates() -> None:
+    """No two times are the same, which is the most work for reading the table."""
+    test = js.ImperfectTest(SENSITIVITY, SPECIFICITY)
+    shared, own = (
+        measure(partial(js.fit, FORMULA, cohort(PEER_SUBJECTS, jitter), error=test), repeats=5)
+        for jitter in (0.0, 0.45)
+    )
+    report(f"shared grid, {PEER_SUBJECTS:,} subjects", shared)
+    report("own dates", own, shared)
+    misses = np.abs(own.result.coef - COEFFICIENTS) / own.result.se
+    print(f"  coefficients within {misses.max():.1f} standard errors of the truth")
+
+
 def main(sizes: list[int]) -> None:
     test = js.ImperfectTest(SENSITIVITY, SPECIFICITY)
     for subjects in sizes:
@@ -103,5 +123,7 @@ def main(sizes: list[int]) -> None:
 if __name__ == "__main__":
     if sys.argv[1:] == ["release"]:
         beside_release()
+    elif sys.argv[1:] == ["dates"]:
+        own_dates()
     else:
         main([int(size) for size in sys.argv[1:]] or [PEER_SUBJECTS, 300_000, 1_000_000])

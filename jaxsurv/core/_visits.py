@@ -87,12 +87,70 @@ def tests_after_entry(
 ) -> tuple[Array, Array]:
     """`repeated_tests`, given `both` the log risk and the log odds ratio of illness at entry."""
     log_rates, common, intercept = error
-    assert observed.ill is not None
     # Of covariates that change, those of the first visit count.
-    log_ratio = intercept + both.ravel()[1]
+    observed, log_total = with_odds_at_entry(observed, common, intercept + both.ravel()[1])
+    value, zero = repeated_tests(curve, both[..., 0], log_rates, observed)
+    return value - log_total, zero
+
+
+def with_odds_at_entry(
+    observed: Evidence, common: Array, log_ratio: Array
+) -> tuple[Evidence, Array]:
+    """With the odds of illness at entry multiplied; and the log of the chances' new total."""
+    assert observed.ill is not None
     logs = observed.log_known + log_ratio * np.eye(1, len(observed.log_known))[0]
-    value, zero = repeated_tests(curve, both[..., 0], log_rates, observed._replace(log_known=logs))
-    return value - jnp.log(total_odds(observed.ill + common, log_ratio)), zero
+    return observed._replace(log_known=logs), jnp.log(total_odds(observed.ill + common, log_ratio))
+
+
+@dataclass(frozen=True)
+class RepeatedTestsLikelihood(FullLikelihood):
+    """What the likelihoods of repeated tests share, whatever their baseline.
+
+    The rates that `Evidence.powers` refers to are those in `error.outcome`, followed by
+    `free_rates` that are estimated. Each of these is `cos(angle) ** 2` for one of the last
+    parameters, so that a rate of one is an ordinary maximum too.
+
+    If illness at entry depends on the covariates, `entry_slopes` parameters come before those
+    angles, one for each coefficient, and `Sample.entry` is an `Entry`.
+    """
+
+    free_rates: int = 0
+    entry_slopes: int = 0
+
+    def positions(self, parameters: int) -> tuple[slice, slice]:
+        """Where the baseline's parameters and the angles lie among all `parameters`."""
+        between = self._covariate_places(parameters)
+        first = between.start - self.strata * self.baseline.size
+        return slice(first, between.start), slice(parameters - self.free_rates, parameters)
+
+    def entry_places(self, parameters: int) -> slice:
+        """Where the slopes of illness at entry lie."""
+        end = parameters - self.free_rates
+        return slice(end - self.entry_slopes, end)
+
+    def split(self, params: Array) -> tuple[Array, Array, Array]:
+        return super().split(params[: self._covariate_places(len(params)).stop])
+
+    def _covariate_places(self, parameters: int) -> slice:
+        return super()._covariate_places(parameters - self.free_rates - self.entry_slopes)
+
+    def _beyond_subjects(self, params: Array, error: PyTree, sample: Sample) -> Array:
+        total = super()._beyond_subjects(params, error, sample)
+        if not self.entry_slopes:
+            return total
+        penalty = sample.entry.precision @ params[self.entry_places(len(params))] ** 2 / 2
+        return total - (penalty if sample.share is None else sample.share * penalty)
+
+    def _log_rates(self, params: Array, error: PyTree) -> Array:
+        """Of the rates, and then of their complements."""
+        angles = params[self.positions(len(params))[1]]
+        stated = jnp.zeros(0) if error is None or error.outcome is None else error.outcome
+        rates = jnp.concatenate([stated, jnp.cos(angles) ** 2, 1 - stated, jnp.sin(angles) ** 2])
+        return jnp.log(rates + jnp.where(rates < _TINY, _TINY, 0.0))
+
+    def _log_ratio(self, slopes: Array, row: Rows) -> Array:
+        """A further linear predictor of the terms, without the offset."""
+        return log_relative_risk("exp", slopes, row._replace(offset=None), self.order)
 
 
 class Held(NamedTuple):
@@ -103,19 +161,11 @@ class Held(NamedTuple):
 
 
 @dataclass(frozen=True)
-class VisitLikelihood(FullLikelihood):
-    """The full likelihood of repeated tests. `Sample.knots` is a `Held`.
+class VisitLikelihood(RepeatedTestsLikelihood):
+    """With a free hazard at each visit. `Sample.knots` is a `Held`.
 
-    The rates that `Evidence.powers` refers to are those in `error.outcome`, followed by
-    `free_rates` that are estimated. Each of these is `cos(angle) ** 2` for one of the last
-    parameters, so that a rate of one is an ordinary maximum too.
-
-    With `tests_after_entry`, `entry_slopes` parameters come before those angles, one for each
-    coefficient, and `Sample.entry` is an `Entry`.
+    The outcome model is `repeated_tests`, or with `entry_slopes`, `tests_after_entry`.
     """
-
-    free_rates: int = 0
-    entry_slopes: int = 0
 
     def contributions(self, params: Array, error: PyTree, sample: Sample) -> Array:
         require_float64()
@@ -135,15 +185,7 @@ class VisitLikelihood(FullLikelihood):
         if not self.entry_slopes:
             return super()._log_risk(coefficients, row)
         usual, slopes = coefficients
-        log_ratio = log_relative_risk("exp", slopes, row._replace(offset=None), self.order)
-        return jnp.stack([super()._log_risk(usual, row), log_ratio])
-
-    def _beyond_subjects(self, params: Array, error: PyTree, sample: Sample) -> Array:
-        total = super()._beyond_subjects(params, error, sample)
-        if not self.entry_slopes:
-            return total
-        penalty = sample.entry.precision @ params[self.entry_places(len(params))] ** 2 / 2
-        return total - (penalty if sample.share is None else sample.share * penalty)
+        return jnp.stack([super()._log_risk(usual, row), self._log_ratio(slopes, row)])
 
     def derivatives(
         self, params: Array, weights: Array, error: PyTree, sample: Sample
@@ -186,29 +228,10 @@ class VisitLikelihood(FullLikelihood):
         """A sample in which `maximize_hazards` keeps these coefficients at zero."""
         return sample._replace(knots=sample.knots._replace(mask=mask))
 
-    def positions(self, parameters: int) -> tuple[slice, slice]:
-        """Where the baseline's parameters and the angles lie among all `parameters`."""
-        between = self._covariate_places(parameters)
-        first = between.start - self.strata * self.baseline.size
-        return slice(first, between.start), slice(parameters - self.free_rates, parameters)
-
-    def entry_places(self, parameters: int) -> slice:
-        """Where the slopes of illness at entry lie."""
-        return slice(self._covariate_places(parameters).stop, parameters - self.free_rates)
-
-    def split(self, params: Array) -> tuple[Array, Array, Array]:
-        return super().split(params[: self._covariate_places(len(params)).stop])
-
-    def _covariate_places(self, parameters: int) -> slice:
-        return super()._covariate_places(parameters - self.free_rates - self.entry_slopes)
-
     def _unpack(self, params: Array, error: PyTree, held: Held) -> tuple[Array, Array, Array]:
         """The parameters with the held ones in place, the log rates, and the anchor."""
         # The anchor is zero, with no slope. It only gives a held parameter some curvature, so
         # that the information can be inverted.
         anchor = jnp.sum(jnp.where(held.mask, params - lax.stop_gradient(params), 0.0) ** 2)
         params = jnp.where(held.mask, held.values, params)
-        angles = params[self.positions(len(params))[1]]
-        stated = jnp.zeros(0) if error is None or error.outcome is None else error.outcome
-        rates = jnp.concatenate([stated, jnp.cos(angles) ** 2, 1 - stated, jnp.sin(angles) ** 2])
-        return params, jnp.log(rates + jnp.where(rates < _TINY, _TINY, 0.0)), anchor
+        return params, self._log_rates(params, error), anchor

@@ -23,7 +23,8 @@ class ImperfectTest(OutcomeDescription):
 
     The model is that of Meier, Richardson and Hughes (2003, Biometrics 59). A rate is a number,
     an `Estimate`, the name of a column that holds each test's rate, a dictionary with an entry
-    for each level of `by`, or None to estimate it from `truth` or by `latent_class`.
+    for each level of `by`, or None to estimate it from `truth` or by `latent_class`. Given no rate
+    and no `truth`, as in `ImperfectTest()`, both rates are estimated by `latent_class`.
 
     Args:
         sensitivity: the probability of a positive result once the subject has failed.
@@ -63,6 +64,9 @@ class ImperfectTest(OutcomeDescription):
                 raise DataError(f"{name} must be True or False, not {flag!r}.")
         if self.sensitivity_by_lag is not None:
             self._read_lags()
+        elif self.sensitivity is self.specificity is self.truth is None:
+            # One rate left out may be a slip, or may stand for a rate of one, so that is refused.
+            object.__setattr__(self, "latent_class", True)
         if self.latent_class and not any(_is_free(rate) for _, rate in self._rates()):
             raise DataError(
                 "latent_class has no effect, as every rate is given. Leave out those that it "

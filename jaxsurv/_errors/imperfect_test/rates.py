@@ -18,7 +18,7 @@ from jaxsurv._engine.estimates import Estimate, names_of, rate_and_se
 from jaxsurv._errors.imperfect_test.description import ImperfectTest
 from jaxsurv._exceptions import DataError
 from jaxsurv._outcomes.visits.remarks import Remarks
-from jaxsurv._outcomes.visits.schedule import Schedule
+from jaxsurv._outcomes.visits.schedule import OwnSchedule, Schedule
 
 _MARGIN = 1e-9  # by which sensitivity and specificity must add up to more than one
 
@@ -82,11 +82,14 @@ class Rates:
             matrix[: len(self.lag_covariance), : len(self.lag_covariance)] = self.lag_covariance
         return matrix
 
-    def useless(self, shifts: np.ndarray | None = None) -> np.ndarray:
-        """Which tests are no better than chance, with `shifts` added to the stated rates."""
+    def useless(self, shifts: np.ndarray | None = None, estimates: Any = np.inf) -> np.ndarray:
+        """Which tests are no better than chance, with `shifts` added to the stated rates.
+
+        The free rates are taken at their `estimates`.
+        """
         moved = np.zeros(len(self.quantities) + 1)
         moved[self.stated] = 0.0 if shifts is None else shifts
-        moved[self.free] = np.inf
+        moved[self.free] = estimates - np.array([self.quantities[at].value for at in self.free])
         *lags, specificity = (
             rate.values + moved[rate.source] for rate in (*self.sensitivity, self.specificity)
         )
@@ -144,6 +147,8 @@ def read_rates(
         values = _read_column(table[test.negative_predictive], what)
         well = Rate(schedule.by_subject(values, what))
         remarks.notes.append(f"Negative predictive value: column {test.negative_predictive!r}.")
+    elif test.negative_predictive == 1 and shows_illness_at_entry(schedule):
+        well = reader.well_at_entry(schedule.position == 0, float(np.mean(specificity.values)))
     elif test.negative_predictive == 1:
         well = Rate(1.0)
     else:
@@ -169,6 +174,12 @@ def read_rates(
     if useless.any():
         refuse_rows(table.index[tested], useless, problem, remedy)
     return rates
+
+
+def shows_illness_at_entry(schedule: Schedule) -> bool:
+    """Whether there are positives at entry. A shared grid has a hazard for those, at time zero."""
+    is_smooth = isinstance(schedule, OwnSchedule)
+    return is_smooth and bool(schedule.visits.positive[schedule.position == 0].any())
 
 
 class _Reader:
@@ -222,6 +233,14 @@ class _Reader:
         )
         values = np.array([self.quantities[source].value for source in sources])
         return Rate(values[self.group], sources[self.group])
+
+    def well_at_entry(self, at_entry: np.ndarray, specificity: float) -> Rate:
+        """As a free quantity, which the tests in the rows `at_entry` inform."""
+        apparent = self.positive[self.tested & at_entry].mean()
+        start = 1 - float(np.clip(apparent - (1 - specificity), apparent / 4, 0.9))
+        self.quantities.append(Quantity("negative predictive value", None, start, 0.0, free=True))
+        self.remarks.notes.append("The share who were well at entry is estimated from its tests.")
+        return Rate(start, len(self.quantities) - 1)
 
     def _stated(self, name: str, level: Any, given: Any) -> int:
         # One Estimate that serves several lags or levels is one quantity, not independent ones.

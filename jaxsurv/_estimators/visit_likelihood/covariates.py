@@ -12,8 +12,9 @@ from jaxsurv._data.study import Study, read_offset
 from jaxsurv._engine.covariates import Covariates, ReadCovariates, as_recorded
 from jaxsurv._engine.settings import Settings
 from jaxsurv._exceptions import DataError
+from jaxsurv._outcomes.visits.outcome import Visits
 from jaxsurv._outcomes.visits.remarks import Remarks
-from jaxsurv._outcomes.visits.schedule import Schedule
+from jaxsurv._outcomes.visits.schedule import OwnSchedule, Schedule
 from jaxsurv._runtime.padding import pad_with_first, padded_length
 from jaxsurv.core._blocks import ROW_BLOCK
 
@@ -24,15 +25,33 @@ def of_subjects(
     """One row of each subject, whose event is to have had a positive result."""
     visits, sample = schedule.visits, schedule.sample_row
     found = np.bincount(visits.subject[visits.positive], minlength=len(sample)) > 0
+    outcome = Survival.timeless(found)
+    if isinstance(schedule, OwnSchedule) and schedule.times[:, 0].any():
+        # A model of the true covariates must allow for who was selected by a late entry.
+        times, ranks = np.unique(schedule.times[:, 0], return_inverse=True)
+        stops = np.full(len(found), len(times))
+        outcome = Survival(np.append(times, 2 * times[-1]), ranks, stops, found, ())
     return dataclasses.replace(
         study,
         table=study.table.iloc[sample],
-        outcome=Survival.timeless(found),
+        outcome=outcome,
         matrix=study.matrix[sample],
         offset=None if study.offset is None else study.offset[sample],
         strata=None if study.strata is None else schedule.stratum,
         weights=None if study.weights is None else weights,
         cluster=cluster,
+    )
+
+
+def covariates_change(study: Study, visits: Visits) -> bool:
+    """Whether any covariate or offset differs between a subject's rows, or reads the time."""
+    values = _with_offset(study)
+    sample = np.empty(len(visits.ids), int)
+    sample[visits.subject] = np.arange(len(values))
+    blocks = (slice(first, first + ROW_BLOCK) for first in range(0, len(values), ROW_BLOCK))
+    return _time_column(study) is not None or not all(
+        np.array_equal(values[block], values.take(sample[visits.subject[block]], axis=0))
+        for block in blocks
     )
 
 
@@ -45,13 +64,7 @@ def subject_covariates(
     remarks: Remarks,
 ) -> Covariates:
     """Rows of shape (n, p), or (n, J, p) if any covariate or offset changes over time."""
-    values = study.matrix if study.offset is None else np.column_stack([study.matrix, study.offset])
-    sample = schedule.sample_row
-    blocks = (slice(first, first + ROW_BLOCK) for first in range(0, len(values), ROW_BLOCK))
-    if _time_column(study) is None and all(
-        np.array_equal(values[block], values.take(sample[schedule.visits.subject[block]], axis=0))
-        for block in blocks
-    ):
+    if not covariates_change(study, schedule.visits):
         if study.strata is not None:
             _check_rank_within(subjects.matrix, schedule.stratum, study, "each stratum")
         return read(subjects, settings)
@@ -62,7 +75,7 @@ def subject_covariates(
         )
 
     subject, position = schedule.visits.subject, schedule.position
-    source, attended = _source_rows(schedule)
+    values, (source, attended) = _with_offset(study), _source_rows(schedule)
     changed = (values != values[source[subject, np.maximum(position - 1, 0)]]).any(axis=1)
     refuse_rows(
         schedule.index,
@@ -72,8 +85,16 @@ def subject_covariates(
     )
     last = schedule.last_position()
     at_risk = schedule.at_visit & (position <= last[subject])
-    cell = schedule.stratum[subject] * schedule.size + position
-    _check_rank_within(study.matrix[at_risk], cell[at_risk], study, "each visit and stratum")
+    cell, where = schedule.stratum[subject] * schedule.size + position, "each visit and stratum"
+    if isinstance(schedule, OwnSchedule):
+        cell, where = schedule.stratum[subject], "each stratum"
+        if name := _time_column(study):
+            remarks.warnings.append(
+                f"A term in {name!r} keeps its value at a row's time for the whole period before "
+                "it, which biases the fit where visits are far apart. Let it change in steps, and "
+                "give every subject a row with no result at each step."
+            )
+    _check_rank_within(study.matrix[at_risk], cell[at_risk], study, where)
 
     missed = ~attended & (np.arange(schedule.size) < last[:, None])
     remarks.notes.append(
@@ -95,6 +116,10 @@ def subject_covariates(
         offset=np.asarray(prepared.rows.offset)[source],
     )
     return dataclasses.replace(prepared, rows=rows)
+
+
+def _with_offset(study: Study) -> np.ndarray:
+    return study.matrix if study.offset is None else np.column_stack([study.matrix, study.offset])
 
 
 def _source_rows(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:

@@ -88,15 +88,19 @@ def read_entry(
     return Entry(*parts)
 
 
-def with_odds_ratios(estimation: Estimation, solved: Solved, names: list[str]) -> Estimation:
-    """Add the table of the slopes."""
+def with_odds_ratios(
+    estimation: Estimation, solved: Solved, names: list[str], is_stated: bool
+) -> Estimation:
+    """Add the table of the slopes. The mean chance `is_stated`, or else was estimated too."""
     objective: Any = solved.problem.objective
     places = objective.entry_places(len(solved.params))
     slopes, variances = solved.params[places], np.diag(solved.covariance.matrix)[places]
     se = np.sqrt(np.where(solved.converged & (variances >= 0), variances, np.nan))
     table = pd.DataFrame({"term": names, "log_odds_ratio": slopes, "se": se})
     return estimation.adding(
-        notes=["Illness at entry: logistic in the terms, with the stated mean chance."],
+        notes=[
+            f"Illness at entry: logistic in the terms{', with the stated mean chance' * is_stated}."
+        ],
         tables={"Illness at entry": table},
         details={"entry": table.set_index("term")},
         is_tailored=objective.covariate is not None,

@@ -14,10 +14,13 @@ from jaxsurv._errors.imperfect_test.rates import Rates
 from jaxsurv._outcomes.visits.hazards import VisitHazard
 from jaxsurv._outcomes.visits.outcome import time_as_text
 from jaxsurv._outcomes.visits.remarks import Remarks
-from jaxsurv._outcomes.visits.schedule import Schedule
+from jaxsurv._outcomes.visits.schedule import OwnSchedule, Schedule
 from jaxsurv.core import Status
 from jaxsurv.core._solver import invert_on_host
 from jaxsurv.core._visits_search import CERTAIN
+
+#: An expected count beyond which seeing none is no chance.
+UNLIKELY_ABSENCE = 6.0
 
 _AT_LIMIT = 1e-8  # an estimated rate this close to zero or one is there
 _LATE_SHARE = 0.1  # of subjects who start later than missed visits explain
@@ -50,10 +53,17 @@ def describe_schedule(schedule: Schedule, remarks: Remarks) -> None:
     """Say how many visits there are, and warn of dates on which subjects seem to enrol."""
     visits = schedule.visits
     each = " in a stratum at most" if len(schedule.ranks) > 1 else ""
-    remarks.notes.append(
-        f"Baseline: a hazard at each visit ({schedule.size:,}{each}). Everyone is at risk from "
-        "the same entry, before the first."
-    )
+    if isinstance(schedule, OwnSchedule):
+        origin = "time 0" if visits.entry is None else "its own entry"
+        remarks.notes.append(
+            f"Each subject is at risk from {origin}, with visits at its own times."
+        )
+        _warn_of_entry_tests(schedule, remarks)
+    else:
+        remarks.notes.append(
+            f"Baseline: a hazard at each visit ({schedule.size:,}{each}). Everyone is at risk from "
+            "the same entry, before the first."
+        )
     last = schedule.last_position()
     if silent := int((last == 0).sum()):
         remarks.notes.append(f"With no result after entry: {counted(silent, 'subject')}.")
@@ -70,6 +80,18 @@ def describe_schedule(schedule: Schedule, remarks: Remarks) -> None:
         remarks.warnings.append(
             f"{late.mean():.0%} of subjects have no row on the first date, yet all are taken to be "
             "at risk from before it. If they enrolled later, use the time since each one's entry."
+        )
+
+
+def _warn_of_entry_tests(schedule: OwnSchedule, remarks: Remarks) -> None:
+    """A negative that was a condition of entry would pass for time at risk without a failure."""
+    visits = schedule.visits
+    first, second = (visits.tested & (schedule.position == place) for place in (1, 2))
+    expected = first.sum() * visits.positive[second].sum() / max(second.sum(), 1)
+    if expected > UNLIKELY_ABSENCE and not visits.positive[schedule.position <= 1].any():
+        remarks.warnings.append(
+            "Nobody is positive at their first visit. If that is the test by which subjects "
+            "entered the study, it biases this fit: give its time as entry= in Visits(...)."
         )
 
 
@@ -104,18 +126,10 @@ def warn_if_weak(estimation: Estimation, design: np.ndarray, remarks: Remarks) -
         )
 
 
-def complete(
-    estimation: Estimation,
-    study: Study,
-    solved: Solved,
-    hazard: VisitHazard,
-    rates: Rates,
-    remarks: Remarks,
-) -> Estimation:
-    """Add the table of rates, and what there is to say about estimates at their limits."""
+def complete(estimation: Estimation, solved: Solved, rates: Rates, remarks: Remarks) -> Estimation:
+    """Add the remarks, the table of rates, and what there is to say of rates at their limits."""
     table = _rates_table(rates, solved)
     if solved.status == Status.CONVERGED:
-        _describe_limits(study, hazard, remarks)
         at_limit = table["estimated"] & (np.abs(table["value"] - 0.5) > 0.5 - _AT_LIMIT)
         for row, rate in table[at_limit].iterrows():
             table.loc[row, ["value", "se"]] = round(rate["value"]), np.nan
@@ -124,20 +138,13 @@ def complete(
                 f"The {rate['rate']}{level} is estimated as exactly {round(rate['value'])}, so the "
                 "standard errors do not allow for its uncertainty. Try a rate near that as well."
             )
-    elif hazard.roots.max() < 1e-4:
-        remarks.warnings.append(
-            "Every hazard is estimated as zero: false positives alone explain the results. Check "
-            "the specificity."
-        )
     if table.empty:
         return estimation.adding(notes=remarks.notes, warnings=remarks.warnings)
     shown = table.assign(
         se=table["se"].where(table["se"] > 0),
         estimated=np.where(table["estimated"], "estimated", "given"),
     ).rename(columns={"estimated": "source"})
-    estimation = dataclasses.replace(
-        estimation, tables={"The test": shown}, details={"rates": table}
-    )
+    estimation = estimation.adding(tables={"The test": shown}, details={"rates": table})
     return estimation.adding(notes=remarks.notes, warnings=remarks.warnings)
 
 
@@ -160,7 +167,16 @@ def _rates_table(rates: Rates, solved: Solved) -> pd.DataFrame:
     return table.assign(level=["all" if level is None else str(level) for level in levels])
 
 
-def _describe_limits(study: Study, hazard: VisitHazard, remarks: Remarks) -> None:
+def describe_limits(study: Study, solved: Solved, hazard: VisitHazard, remarks: Remarks) -> None:
+    """Say which hazards of a shared grid are zero or one, or cannot be told."""
+    if solved.status != Status.CONVERGED:
+        if hazard.roots.max() < 1e-4:
+            remarks.warnings.append(
+                "Every hazard is estimated as zero: false positives alone explain the results. "
+                "Check the specificity."
+            )
+        return
+
     def named(where: np.ndarray) -> str:
         assert hazard.posterior is not None
         texts = [time_as_text(time) for time in hazard.label(hazard.posterior.times[where])]

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv._engine.hazards import HazardVariance, HazardVariances, StepHazard
+from jaxsurv._engine.hazards import HazardVariance, HazardVariances, SmoothHazard, StepHazard
 from jaxsurv._engine.problem import Solved
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._outcomes.visits.schedule import Schedule
@@ -89,6 +89,40 @@ class VisitHazard(StepHazard):
         if self.dates is None:
             return pd.Index(times)
         return self.dates[np.searchsorted(self.days, times)].where(times > 0)
+
+
+class OwnPosterior(NamedTuple):
+    """As `Posterior`, for subjects with visits of their own."""
+
+    ids: pd.Index
+    failed_by: Callable[[np.ndarray | None], tuple[np.ndarray, np.ndarray]]
+
+
+class Death(NamedTuple):
+    """The fitted model of death without illness.
+
+    Attributes:
+        coefficients: (p,) of the terms, which are centred as for illness.
+        covariance: (strata, q, q) of the coefficients of illness, a stratum's baseline of illness,
+            the coefficients of death, and that stratum's baseline of death.
+    """
+
+    hazard: SmoothHazard
+    coefficients: np.ndarray
+    covariance: np.ndarray
+
+
+@dataclass(frozen=True)
+class SmoothVisitHazard(SmoothHazard):
+    """The hazard of illness between visits. The `posterior` is None in a saved fit."""
+
+    dates: ClassVar[None] = None
+
+    death: Death | None
+    posterior: OwnPosterior | None
+
+    def label(self, times: np.ndarray) -> pd.Index:
+        return pd.Index(times)
 
 
 def fitted_hazard(

@@ -10,12 +10,9 @@ import pandas as pd
 from jaxsurv._data.expressions.expression import Expression, columns_of
 from jaxsurv._data.formula import Formula
 from jaxsurv._data.messages import counted, refuse_rows
-from jaxsurv._data.near_ties import Ranked, merge_near_ties
-from jaxsurv._data.outcomes import Outcome, read_events, read_times
+from jaxsurv._data.outcomes import Outcome, read_events
 from jaxsurv._exceptions import DataError
-
-MAX_TIMES = 250
-DAY = pd.Timedelta(days=1)
+from jaxsurv._outcomes.visits.follow_up import Owners, read_clock
 
 
 @dataclass(frozen=True)
@@ -26,12 +23,15 @@ class Visits(Outcome):
         subject: each row's index into `ids`, which are sorted.
         rank: each row's index into `times`, which are distinct and sorted.
         tested: whether the row has a result that counts.
-        has_entry: whether the first of `times` is the entry to the study, and not a visit.
+        has_entry: whether there are rows at the entry to the study that are not tests.
         dates: the date of each of `times`, if dates were given. `times` then count days, from
             the day before the first.
+        entry, exit: (n,) each subject's, as an index into `times`, if they were given.
+        died: (n,) whether the exit was a death.
     """
 
     forms: ClassVar = {3: "Visits(id, time, result)", 4: "Visits(id, time, result, test)"}
+    keywords: ClassVar = ("entry", "exit", "died")
 
     ids: pd.Index
     subject: np.ndarray
@@ -41,6 +41,9 @@ class Visits(Outcome):
     positive: np.ndarray
     has_entry: bool
     dates: pd.DatetimeIndex | None
+    entry: np.ndarray | None
+    exit: np.ndarray | None
+    died: np.ndarray | None
     notes: tuple[str, ...]
     warnings: tuple[str, ...] = ()
 
@@ -72,7 +75,18 @@ class Visits(Outcome):
                 "row. Check its coding; an expression such as result == 2 can say which value is "
                 "positive."
             )
+        named = {
+            key: part.evaluate(table, formula.context) for key, part in formula.keywords.items()
+        }
+        if ("exit" in named) != ("died" in named):
+            raise DataError(
+                "To model death, Visits(...) needs both exit=, the time of death or the last at "
+                "which the subject was known to live, and died=, which says which of them it is."
+            )
+        if "died" in named:
+            named["died"], death_coding = _read_deaths(formula, table, named["died"])
         if not kept.all():
+            named = {key: column[kept] for key, column in named.items()}
             table, who, clock, positive, blank = (
                 part[kept] for part in (table, who, clock, positive, blank)
             )
@@ -80,13 +94,17 @@ class Visits(Outcome):
 
         subject, ids = _number_subjects(who)
         refuse_rows(table.index, subject < 0, f"The id {who.name!r} is missing", "Fill it in.")
-        (times, rank, merged, warnings), dates = _read_clock(clock, timefix)
-        if len(times) > MAX_TIMES:
-            raise _too_many_times(formula, clock, times, dates is not None)
+        ids = pd.Index(np.asarray(ids), name=who.name)
+        owners, died = Owners(ids, subject, table.index), None
+        if "died" in named:
+            died = owners.one_each(named.pop("died"), "died", "Fill it in.").to_numpy(bool)
+        (times, rank, merged, warnings), dates, *ends = read_clock(clock, named, owners, timefix)
         _refuse_duplicates(formula, table, subject * len(times) + rank, label)
 
-        has_entry = bool(times[0] == 0 and not positive[rank == 0].any())
-        at_entry = (rank == 0) & has_entry
+        entry, when = ends[0], "Time 0" if ends[0] is None else f"The time {named['entry'].name!r}"
+        at_start = (rank == 0) & (times[0] == 0) if entry is None else rank == entry[subject]
+        has_entry = bool(at_start.any() and not positive[at_start].any())
+        at_entry = at_start & has_entry
         tested = ~blank & ~at_entry
         notes = [
             f"n counts subjects, and events those with a positive result ({coding}), in "
@@ -94,18 +112,19 @@ class Visits(Outcome):
         ]
         if has_entry:
             notes.append(
-                f"Time 0 is the entry: its {counted(int(at_entry.sum()), 'row')}, none positive, "
+                f"{when} is the entry: its {counted(int(at_entry.sum()), 'row')}, none positive, "
                 "do not count as tests."
             )
-        elif times[0] == 0:
-            notes.append("Time 0 has positive results, so it counts as a visit and not as entry.")
+        elif at_start.any():
+            notes.append(f"{when} has positive results, so it counts as a visit.")
+        if died is not None:
+            notes.append(f"Deaths: {died.sum():,} ({death_coding}).")
         if missed := int((blank & ~at_entry).sum()):
             notes.append(f"Taken as missed visits: {counted(missed, 'row')} with no result.")
         if clock.dtype.kind == "m":
             notes.append("Time is in days.")
-        ids = pd.Index(np.asarray(ids), name=who.name)
-        remarks = (*notes, *merged), warnings
-        return cls(ids, subject, times, rank, tested, positive, has_entry, dates, *remarks)
+        tests, remarks = (tested, positive, has_entry), ((*notes, *merged), warnings)
+        return cls(ids, subject, times, rank, *tests, dates, ends[0], ends[1], died, *remarks)
 
     def counts(self) -> tuple[int, int]:
         return len(self.ids), int(np.count_nonzero(np.bincount(self.subject[self.positive])))
@@ -129,24 +148,6 @@ class ImperfectVisits(Visits):
     """Tests that were described as imperfect, so that a negative after a positive is expected."""
 
 
-def as_dates(column: pd.Series) -> pd.Series | None:
-    """The column as dates, if it holds dates or text such as 2024-03-01."""
-    if column.dtype.kind == "M":
-        return column
-    if column.dtype.kind != "O":
-        return None
-    codes, levels = pd.factorize(column, use_na_sentinel=False)
-    text = pd.Series(np.asarray(levels, object)).astype(str)
-    if not text.str.match(r"\d{4}-\d\d").all():
-        return None
-    try:
-        dates = pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601"))
-    except (TypeError, ValueError) as problem:
-        reason = str(problem).partition("\n")[0]
-        raise DataError(f"Cannot read the dates in {column.name!r}: {reason}") from None
-    return pd.Series(dates[codes], column.index, name=column.name)
-
-
 def _number_subjects(who: pd.Series) -> tuple[np.ndarray, Any]:
     """Each row's index into the sorted ids. Whole numbers that are in order need no hashing."""
     if who.dtype != np.int64 or ((ids := who.to_numpy())[1:] < ids[:-1]).any():
@@ -155,13 +156,12 @@ def _number_subjects(who: pd.Series) -> tuple[np.ndarray, Any]:
     return np.arange(len(firsts)).repeat(np.diff(firsts, append=len(ids))), ids[firsts]
 
 
-def _read_clock(clock: pd.Series, timefix: bool) -> tuple[Ranked, pd.DatetimeIndex | None]:
-    dated = as_dates(clock)
-    if dated is None:
-        return merge_near_ties(read_times(clock), timefix), None
-    rank, dates = pd.factorize(dated, sort=True)
-    refuse_rows(clock.index, rank < 0, f"The time {clock.name!r} is missing", "Fill it in.")
-    return Ranked(np.asarray((dates - dates[0]) / DAY) + 1, rank), dates
+def _read_deaths(formula: Formula, table: pd.DataFrame, died: pd.Series) -> tuple[pd.Series, str]:
+    """One, zero or missing in each row; and which value means death."""
+    known = died.notna().to_numpy() & ~_any_missing(table, formula.keywords["died"].columns)
+    values = np.full(len(table), np.nan)
+    values[known], coding = read_events(died, known)
+    return pd.Series(values, died.index, name=died.name), coding
 
 
 def _any_missing(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
@@ -186,10 +186,11 @@ def _refuse_duplicates(
     formula: Formula, table: pd.DataFrame, cell: np.ndarray, label: list[pd.Series]
 ) -> None:
     """Two rows at one visit are two tests only if their label or their rates tell them apart."""
-    tally = np.bincount(cell)
-    if tally.max() == 1:
+    ordered = np.sort(cell) if (cell[1:] < cell[:-1]).any() else cell
+    repeats = ordered[1:][ordered[1:] == ordered[:-1]]
+    if not len(repeats):
         return
-    shared = tally[cell] > 1
+    shared = np.isin(cell, repeats)
     in_formula = {*formula.outcome_columns, *formula.right_columns}
     others = [table[name] for name in table.columns if name not in in_formula]
     keys = [cell[shared], *(column.array[shared] for column in (*label, *others))]
@@ -202,25 +203,6 @@ def _refuse_duplicates(
         f"Duplicated rows: the same subject has the same time{' and test' if label else ''}",
         "Remove the copies. If they are separate tests at one visit, such as a confirmation, add "
         f"a column that tells them apart: Visits({who}, {clock}, {result}, test).",
-    )
-
-
-def _too_many_times(
-    formula: Formula, clock: pd.Series, times: np.ndarray, dated: bool
-) -> DataError:
-    who, when, result = map(_written, formula.arguments[:3])
-    rough = (times[-1] - times[0]) / 12
-    width = f"{float(f'{rough:.1g}'):g}"
-    if dated:
-        number = f"({when} - entry_date).dt.days"
-    else:
-        number = when if when.isidentifier() else f"({when})"
-        number = f"{number}.dt.days" if clock.dtype.kind == "m" else number
-    return DataError(
-        f"The time {clock.name!r} takes {len(times):,} distinct values, but the model has a hazard "
-        f"for each, and allows {MAX_TIMES}. Round the time since entry to a grid, ideally the "
-        f"planned visits. For steps of {width}, write Visits({who}, {width} * np.round({number} / "
-        f"{width}), {result}, {when}); the last argument tells apart tests that then share a visit."
     )
 
 

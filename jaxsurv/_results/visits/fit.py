@@ -7,20 +7,24 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._exceptions import DataError
-from jaxsurv._outcomes.visits.hazards import VisitHazard
-from jaxsurv._outcomes.visits.outcome import DAY, as_dates, time_as_text
+from jaxsurv._outcomes.visits.follow_up import DAY, as_dates
+from jaxsurv._outcomes.visits.hazards import SmoothVisitHazard, VisitHazard
+from jaxsurv._outcomes.visits.outcome import time_as_text
 from jaxsurv._results.fit import Fit
 from jaxsurv._results.inference import normal_quantile
 from jaxsurv._results.summary import Summary, summarize
 from jaxsurv._results.visits.curves import Band, VisitCurves
+from jaxsurv._results.visits.smooth_curves import smooth_curves
+
+_SUMMARY_TIMES = 12
 
 
 class VisitsFit(Fit):
-    """A fitted discrete model. `n` counts subjects, and `n_events` those with a positive result.
+    """A fit of repeated tests. `n` counts subjects, and `n_events` those with a positive result.
 
     Its curves are for subjects who were truly well at entry. Their tables have a row for each
-    visit, with `lower` and `upper` limits, after the columns `row` (the label in `new`) and
-    `stratum` where those apply. If the visits' times were dates, so are those of predictions.
+    time, with `lower` and `upper` limits, after the columns `row` (the label in `new`) and
+    `stratum` where those apply. If a shared grid's times were dates, so are those of predictions.
     """
 
     def baseline_hazards(self, level: float = 0.95) -> pd.DataFrame:
@@ -66,12 +70,16 @@ class VisitsFit(Fit):
         self._warn_if_failed()
         return self._tabulate(VisitCurves.hazard_ratios, "hazard_ratio", new, level)
 
-    def cumulative_incidence(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The probability of having failed by each visit.
+    def cumulative_incidence(
+        self, new: Any = None, level: float = 0.95, *, times: Any = None, start: float = 0.0
+    ) -> pd.DataFrame:
+        """The probability of having failed by each visit. If death is modelled, it competes.
 
         Args:
             new: a table of covariate values. Only a model without covariates needs none.
             level: of the intervals.
+            times: for a smooth baseline. By default they are the visits', or 100 over their range.
+            start: for a smooth baseline, the time at which the subject is alive and well.
 
         Returns:
             The `incidence` for each row of `new` and each visit.
@@ -82,17 +90,18 @@ class VisitsFit(Fit):
             >>> fit.cumulative_incidence()["incidence"].round(2).tolist()
             [0.25]
         """
-        table = self._cumulative_hazards("incidence", new, level)
+        table = self._cumulative_hazards("incidence", new, level, times, start)
         columns = ["incidence", "lower", "upper"]
         table[columns] = -np.expm1(-table[columns])
         return table
 
-    def survival_curve(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def survival_curve(
+        self, new: Any = None, level: float = 0.95, *, times: Any = None, start: float = 0.0
+    ) -> pd.DataFrame:
         """One minus `cumulative_incidence`.
 
         Args:
-            new: a table of covariate values. Only a model without covariates needs none.
-            level: of the intervals.
+            new, level, times, start: as for `cumulative_incidence`.
 
         Returns:
             The `survival` for each row of `new` and each visit.
@@ -103,7 +112,7 @@ class VisitsFit(Fit):
             >>> fit.survival_curve()["survival"].round(2).tolist()
             [0.75]
         """
-        table = self._cumulative_hazards("survival", new, level)
+        table = self._cumulative_hazards("survival", new, level, times, start)
         limits = np.exp(-table[["survival", "upper", "lower"]].to_numpy())
         table[["survival", "lower", "upper"]] = limits
         return table
@@ -177,38 +186,71 @@ class VisitsFit(Fit):
         """
         if self._needs_rows or not self.converged:
             return super().summary(level)
-        curve = self.survival_curve(level=level)
+        times = None
+        if isinstance(self._hazard, SmoothVisitHazard):
+            every = -(-len(self._hazard.times) // _SUMMARY_TIMES)
+            times = self._hazard.times[::-every][::-1]
+        curve = self.survival_curve(level=level, times=times)
         keys = [name for name in ("stratum", "time") if name in curve]
         naive = self.naive
         if naive is not self and naive.converged:
-            beside = naive.survival_curve()[[*keys, "survival"]]
+            beside = naive.survival_curve(times=times)[[*keys, "survival"]]
             curve = curve.merge(beside.rename(columns={"survival": "naive"}), "left", keys)
         curve["time"] = curve["time"].map(time_as_text)
         tables = {**self._estimation.tables, f"Survival, with {100 * level:g}% limits": curve}
         return summarize(self, level, tables)
 
     @property
-    def _hazard(self) -> VisitHazard:
+    def _hazard(self) -> VisitHazard | SmoothVisitHazard:
         hazard = self._predictor.baseline.hazard
-        assert isinstance(hazard, VisitHazard)
+        assert isinstance(hazard, VisitHazard | SmoothVisitHazard)
         return hazard
 
     @property
     def _needs_rows(self) -> bool:
         return bool(self._names or self._predictor.design.formula.offsets)
 
-    def _cumulative_hazards(self, name: str, new: Any, level: float) -> pd.DataFrame:
+    def _cumulative_hazards(
+        self, name: str, new: Any, level: float, times: Any, start: float
+    ) -> pd.DataFrame:
         self._warn_if_failed()
         if new is None and self._needs_rows:
             raise DataError(
                 "The curve depends on the covariates. Give a table of their values as new, or "
-                "use baseline_hazards()."
+                "use baseline_cumulative_hazard()."
+            )
+        if isinstance(self._hazard, SmoothVisitHazard):
+            return self._table(smooth_curves(self._predictor, times, start), name, new, level)
+        if times is not None or start != 0:
+            raise DataError(
+                "times and start are for a smooth baseline, and this fit has a hazard at each "
+                "visit. Use predict(new, times), or fit with baseline='spline'."
             )
         return self._tabulate(VisitCurves.cumulative_hazards, name, new, level)
 
     def _tabulate(
         self, compute: Callable[[VisitCurves], Band], name: str, new: Any, level: float
     ) -> pd.DataFrame:
+        """Of a result that there is at each visit of a shared grid."""
+        hazard = self._hazard
+        if not isinstance(hazard, VisitHazard):
+            raise DataError(
+                f"A smooth baseline has no {name.replace('_', ' ')} at each visit. Use "
+                "cumulative_incidence or baseline_cumulative_hazard for its curves; exp(coef) is "
+                "the hazard ratio at all times."
+            )
+
+        def at_visits(stratum: int, *rest: Any) -> tuple[np.ndarray, Band]:
+            band = compute(VisitCurves(self._predictor, hazard, stratum, *rest))
+            shown = Band(*(part[..., hazard.shown[stratum]] for part in band))
+            return hazard.natural_times(stratum), shown
+
+        return self._table(at_visits, name, new, level)
+
+    def _table(
+        self, compute: Callable[..., tuple[np.ndarray, Band]], name: str, new: Any, level: float
+    ) -> pd.DataFrame:
+        """`compute(stratum, matrix, offset, z)` gives some times, and the results at them."""
         predictor, hazard, z = self._predictor, self._hazard, normal_quantile(level)
         if new is None:
             strata = np.arange(len(predictor.strata_labels))
@@ -222,16 +264,13 @@ class VisitsFit(Fit):
         for stratum in np.unique(strata):
             rows = np.flatnonzero(strata == stratum)
             with self._on_device():
-                band = compute(
-                    VisitCurves(predictor, hazard, stratum, matrix[rows], offset[rows], z)
-                )
-            values = [part[..., hazard.shown[stratum]] for part in band]
+                times, values = compute(stratum, matrix[rows], offset[rows], z)
             row, *term, visit = np.indices(values[0].shape).reshape(values[0].ndim, -1)
             part = {
                 "row": rows[row],
                 "stratum": stratum,
                 **({"term": np.array(self._names, object)[term[0]]} if term else {}),
-                "time": hazard.natural_times(stratum)[visit],
+                "time": times[visit],
                 **dict(zip((name, "lower", "upper"), map(np.ravel, values), strict=True)),
             }
             parts.append(pd.DataFrame(part))

@@ -5,8 +5,10 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import quad
 
 import jaxsurv as js
+from tests.estimators.visits import own_dates
 from tests.estimators.visits.cohorts import FORMULA, by_lag, simulate
 
 pytestmark = pytest.mark.slow
@@ -100,3 +102,66 @@ def test_bias_and_coverage(scenario):
     allowed = 3.5 * estimate.std(axis=0) / np.sqrt(REPLICATES) + 0.03 * np.abs(truth)
     assert (np.abs(mean - truth) < allowed).all()
     assert (np.abs(coverage - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / REPLICATES)).all()
+
+
+STATED = js.ImperfectTest(0.8, 0.95)
+BY_AGE = {"illness": (70.0, 6.0), "ages": (55.0, 75.0)}
+# The formula, the test, and how the cohort differs from the usual one. The exposed always come
+# twice as often, and the baselines of illness and death differ in shape.
+ON_OWN_DATES = {
+    "stated rates": (own_dates.FORMULA, STATED, {}),
+    "testing stops": (own_dates.FORMULA, STATED, {"stop": True}),
+    "falling hazard": (own_dates.FORMULA, STATED, {"illness": (20.0, 0.6)}),
+    "estimated rates": (own_dates.FORMULA, js.ImperfectTest(), {}),
+    "age": (own_dates.BY_AGE, STATED, BY_AGE),
+    "tests at entry": (
+        own_dates.BY_AGE,
+        STATED,
+        BY_AGE | {"ill_at_entry": (0.05, 0.12), "tests_at_entry": True},
+    ),
+    "death": (own_dates.WITH_DEATH, STATED, {"illness": (12.0, 0.8), "death": (10.0, 3.0)}),
+    "age and death": (own_dates.WITH_BOTH, js.ImperfectTest(), BY_AGE | {"death": (80.0, 9.0)}),
+}
+OWN_REPLICATES = 1000
+
+
+def true_incidence(start, end, illness=(10.0, 1.4), death=(np.inf, 1.0), **others):
+    def density(time):
+        totals = [(time / scale) ** shape - (start / scale) ** shape for scale, shape in hazards]
+        return illness[1] / time * (time / illness[0]) ** illness[1] * np.exp(-sum(totals))
+
+    hazards = illness, death
+    return quad(density, start, end)[0]
+
+
+def fit_quietly(formula, data, test):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", js.FitWarning)
+        return js.fit(formula, data, error=test)
+
+
+@pytest.mark.parametrize("name", ON_OWN_DATES)
+def test_bias_and_coverage_on_own_dates(name):
+    formula, test, design = ON_OWN_DATES[name]
+    start, end = (60.0, 70.0) if "ages" in design else (0.0, 4.0)
+    truth = {"x": 0.7, "z": -0.4, "incidence": true_incidence(start, end, **design)}
+    truth |= {"log rise": np.log(4)} if "death" in design else {}
+    truth |= {"sensitivity": 0.8, "specificity": 0.95} if test.latent_class else {}
+    zero, found, objections = pd.DataFrame({"x": [0], "z": [0]}), [], 0
+    for seed in range(OWN_REPLICATES):
+        fit = fit_quietly(formula, own_dates.simulate(seed, 1000, **design), test)
+        assert fit.converged
+        curve = fit.cumulative_incidence(zero, times=end, start=start)
+        others = [fit.details["death"].iloc[-1:][["coef", "se"]]] if "death" in design else []
+        others += [fit.details["rates"][["value", "se"]]] * test.latent_class
+        limits = [np.column_stack([fit.coef, fit.conf_int()]), curve.iloc[:, -3:]]
+        limits += [part.to_numpy() @ [[1, 1, 1], [0, -1.96, 1.96]] for part in others]
+        found.append(np.vstack(limits))
+        objections += (fit.checks["status"] != "passed").any()
+    estimate, lower, upper = np.moveaxis(found, -1, 0)
+    values, errors = np.array([*truth.values()]), estimate.std(axis=0) / np.sqrt(OWN_REPLICATES)
+    mean, coverage = estimate.mean(axis=0), np.mean((lower < values) & (values < upper), axis=0)
+    table = pd.DataFrame({"truth": truth, "mean": mean, "error": errors, "coverage": coverage})
+    print(f"\n{name}: a check objected in {objections / OWN_REPLICATES:.1%}\n{table.round(3)}")
+    assert (np.abs(mean - values) < 3.5 * errors + 0.02 * np.abs(values)).all()
+    assert (np.abs(coverage - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / OWN_REPLICATES)).all()
