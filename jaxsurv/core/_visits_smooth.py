@@ -101,14 +101,20 @@ class WithDeath:
 class IllnessDeath:
     """The `OutcomeModel` of tests and a time of death, whose hazard illness multiplies.
 
-    Each period is cut into `nodes` pieces, in which the hazards of illness and of death are taken
-    to be proportional. The integral over the onset then has a closed form.
+    Each of the `periods` is cut into `pieces`. The integral over the onset has a closed form if the
+    hazards of illness and of death are proportional within a piece. Their values at its middle
+    correct for the rest, as in Simpson's rule.
     """
 
-    nodes: int = 2
+    periods: int
+    pieces: int = 1
+
+    @property
+    def nodes(self) -> int:
+        return self.periods * self.pieces
 
     def finer(self) -> Self:
-        return dataclasses.replace(self, nodes=2 * self.nodes)
+        return dataclasses.replace(self, pieces=2 * self.pieces)
 
     def __call__(
         self, curves: tuple[Curve, Curve], predictors: Predictors, common: Common, observed: History
@@ -118,21 +124,25 @@ class IllnessDeath:
         assert observed.died is not None
         evidence, log_total = _at_entry(predictors, common, observed)
         logs, times = evidence.log_probability(common.log_rates), observed.times
-        inside = times[:-1, None] + jnp.diff(times)[:, None] * np.arange(self.nodes) / self.nodes
-        grid = jnp.append(inside.ravel(), times[-1])
+        fractions = np.arange(2 * self.pieces) / (2 * self.pieces)
+        grid = jnp.append(times[:-1, None] + jnp.diff(times)[:, None] * fractions, times[-1])
         of_illness = curves[0].cumulative(grid)
         of_death, log_hazards = curves[1].cumulative_and_log_hazard(grid)
 
-        def steps(totals: Array, log_risk: Array) -> Array:
-            by_period = jnp.diff(totals).reshape(-1, self.nodes)
-            return (jnp.exp(log_risk)[..., None] * by_period).ravel()
+        def scaled(steps: Array, log_risk: Array) -> Array:
+            return (jnp.exp(log_risk)[..., None] * steps.reshape(-1, self.pieces)).ravel()
 
-        onsets = steps(of_illness, _of_illness(predictors, observed))
-        deaths = steps(of_death, predictors.death)
-        excess, before = jnp.expm1(common.log_rise) * deaths, np.tri(len(onsets), k=-1)
+        illness_steps, death_steps = jnp.diff(of_illness[::2]), jnp.diff(of_death[::2])
+        onsets = scaled(illness_steps, _of_illness(predictors, observed))
+        deaths, rise = scaled(death_steps, predictors.death), jnp.expm1(common.log_rise)
+        # How far death's cumulative hazard is ahead at the middle of where proportion would put it.
+        share = jnp.diff(of_illness)[::2] / jnp.where(illness_steps > 0, illness_steps, 1.0)
+        lead = scaled(jnp.diff(of_death)[::2] - share * death_steps, predictors.death)
         # The log chance of staying well up to each piece, and of surviving the excess from it on.
+        excess, before = rise * deaths, np.tri(len(onsets), k=-1)
         if_ill = observed.died * common.log_rise - excess.sum()
-        reached = jnp.repeat(logs[1:-1], self.nodes) + if_ill + before @ (excess - onsets)
+        reached = jnp.repeat(logs[1:-1], self.pieces) + if_ill + before @ (excess - onsets)
+        reached += 2 / 3 * rise * lead
         value = log_mixture(
             jnp.pad(onsets * exprel(excess - onsets), 1, constant_values=1.0),
             jnp.hstack([logs[0] + if_ill, reached, logs[-1] - onsets.sum()]),

@@ -24,7 +24,8 @@ def check_own_dates(
         yield from check_test(cohort.test, fitted, coefficients, scores)
 
     assumption = "illness does not bring a visit forward or put it off"
-    if (result := scores.tests().test(scores.by_time_since_test())) is None:
+    directions, bias = scores.by_gaps()
+    if (result := scores.tests().test(directions)) is None:
         yield Untestable(assumption)
     else:
         gaps = "long" if result.z[0] > 0 else "short"
@@ -33,7 +34,7 @@ def check_own_dates(
             "If symptoms prompt visits, use only the planned ones. A wrong specificity, or a "
             "baseline that is too stiff, can look the same."
         )
-        yield Check(assumption, *result[:3], finding, remedy)
+        yield Check(assumption, result.statistic, result.p_value, bias, finding, remedy)
 
     if schedule.visits.died is None:
         return

@@ -92,7 +92,7 @@ def _problem(
         settings,
         cohort.covariates,
         baseline,
-        tests_on_own_dates if died is None else IllnessDeath(),
+        tests_on_own_dates if died is None else IllnessDeath(schedule.size),
         History(cohort.evidence, schedule.times, died),  # type: ignore[arg-type]
         cohort.rates.error_model(),
     )

@@ -25,24 +25,44 @@ class OwnScores(Scores):
     def tests(self) -> ScoreTests:
         return self._tests
 
-    def by_time_since_test(self) -> Directions:
-        """The hazard goes with the log of the time since the last test, as if tests followed it."""
+    def by_gaps(self) -> tuple[Directions, np.ndarray]:
+        """The hazard goes with the log of the gap between tests; and the (p,) likely bias.
+
+        If illness shortens a gap by some share, those who fall ill within that share of a gap
+        after their last planned visit are seen too, but those who stay well then are not.
+        """
         schedule: Any = self._fitted.schedule
         is_test = np.zeros(schedule.times.shape, bool)
         is_test[schedule.visits.subject[schedule.informs], schedule.position[schedule.informs]] = 1
-        times = schedule.times[self.rows].T
+        times, weights = schedule.times[self.rows].T, self.units.weights
         last = np.maximum.accumulate(np.where(is_test[self.rows].T, times, times[0]))[:-1]
         first, second = times[:-1] - last, times[1:] - last
         widths = np.where(second > first, second - first, np.inf)
-        mean_log = (xlogy(second, second) - xlogy(first, first)) / widths
-        return Directions.along([self._found.periods], mean_log[None], self.units.weights)
+        log_gaps = (xlogy(second, second) - xlogy(first, first)) / widths
+        residuals = self._found.periods
+        if schedule.visits.died is not None:
+            # A period's length also tells who survived it, so take off what deaths alone explain.
+            residuals = residuals - self._given(np.ones(self._shape)).periods
+
+        design = np.vstack([np.ones(len(self.rows)), self._mean_design()])
+        shares = residuals**2 * weights
+        regression = np.linalg.pinv(design * shares.sum(axis=0) @ design.T) @ design
+        usual = regression @ (shares * log_gaps).sum(axis=0) @ design
+        shortening = -np.sum(residuals * (log_gaps - usual) * weights) / shares.sum()
+        follow_up = np.average(times[-1] - times[0], weights=weights * (self._states[-1] + 1e-9))
+        bias = regression @ (shares.sum(axis=0) * shortening * np.exp(usual) / follow_up)
+        return Directions.along([residuals], log_gaps[None], weights), bias[1:]
 
     def rise_by_covariates(self) -> Directions:
         """The covariates change the factor by which illness multiplies the hazard of death."""
         objective: Any = self._fitted.solved.problem.objective
         by_rise = self._found.params[objective.death_places(len(self._found.params))][-1]
-        design = np.einsum("pkn,kn->pn", self._centred[:, 0], self._risks.weights)
+        design = self._mean_design()
         return Directions(design * by_rise, np.zeros((len(design),) * 2))
+
+    def _mean_design(self) -> np.ndarray:
+        """(p, n) at the first visit."""
+        return np.einsum("pkn,kn->pn", self._centred[:, 0], self._risks.weights)
 
     @cached_property
     def _tests(self) -> ScoreTests:
@@ -69,8 +89,15 @@ class OwnScores(Scores):
         return tests
 
     def _read_states(self, results: np.ndarray) -> None:
-        """`results` have a rate of one moved inside its limit, so they replace the fit's own."""
-        solved, weights = self._fitted.solved, self._risks.weights
+        self._found, weights = self._given(results), self._risks.weights
+        # A covariate in error enters a direction as its mean, given the readings.
+        self._states, self._by_step = self._found.states, self._found.periods[:, None] * weights
+        self._ill = self._chance_of_illness()
+        self._by_entry = weights * (self._states[0] - (weights * self._ill).sum(axis=0))
+
+    def _given(self, results: np.ndarray) -> SubjectScores:
+        """With these (J + 2, n) probabilities of the results in place of the fit's own."""
+        solved = self._fitted.solved
         well = self._fitted_values(self._fitted.rates.well_at_entry)
         well = well[self.rows] if np.ndim(well) else well
         with np.errstate(divide="ignore"):
@@ -83,11 +110,7 @@ class OwnScores(Scores):
         subjects = subjects._replace(observed=subjects.observed._replace(evidence=evidence))
         sample = solved.data._replace(subjects=subjects)
         found = _subject_scores(solved.problem.objective, solved.params, solved.error, sample)
-        self._found = SubjectScores(*(np.asarray(part)[:, : len(self.rows)] for part in found))
-        # A covariate in error then enters a direction as its mean, given the readings.
-        self._states, self._by_step = self._found.states, self._found.periods[:, None] * weights
-        self._ill = self._chance_of_illness()
-        self._by_entry = weights * (self._states[0] - (weights * self._ill).sum(axis=0))
+        return SubjectScores(*(np.asarray(part)[:, : len(self.rows)] for part in found))
 
     def _expected(self, kind: str, terms: Sequence[np.ndarray]) -> np.ndarray:
         """With any tests at entry, which count with those of the first visit."""

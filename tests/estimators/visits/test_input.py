@@ -1,7 +1,5 @@
 """Tables as they come, and the messages for those that cannot be used."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,12 +75,9 @@ def test_an_entry_test_that_counts_as_a_visit_gets_a_warning(data):
         js.fit(FORMULA, data, error=js.ImperfectTest(0.8, 0.95, negative_predictive=0.95))
 
 
-def test_many_times_get_a_formula_that_rounds_them(data, fit):
+def test_times_can_be_rounded_to_the_planned_visits(data, fit):
     data["day"] = 120 * data["visit"] + np.random.default_rng(0).uniform(-9, 9, len(data))
-    with pytest.raises(js.DataError, match=r"1,\d+ distinct values.*steps of 30") as caught:
-        js.fit("Visits(id, day, result) ~ x + z", data, error=TEST)
-    offered = re.search(r"write (Visits\(.*\));", str(caught.value))[1]
-    assert_same(data, fit, f"{offered} ~ x + z")
+    assert_same(data, fit, "Visits(id, 30 * np.round(day / 30), result, day) ~ x + z")
 
 
 def test_validating_only_positives_gets_a_warning():
@@ -138,7 +133,7 @@ BAD_DATA = [
     (change("w", 2, w=1), {"weights": "w"}, "weight changes within a subject in rows 0, 1"),
     (change("w", 0, w=1), {"weights": "w"}, "weight is zero.*row 1"),
     (unchanged, {"cluster": "visit"}, "cluster changes within a subject"),
-    (unchanged, {"baseline": "weibull"}, "baseline cannot be 'weibull'"),
+    (unchanged, {"baseline": "breslow"}, "baseline must be one of 'discrete'"),
     (unchanged, {"ties": "breslow"}, "Leave out ties"),
     (unchanged, {"method": "simex"}, "'likelihood'"),
     (unchanged, {"formula": f"{FORMULA} + strata(visit)"}, "stratum changes within a subject"),

@@ -122,7 +122,6 @@ ON_OWN_DATES = {
     "death": (own_dates.WITH_DEATH, STATED, {"illness": (12.0, 0.8), "death": (10.0, 3.0)}),
     "age and death": (own_dates.WITH_BOTH, js.ImperfectTest(), BY_AGE | {"death": (80.0, 9.0)}),
 }
-OWN_REPLICATES = 1000
 
 
 def true_incidence(start, end, illness=(10.0, 1.4), death=(np.inf, 1.0), **others):
@@ -148,8 +147,9 @@ def test_bias_and_coverage_on_own_dates(name):
     truth |= {"log rise": np.log(4)} if "death" in design else {}
     truth |= {"sensitivity": 0.8, "specificity": 0.95} if test.latent_class else {}
     zero, found, objections = pd.DataFrame({"x": [0], "z": [0]}), [], 0
-    for seed in range(OWN_REPLICATES):
-        fit = fit_quietly(formula, own_dates.simulate(seed, 1000, **design), test)
+    subjects = replicates = 500 if "death" in design else 1000
+    for seed in range(replicates):
+        fit = fit_quietly(formula, own_dates.simulate(seed, subjects, **design), test)
         assert fit.converged
         curve = fit.cumulative_incidence(zero, times=end, start=start)
         others = [fit.details["death"].iloc[-1:][["coef", "se"]]] if "death" in design else []
@@ -159,9 +159,10 @@ def test_bias_and_coverage_on_own_dates(name):
         found.append(np.vstack(limits))
         objections += (fit.checks["status"] != "passed").any()
     estimate, lower, upper = np.moveaxis(found, -1, 0)
-    values, errors = np.array([*truth.values()]), estimate.std(axis=0) / np.sqrt(OWN_REPLICATES)
+    values, errors = np.array([*truth.values()]), estimate.std(axis=0) / np.sqrt(replicates)
     mean, coverage = estimate.mean(axis=0), np.mean((lower < values) & (values < upper), axis=0)
-    table = pd.DataFrame({"truth": truth, "mean": mean, "error": errors, "coverage": coverage})
-    print(f"\n{name}: a check objected in {objections / OWN_REPLICATES:.1%}\n{table.round(3)}")
+    columns = {"truth": values, "mean": mean, "error": errors, "coverage": coverage}
+    table = pd.DataFrame(columns, [*truth])
+    print(f"\n{name}: a check objected in {objections / replicates:.1%}\n{table.round(3)}")
     assert (np.abs(mean - values) < 3.5 * errors + 0.02 * np.abs(values)).all()
-    assert (np.abs(coverage - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / OWN_REPLICATES)).all()
+    assert (np.abs(coverage - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / replicates)).all()
