@@ -56,7 +56,7 @@ def baseline_of_death(
 
 
 def _warn_of_absent_deaths(schedule: OwnSchedule, died: np.ndarray, remarks: Remarks) -> None:
-    """A table of tests easily lacks those who died before their first, or has them in its exit."""
+    """A table of tests easily lacks those who died before their first."""
     entry, first, exit = schedule.times[:, [0, 1, -1]].T
     expected = died.sum() * (first - entry).sum() / (exit - entry).sum()
     if expected > UNLIKELY_ABSENCE and schedule.last_position()[died].all():

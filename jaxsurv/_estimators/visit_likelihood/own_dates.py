@@ -108,10 +108,14 @@ def _problem(
 
 
 def _shown_times(schedule: OwnSchedule) -> np.ndarray:
-    """Those of the tests if they are few, and otherwise an even grid over them."""
+    """Those of the tests if they are few, and otherwise round ones that are evenly spaced."""
     visits = schedule.visits
     is_used = np.bincount(visits.rank[visits.tested & (schedule.position > 0)]) > 0
     times = visits.times[: len(is_used)][is_used]
     if len(times) <= MAX_TIMES:
         return times
-    return np.linspace(schedule.times[:, 0].min(), times[-1], _SHOWN_TIMES + 1)[1:]
+    first, last = schedule.times[:, 0].min(), times[-1]
+    least = (last - first) / _SHOWN_TIMES
+    steps = 10 ** np.floor(np.log10(least)) * np.array([1, 2, 5, 10])
+    step = steps[steps >= least][0]
+    return step * np.arange(first // step + 1, last // step + 1)

@@ -75,16 +75,7 @@ class Visits(Outcome):
                 "row. Check its coding; an expression such as result == 2 can say which value is "
                 "positive."
             )
-        named = {
-            key: part.evaluate(table, formula.context) for key, part in formula.keywords.items()
-        }
-        if ("exit" in named) != ("died" in named):
-            raise DataError(
-                "To model death, Visits(...) needs both exit=, the time of death or the last at "
-                "which the subject was known to live, and died=, which says which of them it is."
-            )
-        if "died" in named:
-            named["died"], death_coding = _read_deaths(formula, table, named["died"])
+        named, death_coding = _read_keywords(formula, table)
         if not kept.all():
             named = {key: column[kept] for key, column in named.items()}
             table, who, clock, positive, blank = (
@@ -156,12 +147,20 @@ def _number_subjects(who: pd.Series) -> tuple[np.ndarray, Any]:
     return np.arange(len(firsts)).repeat(np.diff(firsts, append=len(ids))), ids[firsts]
 
 
-def _read_deaths(formula: Formula, table: pd.DataFrame, died: pd.Series) -> tuple[pd.Series, str]:
-    """One, zero or missing in each row; and which value means death."""
+def _read_keywords(formula: Formula, table: pd.DataFrame) -> tuple[dict[str, pd.Series], str]:
+    """Their columns, in which "died" is one, zero or missing; and which value meant death."""
+    named = {key: part.evaluate(table, formula.context) for key, part in formula.keywords.items()}
+    if ("exit" in named) != ("died" in named):
+        raise DataError(
+            "To model death, Visits(...) needs both exit=, the time of death or the last at which "
+            "the subject was known to live, and died=, which says which of them it is."
+        )
+    if (died := named.get("died")) is None:
+        return named, ""
     known = died.notna().to_numpy() & ~_any_missing(table, formula.keywords["died"].columns)
     values = np.full(len(table), np.nan)
     values[known], coding = read_events(died, known)
-    return pd.Series(values, died.index, name=died.name), coding
+    return named | {"died": pd.Series(values, died.index, name=died.name)}, coding
 
 
 def _any_missing(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:

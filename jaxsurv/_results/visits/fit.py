@@ -78,7 +78,7 @@ class VisitsFit(Fit):
         Args:
             new: a table of covariate values. Only a model without covariates needs none.
             level: of the intervals.
-            times: for a smooth baseline. By default they are the visits', or 100 over their range.
+            times: for a smooth baseline. By default they are the visits', or round ones.
             start: for a smooth baseline, the time at which the subject is alive and well.
 
         Returns:
@@ -189,7 +189,7 @@ class VisitsFit(Fit):
         times = None
         if isinstance(self._hazard, SmoothVisitHazard):
             every = -(-len(self._hazard.times) // _SUMMARY_TIMES)
-            times = self._hazard.times[::-every][::-1]
+            times = self._hazard.times[every - 1 :: every]
         curve = self.survival_curve(level=level, times=times)
         keys = [name for name in ("stratum", "time") if name in curve]
         naive = self.naive

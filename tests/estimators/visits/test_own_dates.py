@@ -8,8 +8,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
+from typer.testing import CliRunner
 
 import jaxsurv as js
+from jaxsurv._cli import app
 from tests import ROOT
 from tests.estimators.visits import cohorts
 from tests.estimators.visits.enumeration import slopes
@@ -203,6 +205,13 @@ def test_results(fit, tmp_path):
         fit.survival_curve(NEW, times=1, start=2)
 
 
+def test_the_command_line(with_death, tmp_path):
+    msm_table().to_csv(table := tmp_path / "tests.csv", index=False)
+    rates = ["--sensitivity", "0.8", "--specificity", "0.95", "--baseline", "exponential"]
+    result = CliRunner().invoke(app, ["fit", str(table), WITH_BOTH, *rates, "--json"])
+    assert json.loads(result.stdout)["coef"] == pytest.approx(with_death.coef.to_dict())
+
+
 def test_dates_count_from_each_entry(fit):
     data = simulate(0)
     data["enrolled"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data["id"], "D")
@@ -289,6 +298,13 @@ def test_those_positive_at_entry_are_not_at_risk_in_the_naive_fit():
     assert_allclose(perfect.coef, without.coef, rtol=1e-6)
     share = 1 - data["id"][was_ill].nunique() / 400
     assert_allclose(perfect.details["rates"]["value"].iloc[-1], share, rtol=1e-6)
+
+
+@slow
+def test_positives_at_entry_may_all_be_false():
+    data, test = simulate(0, tests_at_entry=True), js.ImperfectTest(0.8, 0.9)
+    found = warnings_of(FORMULA, data, error=test, method="likelihood")
+    assert "negative predictive value is estimated as exactly 1" in found
 
 
 def changed(column, value, rows=slice(None)):

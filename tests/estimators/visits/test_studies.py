@@ -134,9 +134,11 @@ def true_incidence(start, end, illness=(10.0, 1.4), death=(np.inf, 1.0), **other
 
 
 def fit_quietly(formula, data, test):
+    """As by default; but estimated rates stay one pair, even if a check asks for more."""
+    method = "likelihood" if test.latent_class else None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", js.FitWarning)
-        return js.fit(formula, data, error=test)
+        return js.fit(formula, data, error=test, method=method)
 
 
 @pytest.mark.parametrize("name", ON_OWN_DATES)
@@ -166,3 +168,25 @@ def test_bias_and_coverage_on_own_dates(name):
     print(f"\n{name}: a check objected in {objections / replicates:.1%}\n{table.round(3)}")
     assert (np.abs(mean - values) < 3.5 * errors + 0.02 * np.abs(values)).all()
     assert (np.abs(coverage - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / replicates)).all()
+
+
+@pytest.mark.parametrize(
+    ("design", "right", "shortcut"),
+    [
+        ({}, own_dates.FORMULA, "Visits(id, 1.5 * np.ceil(time / 1.5), result, time) ~ x + z"),
+        (ON_OWN_DATES["death"][2], own_dates.WITH_DEATH, own_dates.FORMULA),
+        (BY_AGE, own_dates.BY_AGE, "Visits(id, time, result, entry=np.floor(entry)) ~ x + z"),
+    ],
+    ids=["a grid", "death as dropout", "entry in whole years"],
+)
+def test_what_a_shortcut_costs_in_a_large_cohort(design, right, shortcut):
+    data, zero = own_dates.simulate(0, 100_000, **design), pd.DataFrame({"x": [0], "z": [0]})
+    start, end = (60.0, 70.0) if "ages" in design else (0.0, 4.5)
+    fits = [fit_quietly(formula, data, STATED) for formula in (right, shortcut)]
+    print(f"\n{shortcut}; the true incidence is {true_incidence(start, end, **design):.3f}")
+    for fit in fits:
+        curve = fit.cumulative_incidence(zero, **({"times": end, "start": start} if design else {}))
+        print(fit.coef.round(3).tolist(), fit.se.round(3).tolist(), fit.warnings)
+        print(curve.loc[np.isclose(curve["time"], end), "incidence"].round(3).tolist())
+    assert (np.abs(fits[0].coef - [0.7, -0.4]) < 3.5 * fits[0].se).all()
+    assert not fits[0].warnings
