@@ -168,7 +168,7 @@ def _of_illness(predictors: Predictors, observed: History) -> Array:
 
 
 def _at_entry(predictors: Predictors, common: Common, observed: History) -> tuple[Evidence, PyTree]:
-    if predictors.entry is None or common.chance is None:
+    if predictors.entry is None or common.chance is None or common.intercept is None:
         return observed.evidence, 0.0
     log_ratio = common.intercept + predictors.entry.ravel()[0]
     return with_odds_at_entry(observed.evidence, common.chance, log_ratio)
@@ -230,9 +230,9 @@ class SubjectScores(NamedTuple):
         periods: (J, n) by the log hazard of illness in each period.
     """
 
-    params: Array
-    states: Array
-    periods: Array
+    params: PyTree
+    states: PyTree
+    periods: PyTree
 
 
 def subject_scores(

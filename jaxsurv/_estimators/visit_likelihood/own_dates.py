@@ -46,12 +46,15 @@ def fit_on_own_dates(cohort: Cohort, settings: Settings, remarks: Remarks) -> Es
     covariates = dataclasses.replace(cohort.covariates, latent=None)
     estimation = full_estimation(cohort.study, covariates, baseline, solved, _shown_times(schedule))
     # NumPy, because JAX's arrays would come back from a pickle in 32 bits.
-    point = jax.device_get((solved.params, solved.error, solved.data))
+    point: Any = (
+        solved.problem.objective,
+        *jax.device_get((solved.params, solved.error, solved.data)),
+    )
     last = schedule.times[np.arange(schedule.subjects), schedule.last_position()]
-    posterior = partial(failed_by, solved.problem.objective, *point, last)
+    posterior = partial(failed_by, last, *point)
     hazard = SmoothVisitHazard(
         **vars(estimation.baseline.hazard),
-        death=of_death and death.fitted_death(solved, baseline, of_death),
+        death=death.fitted_death(solved, baseline, of_death) if of_death else None,
         posterior=OwnPosterior(schedule.visits.ids, posterior),
     )
     estimation = dataclasses.replace(

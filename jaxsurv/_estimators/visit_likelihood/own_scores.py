@@ -121,11 +121,11 @@ class OwnScores(Scores):
 
 
 def failed_by(
+    last: np.ndarray,
     objective: SmoothVisitLikelihood,
     params: np.ndarray,
     error: PyTree,
     sample: Sample,
-    last: np.ndarray,
     times: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """(n, m) times and probabilities of having failed; by default at each one's `last` visit."""
