@@ -6,7 +6,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv._engine.problem import Problem
-from jaxsurv._estimators.visit_likelihood import fitting
+from jaxsurv._estimators.visit_likelihood import shared_grid
 from tests.estimators.visits.cohorts import simulate
 from tests.estimators.visits.enumeration import Enumeration, constant, estimates
 from tests.estimators.visits.sparse import (
@@ -47,13 +47,13 @@ def test_the_compiled_search_ends_where_the_steps_on_the_host_do(monkeypatch):
     def without_host(*given, on_host, **more):
         return Problem(*given, **more)
 
-    monkeypatch.setattr(fitting, "Problem", without_host)
+    monkeypatch.setattr(shared_grid, "Problem", without_host)
     compiled = js.fit(FORMULA, table, error=TEST)
     pd.testing.assert_frame_equal(compiled.baseline_hazards(), on_host.baseline_hazards())
 
 
 def test_the_bounds_are_checked_only_if_a_hazard_is_in_doubt(monkeypatch):
-    monkeypatch.setattr(fitting, "_compiled_release", None)
+    monkeypatch.setattr(shared_grid, "_compiled_release", None)
     scenario = js.scenarios.ImperfectTests()
     assert js.fit(scenario.formula, js.simulate(scenario), error=scenario.error).converged
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsurv as js
-from jaxsurv._estimators.visit_likelihood import fitting
+from jaxsurv._estimators.visit_likelihood import shared_grid
 from jaxsurv.core._objective import plain_derivatives
 from tests.estimators.visits.cohorts import by_lag, simulate, until_first_positive
 from tests.estimators.visits.enumeration import Enumeration
@@ -35,7 +35,7 @@ def pose(monkeypatch, float64):
             js.fit(formula, data, error=test)
         return caught.value.args
 
-    monkeypatch.setattr(fitting, "solve_adaptively", stop)
+    monkeypatch.setattr(shared_grid, "solve_adaptively", stop)
     return problem_of
 
 
