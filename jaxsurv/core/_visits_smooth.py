@@ -28,6 +28,7 @@ from jaxsurv.core._visits import (
 )
 from jaxsurv.core._visits_entry import entry_intercept
 
+_MOST_AT_ENTRY = 1e3
 _SERIES = 1e-3  # below this, the second derivative of expm1(x) / x loses its digits
 
 
@@ -77,8 +78,7 @@ def tests_on_own_dates(
     totals = curve.cumulative(observed.times)
     steps = DiscreteCurve(jnp.pad(jnp.diff(totals), 1), jnp.pad(totals - totals[0], (1, 0)))
     value, _ = repeated_tests(steps, _of_illness(predictors, observed), common.log_rates, evidence)
-    log_entry = -jnp.exp(predictors.illness.ravel()[0]) * totals[0]
-    return value - log_total + log_entry, log_entry
+    return _with_entry(value - log_total, jnp.exp(predictors.illness.ravel()[0]) * totals[0])
 
 
 @dataclass(frozen=True)
@@ -149,9 +149,9 @@ class IllnessDeath:
         )
         log_hazard = log_hazards[-1] + predictors.death.ravel()[-1]
         value += jnp.where(observed.died, log_hazard, 0.0) - deaths.sum()
-        log_entry = -jnp.exp(predictors.illness.ravel()[0]) * of_illness[0]
-        log_entry -= jnp.exp(predictors.death.ravel()[0]) * of_death[0]
-        return value - log_total + log_entry, log_entry
+        at_entry = jnp.exp(predictors.illness.ravel()[0]) * of_illness[0]
+        at_entry += jnp.exp(predictors.death.ravel()[0]) * of_death[0]
+        return _with_entry(value - log_total, at_entry)
 
 
 def exprel(x: Array) -> Array:
@@ -160,6 +160,15 @@ def exprel(x: Array) -> Array:
     safe = jnp.where(is_small, 1.0, x)
     series = 1 + x / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5)))
     return jnp.where(is_small, series, jnp.expm1(safe) / safe)
+
+
+def _with_entry(given_entry: Array, cumulative: Array) -> tuple[Array, Array]:
+    """What an `OutcomeModel` returns, from the cumulative hazard at entry.
+
+    The likelihood takes the second from the first, so a huge one would leave a perfect zero.
+    """
+    log_entry = -jnp.minimum(cumulative, _MOST_AT_ENTRY)
+    return given_entry + log_entry, log_entry
 
 
 def _of_illness(predictors: Predictors, observed: History) -> Array:

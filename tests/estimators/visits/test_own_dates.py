@@ -12,6 +12,9 @@ from typer.testing import CliRunner
 
 import jaxsurv as js
 from jaxsurv._cli import app
+from jaxsurv.core._visits import Evidence
+from jaxsurv.core._visits_smooth import Common, History, Predictors
+from jaxsurv.core._visits_smooth import tests_on_own_dates as own_dates_model
 from tests import ROOT
 from tests.estimators.visits import cohorts
 from tests.estimators.visits.enumeration import slopes
@@ -29,7 +32,12 @@ TEST = js.ImperfectTest(0.8, 0.95)
 NEW = pd.DataFrame({"x": [0, 1], "z": [0.0, 0.5]})
 MSM = json.loads((ROOT / "tests/reference/msm.json").read_text())
 slow = pytest.mark.slow
-pytestmark = pytest.mark.filterwarnings("ignore:With latent_class")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:With latent_class"),
+    # By chance, the exposed have more false positives in msm's cohort.
+    pytest.mark.filterwarnings("ignore:.*errors do not depend on the covariates"),
+]
+AS_MSM = {"baseline": "exponential", "method": "likelihood"}
 
 
 def msm_table():
@@ -44,13 +52,13 @@ def fit():
 
 @pytest.fixture(scope="module")
 def with_death():
-    return js.fit(WITH_BOTH, msm_table(), error=TEST, baseline="exponential")
+    return js.fit(WITH_BOTH, msm_table(), error=TEST, **AS_MSM)
 
 
 @slow
 @pytest.mark.parametrize(("name", "test"), [("stated", TEST), ("estimated", js.ImperfectTest())])
 def test_constant_hazards_agree_with_msm(name, test):
-    fit = js.fit(BY_AGE, msm_table(), error=test, baseline="exponential", method="likelihood")
+    fit = js.fit(BY_AGE, msm_table(), error=test, **AS_MSM)
     estimates, se = (np.array(MSM[name][key]) for key in ("estimates", "se"))
     assert_allclose(fit.coef, estimates[1:3], atol=1e-5)
     assert_allclose(fit.se, se[1:3], rtol=1e-4)
@@ -83,6 +91,13 @@ def test_death_competes_in_the_cumulative_incidence(with_death, tmp_path):
     loaded = js.load(tmp_path / "fit.json")
     pd.testing.assert_frame_equal(loaded.cumulative_incidence(NEW, times=7, start=2), curve)
     pd.testing.assert_frame_equal(loaded.details["death"], with_death.details["death"])
+
+
+def test_a_huge_hazard_before_entry_does_not_pass_for_a_perfect_fit(float64):
+    history = History(Evidence(np.log([1e-9, 0.8, 0.05])), np.array([60.0, 61.0]))
+    curve = js.core.Weibull().curve(np.array([160.0, -158.0]), 65.0)
+    joint, entry = own_dates_model(curve, Predictors(np.zeros(())), Common(np.zeros(0)), history)
+    assert_allclose(joint - entry, np.log(0.05 + 1e-9))
 
 
 def weibull_of(hazard, coefficients, centre):
@@ -207,8 +222,9 @@ def test_results(fit, tmp_path):
 
 def test_the_command_line(with_death, tmp_path):
     msm_table().to_csv(table := tmp_path / "tests.csv", index=False)
-    rates = ["--sensitivity", "0.8", "--specificity", "0.95", "--baseline", "exponential"]
-    result = CliRunner().invoke(app, ["fit", str(table), WITH_BOTH, *rates, "--json"])
+    rates = ["--sensitivity", "0.8", "--specificity", "0.95"]
+    model = ["--baseline", "exponential", "--method", "likelihood"]
+    result = CliRunner().invoke(app, ["fit", str(table), WITH_BOTH, *rates, *model, "--json"])
     assert json.loads(result.stdout)["coef"] == pytest.approx(with_death.coef.to_dict())
 
 
@@ -246,9 +262,7 @@ def test_weights_clusters_and_strata():
 def test_bias_analysis_equals_refits(with_death):
     grid = with_death.bias_grid(specificity=[0.93, 0.97]).table
     for specificity, rows in grid.groupby("specificity"):
-        test = js.ImperfectTest(0.8, specificity)
-        options = {"error": test, "baseline": "exponential", "method": "likelihood"}
-        refit = js.fit(WITH_BOTH, msm_table(), **options)
+        refit = js.fit(WITH_BOTH, msm_table(), error=js.ImperfectTest(0.8, specificity), **AS_MSM)
         assert_allclose(rows[["coef", "se"]], np.column_stack([refit.coef, refit.se]), rtol=1e-5)
 
 
