@@ -41,8 +41,13 @@ class OwnScores(Scores):
         log_gaps = (xlogy(second, second) - xlogy(first, first)) / widths
         residuals = self._found.periods
         if schedule.visits.died is not None:
-            # A period's length also tells who survived it, so take off what deaths alone explain.
-            residuals = residuals - self._given(np.ones(self._shape)).periods
+            # A period's length also tells who survived it, so take off what deaths alone explain
+            # for a subject who is well at its start.
+            alone = self._given(np.ones(self._shape))
+            well, well_alone = (
+                np.cumsum(each.states[::-1], axis=0)[-2:0:-1] for each in (self._found, alone)
+            )
+            residuals = residuals - well * alone.periods / np.where(well_alone > 0, well_alone, 1)
 
         design = np.vstack([np.ones(len(self.rows)), self._mean_design()])
         shares = residuals**2 * weights
