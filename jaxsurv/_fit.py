@@ -215,10 +215,11 @@ def _fit_unchecked(study: Study, errors: Sequence[ErrorDescription], settings: S
         rows, chosen = prepare_ties(rows, chosen)
         estimation = estimator._estimate(rows, corrected, chosen)
         estimation = estimation.adding(notes=_notes_on_counts(estimation, whole, settings))
+    shares_baseline = settings.baseline in STEP_BASELINES or study.formula.outcome == "Visits"
     naive_settings = dataclasses.replace(
         settings,
         method=None,
-        baseline=settings.baseline if settings.baseline in STEP_BASELINES else None,
+        baseline=settings.baseline if shares_baseline else None,
         variance=settings.variance if isinstance(settings.variance, str) else None,
     )
     naive = partial(_fit_unchecked, study, (), naive_settings) if corrected else None

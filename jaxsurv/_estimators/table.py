@@ -77,10 +77,8 @@ _visits = partial(
     _whole_cohort,
     outcomes=("Visits",),
     ties=("efron",),
-    baselines=("discrete",),
+    baselines=("discrete", *BASELINES),
     reasons={
-        "baseline": "Visits(...) has a free hazard at each visit, so baseline cannot be {given}. "
-        "Leave it out, or write baseline='discrete'.",
         "ties": "The likelihood of Visits(...) is exact for tied failures, so it needs no "
         "approximation for them. Leave out ties.",
     },

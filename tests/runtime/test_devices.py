@@ -20,9 +20,11 @@ from tests import ROOT
 from tests.estimators.latent import cohorts
 from tests.estimators.latent.cohorts import LEVELS, NOISE, TEST, VALUES, WINDOW
 from tests.estimators.mismeasured.cohorts import CLASSICAL
+from tests.estimators.visits import own_dates
 
 DATA = cohorts.subjects(8, 600)
 FORMULA = "Surv(time, event) ~ c + x + z"
+OWN_DATES = own_dates.simulate(0, ages=(0, 2), death=(10, 2))
 slow = pytest.mark.slow
 
 
@@ -154,6 +156,8 @@ ESTIMATORS = {
         cohorts.at_visits(DATA, 8),
         {"error": js.ImperfectTest(0.75, 0.97, negative_predictive=0.99, entry_covariates=True)},
     ),
+    "own dates": (own_dates.BY_AGE, OWN_DATES, {"error": js.ImperfectTest()}),
+    "illness and death": (own_dates.WITH_BOTH, OWN_DATES, {"error": TEST}),
     "window": (FORMULA, DATA, {"error": WINDOW}),
     "weighted risk sets": (FORMULA, DATA, {"error": WINDOW, "method": "weighted-risk-sets"}),
     "intervals": ("Interval(time, time + 1) ~ x", DATA, {}),

@@ -21,10 +21,10 @@ Found = Iterator[Check | Untestable]
 
 
 def check_test(
-    test: ImperfectTest, fitted: Fitted, coefficients: Coefficients
+    test: ImperfectTest, fitted: Fitted, coefficients: Coefficients, scores: Scores | None = None
 ) -> list[Check | Untestable]:
     """Each check allows for the faults of those before it, so the most direct come first."""
-    checks = _Checks(test, fitted)
+    checks = _Checks(test, fitted, scores or Scores(fitted))
     shown = checks.shown
     found = [*checks.rates(shown), *checks.covariates(), *checks.persistence()]
     found += [*checks.entry(coefficients.coef), *checks.entry_level()]
@@ -35,8 +35,8 @@ def check_test(
 
 
 class _Checks:
-    def __init__(self, test: ImperfectTest, fitted: Fitted) -> None:
-        self.test, self.fitted, self.scores = test, fitted, Scores(fitted)
+    def __init__(self, test: ImperfectTest, fitted: Fitted, scores: Scores) -> None:
+        self.test, self.fitted, self.scores = test, fitted, scores
         self.tests = self.scores.tests()
         self.has_repeats = self._are_many(fitted.schedule.visits.follows_positive())
         self.validated = [kind for kind in _KINDS if self._are_many(self._validated(kind))]
@@ -163,7 +163,8 @@ class _Checks:
             yield Untestable("the failures found at the first visit came after entry")
 
     def entry_level(self) -> Found:
-        if not self.allows_illness:
+        rates = self.fitted.rates
+        if not self.allows_illness or rates.well_at_entry.source in rates.free:
             return
         assumption = "the share who were ill at entry is as stated"
         result = self.tests.test(self.scores.entry_level())

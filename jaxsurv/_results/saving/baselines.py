@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsurv._data.study import Study
 from jaxsurv._engine.hazards import Baseline, Hazard, HazardVariance, SmoothHazard, StepHazard
-from jaxsurv._outcomes.visits.hazards import VisitHazard
+from jaxsurv._outcomes.visits.hazards import Death, SmoothVisitHazard, VisitHazard
 from jaxsurv._runtime.memory import require_memory
 from jaxsurv.core._baselines import Piecewise, Spline, SplineKnots, Weibull
 
@@ -27,6 +27,11 @@ def describe_baseline(
     stored = {"centre": np.asarray(baseline.centre), "offset_centre": baseline.offset_centre}
     if isinstance(hazard, VisitHazard):
         return stored | {"form": "visits"} | {name: getattr(hazard, name) for name in _VISITS}
+    if isinstance(hazard, SmoothVisitHazard):
+        stored["death"] = None
+        if death := hazard.death:
+            alone = Baseline(partial(_same, death.hazard), baseline.centre)
+            stored["death"] = [describe_baseline(alone, strata, has_variance, None), *death[1:]]
     if isinstance(hazard, SmoothHazard):
         form, knots = hazard.form, hazard.knots
         name = type(form).__name__.lower()
@@ -112,12 +117,24 @@ def restore_baseline(stored: Mapping[str, Any], strata: int, width: int) -> Base
         )
         require_shapes(stored, (strata, forms[form].size), "params")
         hazard.log_cumulative(0, hazard.times[:1])  # the knots must suit the form
+        if "death" in stored:
+            death = stored["death"] and _restore_death(stored["death"], strata, width, size)
+            hazard = SmoothVisitHazard(**vars(hazard), death=death, posterior=None)
     if form != "steps":
         require_shapes(stored, (strata, width + size, width + size), "covariance")
     require_shapes(stored, (width,), "centre")
     return SavedBaseline(
         partial(_same, hazard), stored["centre"], float(stored["offset_centre"]), variances
     )
+
+
+def _restore_death(parts: list[Any], strata: int, width: int, of_illness: int) -> Death:
+    stored, coefficients, covariance = parts
+    hazard: Any = restore_baseline(stored, strata, width).hazard
+    death, size = Death(hazard, coefficients, covariance), 2 * width + of_illness + hazard.form.size
+    require_shapes(death._asdict(), (width,), "coefficients")
+    require_shapes(death._asdict(), (strata, size, size), "covariance")
+    return death
 
 
 class SavedBaseline(Baseline):

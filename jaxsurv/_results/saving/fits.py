@@ -169,7 +169,7 @@ def _restore(
         checks=stored.get("checks"),
         **{name: stored[name] for name in ("diverging", "loglik", "tables", "details")},
     )
-    return type_of(described["form"] == "visits", design.formula.has_time_terms)(
+    return type_of(design.formula.outcome == "Visits", design.formula.has_time_terms)(
         formula=design.formula.text,
         **{name: stored[name] for name in _PLAIN},
         notes=tuple(stored["notes"]),
