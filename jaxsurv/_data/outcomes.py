@@ -60,6 +60,11 @@ class Outcome(abc.ABC):
         """Refuse rows that were `chosen` but not `kept`, if the others cannot do without them."""
 
     @classmethod
+    def without_codes(cls, formula: Formula, table: pd.DataFrame) -> pd.DataFrame:
+        """With any codes that the user has explained made blank, so that no warning doubts them."""
+        return table
+
+    @classmethod
     @abc.abstractmethod
     def read(cls, formula: Formula, table: pd.DataFrame, kept: np.ndarray, timefix: bool) -> Self:
         """Check and convert the `kept` rows. `table` has all rows, to show how events are coded."""
@@ -111,7 +116,7 @@ class Survival(Outcome):
         negative: bool = False,
     ) -> Self:
         *clocks, status = (part.evaluate(table, formula.context) for part in formula.arguments)
-        event, coding = read_events(status, kept)
+        event, coding = cls.events_of(status, kept)
         if not event.any():
             raise DataError(
                 f"There are no events: {status.name!r} marks every row as censored. Check its "
@@ -141,6 +146,11 @@ class Survival(Outcome):
             notes.append("Time is in days.")
         remarks = (*notes, *ranked.notes), ranked.warnings, is_empty if is_empty.any() else None
         return cls(ranked.times, start_rank, stop_rank, event, *remarks)
+
+    @classmethod
+    def events_of(cls, status: pd.Series, kept: np.ndarray) -> tuple[np.ndarray, str]:
+        """As `read_events`, unless a subclass has other rules."""
+        return read_events(status, kept)
 
     @classmethod
     def timeless(cls, event: np.ndarray) -> Self:
@@ -249,7 +259,9 @@ def read_times(column: pd.Series, *, negative: bool = False) -> np.ndarray:
     return times
 
 
-def read_events(column: pd.Series, kept: np.ndarray) -> tuple[np.ndarray, str]:
+def read_events(
+    column: pd.Series, kept: np.ndarray, *, may_be_blank: bool = False
+) -> tuple[np.ndarray, str]:
     """Booleans for the `kept` rows, and a phrase that says which value was the event.
 
     The coding is read from all rows: with only the ones left of a 1/2 column, it would flip.
@@ -261,7 +273,7 @@ def read_events(column: pd.Series, kept: np.ndarray) -> tuple[np.ndarray, str]:
     values = [plain(value) for value in distinct]
     refuse_rows(
         column.index,
-        kept & (codes < 0),
+        kept & (codes < 0) & (not may_be_blank),
         f"The event {name!r} is missing",
         "Fill in those rows or leave them out.",
     )
@@ -271,7 +283,7 @@ def read_events(column: pd.Series, kept: np.ndarray) -> tuple[np.ndarray, str]:
             is_event = np.array([word == coding[1] for word in words])
             shown = values[words.index(coding[1])] if is_event.any() else coding[1]
             phrase = f"{name} is true" if shown is True else f"{name} = {shown}"
-            return is_event[codes[kept]], phrase
+            return np.append(is_event, False)[codes[kept]], phrase
     known = max((*_WORD_CODINGS, ("1", "2")), key=lambda coding: len(set(coding) & set(words)))
     odd = np.array([word not in known for word in words])
     written = name if name.isidentifier() else f"`{name}`"
@@ -287,5 +299,6 @@ def read_events(column: pd.Series, kept: np.ndarray) -> tuple[np.ndarray, str]:
         f"The event {name!r} takes the values {', '.join(tally[:_CODES_SHOWN])}{more}, but events "
         f"are coded 0/1, true/false, yes/no or 1/2.{where} Look up what each code means, and write "
         f"{written} == CODE in the formula, or {written} %in% c(CODE, CODE) for several; every "
-        "other code then counts as no event."
+        "other code then counts as no event. For competing causes, use fit_causes or "
+        "cumulative_incidence."
     )

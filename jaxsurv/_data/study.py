@@ -177,7 +177,8 @@ def build_study(
     table = whole.copy(deep=False) if kept.all() else whole[kept].copy()
     restore_types(table, data)
     event = outcome.event if isinstance(outcome, Survival) else None
-    about_columns, doubts = column_remarks(formula, table, data, event)
+    unexplained = outcome_type.without_codes(formula, table)
+    about_columns, doubts = column_remarks(formula, unexplained, data, event)
     warnings += doubts
     if event is not None:
         warnings += outcome_in_terms(formula)

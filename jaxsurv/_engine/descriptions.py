@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
+from jaxsurv._data.formula import Formula
 from jaxsurv._data.outcomes import Outcome
 from jaxsurv._exceptions import DataError
 
@@ -66,6 +67,9 @@ class ErrorDescription(abc.ABC):
     def _with_arguments(self, arguments: Mapping[str, Any]) -> Self:
         """A copy with other values of some `_arguments`."""
         return dataclasses.replace(self, **arguments)  # type: ignore[type-var]
+
+    def _check_formula(self, formula: Formula) -> None:  # noqa: B027
+        """Refuse, before the table is read, a formula that it cannot go with."""
 
     def _outcome_type(self, usual: type[Outcome]) -> type[Outcome]:
         """The class that reads the left side of the formula, if this error changes its rules."""

@@ -1,6 +1,7 @@
 """The corrected score for misclassified covariates."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxsurv._engine.episodes import Episodes
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.hazards import Baseline
 from jaxsurv._engine.partial_fit import PartialFit, influences_of_root
+from jaxsurv._engine.partial_likelihood.event_weights import as_plain
 from jaxsurv._engine.partial_likelihood.fitting import fit_partial, partial_problem
 from jaxsurv._engine.partial_likelihood.steps import step_hazard, step_variances
 from jaxsurv._engine.problem import Maximum, Problem, Solved
@@ -43,14 +45,17 @@ _TOLERATED_BIAS = 0.3  # in standard errors; it costs a 95% interval one point o
 
 
 def fit_corrected_score(
-    classification: Classification, study: Study, settings: Settings
+    classification: Classification,
+    study: Study,
+    settings: Settings,
+    fit: Callable[..., Estimation] = fit_partial,
 ) -> Estimation:
-    """Zucker and Spiegelman (2008)."""
+    """Zucker and Spiegelman (2008). Another `fit` may give the events weights."""
     problem, covariates, warnings = _corrected_problem(classification, study, settings)
     sampling = sampling_of(study, settings)
-    estimation = fit_partial("corrected-score", problem, covariates, study, sampling, settings)
-    solved = estimation.solved
-    assert solved is not None
+    estimation = fit("corrected-score", problem, covariates, study, sampling, settings)
+    assert estimation.solved is not None
+    solved = as_plain(estimation.solved)
     sets = solved.data.risk_sets
     kept = np.asarray(sets.is_event if solved.data.kept is None else solved.data.kept)
     left_out = np.asarray(sets.event_row)[np.asarray(sets.is_event) & ~kept]

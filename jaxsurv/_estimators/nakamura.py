@@ -1,6 +1,7 @@
 """Nakamura's (1992) corrected score, of the first and of the second order."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxsurv._engine.episodes import Episodes
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.partial_fit import PartialFit
 from jaxsurv._engine.partial_likelihood.fitting import (
+    fit_partial,
     partial_estimation,
     partial_problem,
     refuse_constant_in_risk_sets,
@@ -37,8 +39,16 @@ NEEDS_LINEAR = (
 )
 
 
-def fit_nakamura(conditional: Conditional, study: Study, settings: Settings) -> Estimation:
-    """The root that the naive estimate turns into as the error grows from nothing."""
+def fit_nakamura(
+    conditional: Conditional,
+    study: Study,
+    settings: Settings,
+    fit: Callable[..., Estimation] = fit_partial,
+) -> Estimation:
+    """The root that the naive estimate turns into as the error grows from nothing.
+
+    For the first order, another `fit` may give the events weights.
+    """
     method, measurements = str(settings.method_name), conditional.measurements
     if not measurements.design.is_linear:
         raise DataError(
@@ -63,10 +73,14 @@ def fit_nakamura(conditional: Conditional, study: Study, settings: Settings) -> 
         problem = dataclasses.replace(
             problem, objective=SecondOrderScore(risk), data=data, by_rows=None
         )
-    solved = solve(problem, sampling, settings)
-    refuse_constant_in_risk_sets(solved.solution, study, sampling, settings)
-    fitted = PartialFit.of(risk, solved, Episodes(first_order.data), study)
-    estimation = partial_estimation(method, solved, fitted, covariates, settings)
+        second = solve(problem, sampling, settings)
+        refuse_constant_in_risk_sets(second.solution, study, sampling, settings)
+        fitted = PartialFit.of(risk, second, Episodes(first_order.data), study)
+        estimation = partial_estimation(method, second, fitted, covariates, settings)
+    else:
+        estimation = fit(method, problem, covariates, study, sampling, settings)
+    solved = estimation.solved
+    assert solved is not None
     # The second-order term fades as one row comes to dominate each risk set, so that score nearly
     # always has a root, if only far out.
     is_in_doubt = solved.converged and problem is not first_order

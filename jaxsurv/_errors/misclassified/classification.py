@@ -13,7 +13,7 @@ from jaxsurv._data.expressions.expression import columns_of
 from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
 from jaxsurv._data.subjects import first_rows_of_levels, one_row_each
-from jaxsurv._engine.covariates import Covariates, prepare_covariates
+from jaxsurv._engine.covariates import Covariates, check_error_prone, prepare_covariates
 from jaxsurv._engine.descriptions import as_names
 from jaxsurv._engine.error_model import ErrorModel, Inputs
 from jaxsurv._engine.settings import Settings
@@ -25,13 +25,13 @@ from jaxsurv._errors.misclassified.components import (
 from jaxsurv._errors.misclassified.description import Misclassified
 from jaxsurv._errors.misclassified.levels import Levels
 from jaxsurv._errors.misclassified.mixing import Mixing, Part
-from jaxsurv._errors.misclassified.rates import CountedRates, Patterns, StatedRates
+from jaxsurv._errors.misclassified.rates import Patterns, StatedRates
 from jaxsurv._errors.misclassified.readings import distinct_patterns, extra_readings
 from jaxsurv._errors.misclassified.report import RateReport, check_rates
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.memory import require_memory
-from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
+from jaxsurv._runtime.padding import pad_with_zeros, padded_length
 from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._objective import PyTree
 
@@ -83,10 +83,6 @@ class Classification:
         self, function: Callable[..., PyTree], *arguments: PyTree, reads_cohort: bool = False
     ) -> ErrorModel:
         """`function(mixing, *arguments, weights, inputs)`, such as `Mixing.matrices`."""
-        rescaled = any(
-            isinstance(component.source, CountedRates) and component.by_observed
-            for component in self.components
-        )
         parameters = jax.tree_util.Partial(function, self.mixing, *arguments)
         is_first = self.first_row == np.arange(len(self.first_row))
         if not is_first.all():
@@ -95,7 +91,7 @@ class Classification:
         return ErrorModel(
             parameters,
             Inputs.joined([component.inputs for component in self.components]),
-            reads_cohort or rescaled or self.is_estimated_in_cohort,
+            reads_cohort or any(component.reads_cohort for component in self.components),
         )
 
     def covariates(self, study: Study, settings: Settings, *, by_row: bool = False) -> Covariates:
@@ -115,6 +111,9 @@ def _from_first_rows(parameters: Any, shares: Array, weights: Array, inputs: Arr
 
 def classify(errors: Sequence[Misclassified], study: Study, settings: Settings) -> Classification:
     """Read and check every description."""
+    for error in errors:
+        for name in error._names:
+            check_error_prone(study, name)
     names = [name for error in errors for part in error._columns() for name in part]
     first_row = first_rows_of_levels(study, names)
     subjects, place = one_row_each(study, first_row)
@@ -149,16 +148,7 @@ def classify(errors: Sequence[Misclassified], study: Study, settings: Settings) 
     for component in components:
         recorded = recorded * component.levels.size + component.rows.readings[:, 0]
 
-    pattern, tables = distinct_patterns([component.rows for component in components])
-    ends = np.cumsum([0, *(len(component.inputs) for component in components)]).tolist()
-    parts = tuple(
-        Part(component.source, table, (ends[index], ends[index + 1]), component.by_observed)
-        for index, (component, table) in enumerate(zip(components, tables, strict=True))
-    )
-    reports = tuple(
-        _solve_rates(component, part, pattern, subjects, settings)
-        for component, part in zip(components, parts, strict=True)
-    )
+    pattern, mixing, reports = combine(components, subjects, settings)
     if subjects is not study:
         recorded, pattern = recorded[place], pattern[place]
         components = tuple(
@@ -167,11 +157,28 @@ def classify(errors: Sequence[Misclassified], study: Study, settings: Settings) 
             )
             for component in components
         )
-    mixing = Mixing(pad_with_first(pattern.astype(np.int32), padded_length(len(pattern))), parts)
+        mixing = Mixing.of(pattern, mixing.parts)
     uncertain = study.design.columns_reading(columns)
     candidates = _candidates(study, levels, recorded, uncertain)
     rest = candidates, kinds.pop(), reports, first_row
     return Classification(components, levels, recorded, pattern, mixing, uncertain, *rest)
+
+
+def combine(
+    components: Sequence[Component], study: Study, settings: Settings
+) -> tuple[np.ndarray, Mixing, tuple[RateReport, ...]]:
+    """Each row's pattern across the components, their `Mixing`, and their rates, checked."""
+    pattern, tables = distinct_patterns([component.rows for component in components])
+    ends = np.cumsum([0, *(len(component.inputs) for component in components)]).tolist()
+    parts = tuple(
+        Part(component.source, table, (ends[index], ends[index + 1]), component.by_observed)
+        for index, (component, table) in enumerate(zip(components, tables, strict=True))
+    )
+    reports = tuple(
+        _solve_rates(component, part, pattern, study, settings)
+        for component, part in zip(components, parts, strict=True)
+    )
+    return pattern, Mixing.of(pattern, parts), reports
 
 
 def _candidates(

@@ -10,7 +10,6 @@ import numpy as np
 from jaxsurv._data.messages import counted, listing
 from jaxsurv._data.study import Study
 from jaxsurv._data.tables import group_codes
-from jaxsurv._engine.covariates import check_error_prone
 from jaxsurv._engine.descriptions import as_names
 from jaxsurv._engine.error_model import Inputs
 from jaxsurv._errors.misclassified.description import Misclassified
@@ -29,7 +28,7 @@ from jaxsurv._errors.misclassified.readings import (
     read_outside,
     read_patterns,
 )
-from jaxsurv._errors.misclassified.selection import may_follow_truth, read_sampling
+from jaxsurv._errors.misclassified.selection import RowsOfDesign, may_follow_truth, read_sampling
 from jaxsurv._errors.misclassified.stated import (
     check_positive,
     function_rates,
@@ -75,6 +74,12 @@ class Component:
     def is_estimated_in_cohort(self) -> bool:
         return self.is_estimated and self.error.validation is None
 
+    @property
+    def reads_cohort(self) -> bool:
+        """Outside counts by recorded level are rescaled to the cohort's."""
+        is_rescaled = isinstance(self.source, CountedRates) and self.by_observed
+        return is_rescaled or self.is_estimated_in_cohort
+
 
 def split_independent(error: Misclassified) -> list[Misclassified]:
     """Several columns with a sensitivity and a specificity are independent descriptions."""
@@ -96,11 +101,11 @@ def split_independent(error: Misclassified) -> list[Misclassified]:
     return [dataclasses.replace(error, **dict(zip(arguments, row, strict=True))) for row in values]
 
 
-def read_component(error: Misclassified, given: Misclassified, study: Study) -> Component:
+def read_component(
+    error: Misclassified, given: Misclassified, study: Study, design: RowsOfDesign | None = None
+) -> Component:
     """Check one description and choose the source of its rates."""
     columns = as_names(error.column)
-    for name in columns:
-        check_error_prone(study, name)
     levels = Levels.of(study.table, columns)
     group, groups = group_codes(study.table[list(as_names(error.by))])
     is_inside = error.validation is None
@@ -120,7 +125,7 @@ def read_component(error: Misclassified, given: Misclassified, study: Study) -> 
 
     by_observed, warnings = error.sampling == "observed", tuple[str, ...]()
     if is_inside and has_study:
-        by_observed, rows, warnings = read_sampling(error, levels, rows, study)
+        by_observed, rows, warnings = read_sampling(error, levels, rows, study, design)
     if is_stated:
         stated, inputs = stated_rates(error, levels, groups)
         return Component(

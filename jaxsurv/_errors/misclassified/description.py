@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
+from jaxsurv._data.formula import Formula
 from jaxsurv._engine.descriptions import StatedArgument, as_names
 from jaxsurv._errors.covariate_description import CovariateDescription
+from jaxsurv._exceptions import DataError
 
 MISCLASSIFIED = "a misclassified covariate"
 
@@ -133,6 +135,16 @@ class Misclassified(CovariateDescription):
     @property
     def _kind(self) -> str:
         return MISCLASSIFIED
+
+    def _check_formula(self, formula: Formula) -> None:
+        for name in set(self._names) & set(formula.arguments[-1].columns):
+            if formula.outcome == "Surv":
+                raise DataError(
+                    f"Misclassified is for a covariate, but {name!r} is the event. If each death "
+                    f"is seen and its cause may be wrong, use MisclassifiedCause({name!r}, ...). "
+                    "If some recorded events are false, use FalseEvents(positive_predictive=) or "
+                    "FalseEvents(truth=). If a sample of all records was reviewed, use Validated."
+                )
 
     def _arguments(self) -> Mapping[str, StatedArgument]:
         are_starts = bool(self.truth or self.replicates)

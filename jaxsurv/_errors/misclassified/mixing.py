@@ -5,6 +5,7 @@ from functools import reduce
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsurv._errors.misclassified.rates import (
@@ -14,6 +15,7 @@ from jaxsurv._errors.misclassified.rates import (
     probability_of_readings,
     with_truth,
 )
+from jaxsurv._runtime.padding import pad_with_first, padded_length
 from jaxsurv.core._objective import PyTree
 from jaxsurv_kernels._labels import totals_by_label
 
@@ -71,6 +73,10 @@ class Mixing:
 
     pattern: PyTree  # (n,), padded
     parts: tuple[Part, ...]
+
+    @classmethod
+    def of(cls, pattern: np.ndarray, parts: tuple[Part, ...]) -> "Mixing":
+        return cls(pad_with_first(pattern.astype(np.int32), padded_length(len(pattern))), parts)
 
     def counts(self, weights: Array) -> Array:
         return totals_by_label(weights, self.pattern, self.parts[0].patterns.group.shape[0])

@@ -24,13 +24,18 @@ _CHANCE = 4.0  # standard errors by which one group's implied prevalence may str
 
 @dataclass(frozen=True)
 class RateReport:
-    """A component's (groups, K, K) matrices, their standard errors, and the recorded totals."""
+    """A component's (groups, K, K) matrices, their standard errors, and the recorded totals.
+
+    Attributes:
+        positive: of two levels, the one that has the sensitivity unless the description says.
+    """
 
     component: Component
     matrices: np.ndarray
     errors: np.ndarray
     recorded: np.ndarray
     patterns: Patterns
+    positive: int = 1
 
     def feasibility(self) -> list[Feasibility]:
         """For stated rates, what `check_rates` would say of others."""
@@ -85,7 +90,9 @@ class RateReport:
             if error.predictive is None
             else "P(true {1} | recorded {0})"
         )
-        positive = 1 if error.positive is None else positions([error.positive], levels.labels)[0]
+        positive = self.positive
+        if error.positive is not None:
+            positive = positions([error.positive], levels.labels)[0]
         lines = []
         for group, row, column in np.ndindex(self.matrices.shape):
             if levels.size == 2 and row != column:
@@ -215,11 +222,14 @@ def with_rates(estimation: Estimation, reports: Sequence[RateReport]) -> Estimat
     """Add the rates to what is reported."""
     if not (reports := [report for report in reports if report.component.given._is_an_error]):
         return estimation
+    earlier = [estimation.details["error_rates"]] if "error_rates" in estimation.details else []
     return estimation.adding(
         warnings=[message for report in reports for message in report.warnings()],
         tables={report.title: report.table() for report in reports},
         details={
-            "error_rates": pd.concat([report.entries() for report in reports], ignore_index=True)
+            "error_rates": pd.concat(
+                [*earlier, *(report.entries() for report in reports)], ignore_index=True
+            )
         },
         feasibility=[check for report in reports for check in report.feasibility()],
     )

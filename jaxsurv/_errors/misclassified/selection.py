@@ -4,6 +4,8 @@ If the choice ignored the recorded level, P(recorded | true) carries over to the
 went by the recorded level alone, P(true | recorded) does. Assuming the wrong one biases the fit.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxsurv._data.study import Study
@@ -18,9 +20,16 @@ LIKELY = 0.01
 CERTAIN = 1e-4
 _MOST_ROWS = 100_000
 
+#: Gives some rows of the design, for a study that does not hold it.
+RowsOfDesign = Callable[[np.ndarray], np.ndarray]
+
 
 def read_sampling(
-    error: Misclassified, levels: Levels, rows: Patterns, study: Study
+    error: Misclassified,
+    levels: Levels,
+    rows: Patterns,
+    study: Study,
+    design: RowsOfDesign | None = None,
 ) -> tuple[bool, Patterns, tuple[str, ...]]:
     """Whether the choice went by the recorded level, the rows with its strata, and warnings."""
     if error.sampling == "random":
@@ -28,7 +37,7 @@ def read_sampling(
     by_covariates, by_recorded = 1.0, sampling_p_value(study, rows, "recorded")
     if error.sampling or by_recorded < LIKELY:
         # A choice by site or age goes with the recorded level too, if the true level does.
-        by_covariates, by_recorded = adjusted_p_values(study, rows, levels)
+        by_covariates, by_recorded = adjusted_p_values(study, rows, levels, design)
     if error.sampling is None and by_recorded >= LIKELY:
         return False, rows, ()
     if sampling_p_value(study, rows, "event") < LIKELY:
@@ -77,7 +86,9 @@ def sampling_p_value(study: Study, rows: Patterns, by: str) -> float:
     return float(chdtrc(freedom, statistic)) if freedom else 1.0
 
 
-def adjusted_p_values(study: Study, rows: Patterns, levels: Levels) -> tuple[float, float]:
+def adjusted_p_values(
+    study: Study, rows: Patterns, levels: Levels, design: RowsOfDesign | None = None
+) -> tuple[float, float]:
     """Test if further readings depend on the covariates, then on the recorded level."""
     extra = extra_readings(rows)
     # Thinning each kind of row separately keeps the rare kind, and every test stays valid.
@@ -87,7 +98,8 @@ def adjusted_p_values(study: Study, rows: Patterns, levels: Levels) -> tuple[flo
     def dummies(codes: np.ndarray) -> np.ndarray:
         return codes[used, None] == np.unique(codes[used])
 
-    covariates = np.delete(study.matrix[used], study.design.columns_reading(levels.columns), axis=1)
+    covariates = study.matrix[used] if design is None else design(used)
+    covariates = np.delete(covariates, study.design.columns_reading(levels.columns), axis=1)
     if study.strata is not None and len(study.strata_labels) <= MOST_STRATA:
         covariates = np.column_stack([covariates, dummies(study.strata)])
     outcome = 2 * rows.group + study.survival.event

@@ -1,0 +1,1 @@
+"""Causes of death that were misread, or are not known."""

@@ -1,0 +1,1 @@
+"""Fits of every cause, and the absolute risks that follow from them."""
