@@ -3,14 +3,13 @@
 import dataclasses
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from jaxsurv._data.causes import CauseCoding
-from jaxsurv._data.expressions.expression import Expression
-from jaxsurv._data.expressions.spelling import tokenize, written
+from jaxsurv._data.expressions.spelling import split, tokenize, written
 from jaxsurv._data.formula import Formula, parse_formula
 from jaxsurv._data.missing_codes import blank_missing
 from jaxsurv._data.outcomes import Outcome, Survival
@@ -21,7 +20,9 @@ from jaxsurv._engine.estimator import NO_ERROR
 from jaxsurv._engine.settings import Bootstrap, Method, read_settings
 from jaxsurv._errors.causes.checks import STRONG_EVIDENCE
 from jaxsurv._errors.causes.deaths import for_every_cause
-from jaxsurv._errors.causes.description import MisclassifiedCause
+from jaxsurv._errors.causes.description import MISREAD_CAUSE, MisclassifiedCause
+from jaxsurv._errors.misclassified.description import MISCLASSIFIED
+from jaxsurv._errors.mismeasured.description import CLASSICAL
 from jaxsurv._exceptions import DataError, FitWarning
 from jaxsurv._fit import as_errors, fit_study, read_study
 from jaxsurv._results.causes.fits import CauseFits
@@ -71,7 +72,9 @@ def fit_causes(
     """
     caller, errors = sys._getframe(1), as_errors(error)
     scope, table = {**caller.f_globals, **caller.f_locals}, blank_missing(as_table(data), missing)
-    method = "corrected-score" if method is None and any(each._names for each in errors) else method
+    kinds = {each._kind for each in errors} - {MISREAD_CAUSE}
+    if method is None and kinds in ({MISCLASSIFIED}, {CLASSICAL}):
+        method = "corrected-score"
     settings = read_settings(method, ties, relative_risk, baseline, variance, seed)
     settings = dataclasses.replace(settings, devices=devices.read_devices(device))
     parsed = parse_formula(formula, Columns(table), scope)
@@ -92,9 +95,9 @@ def fit_causes(
         misread[0], doubts = for_every_cause(misread[0], status, causes.labels)
 
     def fit_cause(label: Any, misread: Sequence[ErrorDescription]) -> Fit:
-        text, readers = _of_cause(parsed, table, label), [*(misread or [_Coded(coding)]), *others]
+        text, readers = _of_cause(parsed, table, label), [*others, *(misread or [_Coded(coding)])]
         rows = {"subset": subset, "timefix": timefix}
-        study = read_study(text, table, readers, weights, cluster, scope, **rows)  # type: ignore[arg-type]
+        study = read_study(text, table, readers, weights, cluster, scope, **rows)
         return fit_study(study, [*misread, *others], settings)
 
     fits = {label: fit_cause(label, misread) for label in causes.labels}
@@ -102,9 +105,10 @@ def fit_causes(
     if changed := [label for label, fit in fits.items() if _is_differential(fit)]:
         misread = [dataclasses.replace(misread[0], differential=True)]
         fits |= {label: fit_cause(label, misread) for label in fits if label not in changed}
-    for message in dict.fromkeys([*doubts, *_warnings(fits, has_misread_cause=bool(misread))]):
+    result = CauseFits(fits, FittedHazards([*fits.values()]))
+    for message in dict.fromkeys([*doubts, *_warnings(result, has_misread_cause=bool(misread))]):
         warnings.warn(message, FitWarning, stacklevel=2)
-    return CauseFits(fits, FittedHazards([*fits.values()]))
+    return result
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,20 +125,17 @@ class _Coded(ErrorDescription):
         return {}
 
     def _outcome_type(self, usual: type[Outcome]) -> type[Outcome]:
-        return self.coding.outcome_type(of_all=False)
+        return self.coding.outcome_type(of_all=False) if usual is Survival else usual
 
 
 def _of_cause(formula: Formula, table: pd.DataFrame, label: Any) -> str:
     """The formula of one cause."""
-
-    def shown(part: Expression) -> str:
-        name = part.variables.get(part.code)
-        return part.text if name is None or name.isidentifier() else f"`{name}`"
-
-    (*times, status), last = map(shown, formula.arguments), formula.arguments[-1]
-    event = f"{status if last.code in last.variables else f'({status})'} == {label!r}"
-    right = written(tokenize(formula.text, Columns(table))[3:])
-    return f"Surv({', '.join([*times, event])}) ~ {right}"
+    tokens, place = tokenize(formula.text, Columns(table)), len(formula.arguments) - 1
+    parts = split(tokens[1].inside, ",")
+    left = [written(part) for part in parts]
+    status = left[place] if len(parts[place]) == 1 else f"({left[place]})"
+    left[place] = f"{status} == {label!r}"
+    return f"Surv({', '.join(left)}) ~ {written(tokens[3:])}"
 
 
 def _is_differential(fit: Fit) -> bool:
@@ -143,18 +144,15 @@ def _is_differential(fit: Fit) -> bool:
     return any(isinstance(each, MisclassifiedCause) and each.differential for each in errors)
 
 
-def _warnings(fits: Mapping[Any, Fit], *, has_misread_cause: bool) -> list[str]:
-    """A check that passed because it spares the hazard ratios may still matter to the risks."""
-    messages = []
+def _warnings(fits: CauseFits, *, has_misread_cause: bool) -> Iterator[str]:
     for label, fit in fits.items():
         for message in fit.warnings:
             is_shared = all(message in other.warnings for other in fits.values())
-            messages.append(message if is_shared else f"For cause {label!r}: {message}")
-        checks = fit.checks if has_misread_cause else fit.checks[:0]
-        doubted = checks[(checks["status"] == "passed") & (checks["p_value"] < STRONG_EVIDENCE)]
-        messages += [
-            f"The data contradict that {assumption}. That does little to the hazard ratios, but "
-            f"may bias the absolute risks. {remedy}"
-            for assumption, remedy in zip(doubted["assumption"], doubted["remedy"], strict=True)
-        ]
-    return messages
+            yield message if is_shared else f"For cause {label!r}: {message}"
+    # A check that passed because it spares the hazard ratios may still matter to the risks.
+    for assumption, rows in fits.checks.groupby("assumption") if has_misread_cause else ():
+        if (rows["status"] == "passed").all() and rows["p_value"].min() < STRONG_EVIDENCE:
+            yield (
+                f"The data contradict that {assumption}. That does little to the hazard ratios, "
+                f"but may bias the absolute risks. {rows['remedy'].iloc[0]}"
+            )

@@ -61,11 +61,12 @@ def fit_corrected_score(
     left_out = np.asarray(sets.event_row)[np.asarray(sets.is_event) & ~kept]
     if len(left_out):
         many = len(left_out) > MANY_LEFT_OUT * int(study.survival.event.sum())
+        remedy = "prefer method='likelihood'" if fit is fit_partial else "end follow-up earlier"
         warnings += (
             f"Left out {counted(len(left_out), 'event')} whose corrected risk-set sum was "
             f"negative or too near zero, from time {study.survival.stop[left_out].min():g}."
             + many
-            * " With so many the estimate is unreliable; prefer method='likelihood'.",
+            * f" With so many the estimate is unreliable; {remedy}.",
         )
     # Only strata and late entry can keep every risk set small.
     if solved.status == core.Status.CONVERGED and (

@@ -56,7 +56,8 @@ class ForMisreadCause(BuiltIn):
             problem = Problem(core.PartialLikelihood(risk), start, None, by_rows=by_rows)
             estimation = fit(self.name, problem, covariates, study, sampling, settings)
         assert estimation.solved is not None
-        checker = partial(check_causes, causes, study, estimation.solved.solution.information)
+        information = np.asarray(estimation.solved.solution.information)
+        checker = partial(check_causes, causes, study, information)
         return with_rates(estimation, [causes.report]).adding(
             notes=[*causes.notes, _NOTE], warnings=causes.warnings, checkers=[checker]
         )

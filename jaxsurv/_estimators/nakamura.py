@@ -32,10 +32,13 @@ from jaxsurv.core._second_order import SecondOrderData, SecondOrderScore
 
 _SHARES_OF_ERROR = (0.0, 0.5, 1.0)
 _STEPS = 40
-NEEDS_LINEAR = (
+_LINEAR = (
     "The method {method} needs relative_risk='exp' and terms that are linear in {columns} "
-    "(with relative=True, in the logarithm). The methods that work are 'calibration', "
-    "'risk-set-calibration', 'induced' and 'simex'."
+    "(with relative=True, in the logarithm)."
+)
+NEEDS_LINEAR = (
+    f"{_LINEAR} The methods that work are 'calibration', 'risk-set-calibration', 'induced' and "
+    "'simex'."
 )
 
 
@@ -50,10 +53,10 @@ def fit_nakamura(
     For the first order, another `fit` may give the events weights.
     """
     method, measurements = str(settings.method_name), conditional.measurements
+    has_alternatives = fit is fit_partial
     if not measurements.design.is_linear:
-        raise DataError(
-            NEEDS_LINEAR.format(method=repr(method), columns=listing(measurements.names))
-        )
+        refusal = NEEDS_LINEAR if has_alternatives else _LINEAR
+        raise DataError(refusal.format(method=repr(method), columns=listing(measurements.names)))
     covariates = prepare_rows(measurements.design, settings)
     sampling, width, risk = (
         measurements.sampling,
@@ -106,7 +109,7 @@ def fit_nakamura(
         warnings=(
             "The corrected score has no root that grows out of the naive estimate, so there is no "
             "estimate. That happens when the error and the effect are large for the number of "
-            "events. Try the method 'risk-set-calibration' or 'simex'.",
+            "events." + " Try the method 'risk-set-calibration' or 'simex'." * has_alternatives,
         ),
     )
 

@@ -106,8 +106,8 @@ class AalenJohansen:
         ]
         for slope, influence in zip(slopes, by_unit, strict=True):
             if influence.any():
-                products = [carried(part * influence[units]) for part in coefficients]
-                total += 2 * slope * np.sum(curves * products, axis=0)
+                with_error = [carried(part * influence[units]) for part in coefficients]
+                total += 2 * slope * np.sum(curves * with_error, axis=0)
         covariance = np.inner(by_unit, by_unit) + error.from_inputs
         return total + np.sum(covariance @ slopes * slopes, axis=0)
 

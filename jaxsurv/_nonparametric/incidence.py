@@ -23,7 +23,7 @@ from jaxsurv._nonparametric.aalen_johansen import AalenJohansen, ErrorPart
 from jaxsurv._nonparametric.groups import read_groups
 from jaxsurv._nonparametric.incidence_curves import Incidence
 from jaxsurv._nonparametric.variances import choose_variance
-from jaxsurv._results.causes.limits import with_limits
+from jaxsurv._results.causes.limits import with_limits, within_bounds
 from jaxsurv._results.inference import normal_quantile
 from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._precision import standard_settings
@@ -158,8 +158,5 @@ def _curves(
     """Columns with one cause after another, from their (K, D) `shares` of the deaths."""
     plain, gross = (np.array([*map(estimator.curve, each)]) for each in (shares, np.abs(shares)))
     variance = np.concatenate([*map(estimator.variance, shares, errors)])
-    # A corrected curve can stray below zero. The others then give way, so that the total holds.
-    curves, strays = np.maximum(plain, 0.0), plain.min(axis=0) < 0
-    curves[:, strays] *= plain[:, strays].sum(axis=0) / curves[:, strays].sum(axis=0)
-    risk, cancelled = curves.clip(0, 1).ravel(), (gross - plain).ravel()
+    risk, cancelled = within_bounds(plain.T).T.ravel(), (gross - plain).ravel()
     return with_limits("incidence", risk, cancelled, variance, normal_quantile(level))

@@ -50,7 +50,7 @@ def check_causes(
             yield found
             continue
         score = _score(study, coef, causes.deaths.rows[found.places], found.excess)
-        alternatives = ()
+        alternatives = tuple[Alternative, ...]()
         if found.remedy == _DIFFERENTIAL:
             alternatives = (Alternative("corrected-score", ((error, {"differential": True}),)),)
         bias = np.linalg.solve(information, score)
@@ -159,7 +159,7 @@ def _against_counts(
     cells, cause = [], _name(causes, is_event)
     for where, cell in partitions.items():
         sizes = np.bincount(cell, people)
-        for side, own in ((cause, values), (f"causes other than {cause}", 1 - values)):
+        for side, own in ((cause, values), (f"all but {cause}", 1 - values)):
             variances = np.bincount(cell, people * own**2) + (shared * sizes) ** 2
             statistics = np.bincount(cell, people * own) / np.sqrt(np.maximum(variances, 1e-12))
             cells += [(statistics[at], where, side, at) for at in np.flatnonzero(sizes)]
@@ -240,7 +240,7 @@ def _thinned(places: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _name(causes: MisreadCauses, is_event: np.ndarray) -> str:
-    return listing(itertools.compress(causes.deaths.labels, is_event))
+    return f"cause {listing(itertools.compress(causes.deaths.labels, is_event))}"
 
 
 def _people(study: Study) -> np.ndarray:

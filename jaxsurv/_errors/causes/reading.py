@@ -75,7 +75,8 @@ def read_causes(
     origin = component.origin.replace("row", "death").replace("level", "cause")
     component = dataclasses.replace(component, origin=origin)
     pattern, mixing, (report,) = combine([component], with_cause, settings)
-    report = dataclasses.replace(report, positive=0 if of_all else int(np.argmax(deaths.is_event)))
+    positive = 0 if deaths.is_event is None else int(deaths.is_event.argmax())
+    report = dataclasses.replace(report, positive=positive)
     places = _padded(deaths.rows, len(sampling.weights)), _padded(read, length)
     weights, warnings = CauseWeights(*places, mixing), causes.warnings
     if error.differential or len(read) < count:
@@ -88,7 +89,9 @@ def read_causes(
             warnings + remarks,
         )
 
-    estimates, table = jax.device_get(_fitted(weights, sampling.weights, component.inputs.values))
+    estimates, table = jax.device_get(
+        _weigh_causes(weights, sampling.weights, component.inputs.values)
+    )
     if not np.isfinite(table).all():
         raise DataError(
             f"The models of the causes that {error.column!r} lacks have no single maximum. Use "
@@ -116,6 +119,6 @@ def _padded(places: np.ndarray, beyond: int) -> np.ndarray:
 
 
 @compiled()
-def _fitted(causes: CauseWeights, weights: Array, inputs: Array) -> tuple[Estimates, Array]:
+def _weigh_causes(causes: CauseWeights, weights: Array, inputs: Array) -> tuple[Estimates, Array]:
     estimates = causes.estimate(causes.of_deaths(weights), inputs)
     return estimates, causes.table(estimates)

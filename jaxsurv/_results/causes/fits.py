@@ -14,13 +14,13 @@ from jaxsurv._data.labels import positions
 from jaxsurv._data.messages import listing
 from jaxsurv._data.tables import as_table, select
 from jaxsurv._results.causes.hazards import FittedHazards
-from jaxsurv._results.causes.limits import with_limits
+from jaxsurv._results.causes.limits import with_limits, within_bounds
 from jaxsurv._results.causes.risks import absolute_risks
 from jaxsurv._results.fit import Fit
 from jaxsurv._results.inference import normal_quantile
 from jaxsurv._results.plots.curves import refuse_crowd
 from jaxsurv._results.plots.incidence import plot_incidence
-from jaxsurv._results.prediction import members_of, read_prediction_times, refuse_large
+from jaxsurv._results.prediction import Predictor, members_of, read_prediction_times, refuse_large
 from jaxsurv._results.saving.causes import restore_causes, save_causes
 from jaxsurv._results.summary import Summary
 
@@ -110,7 +110,7 @@ class CauseFits(Mapping[Any, Fit]):
         """
         times, z, new = read_prediction_times(times), normal_quantile(level), as_table(new)
         index, columns = self._risks(new, times, z)
-        if self.naive is not self and self.naive.converged:
+        if self._has_naive_risks:
             naive = self.naive._risks(new, times, z)[1]
             columns |= {f"naive_{name}": values for name, values in naive.items()}
         row, time, cause = np.indices((len(index), len(times), len(self))).reshape(3, -1)
@@ -133,7 +133,7 @@ class CauseFits(Mapping[Any, Fit]):
             >>> js.fit_causes("Surv(t, cause) ~ x", data).plot(data[:1]).axes[0].get_title()
             'Absolute risk, with 95% bands'
         """
-        predictor = self._first._predictor
+        predictor = self._predictor
         new = pd.DataFrame(index=range(1)) if new is None else as_table(new)
         new = select(new, predictor.design.formula.right_columns, "the new data")
         refuse_crowd(len(new) * len(self))
@@ -158,7 +158,7 @@ class CauseFits(Mapping[Any, Fit]):
             <CauseFits naive: causes 1, 2; n=6>
         """
         check_saved_fit(path)
-        naive = None if self.naive is self else self.naive._hazards
+        naive = self.naive._hazards if self._has_naive_risks else None
         with self._first._on_device():
             save_causes(self._fits, (self._hazards, naive), path, exact)
 
@@ -188,6 +188,15 @@ class CauseFits(Mapping[Any, Fit]):
     def _first(self) -> Fit:
         return next(iter(self._fits.values()))
 
+    @property
+    def _has_naive_risks(self) -> bool:
+        return self.naive is not self and self.naive.converged
+
+    @property
+    def _predictor(self) -> Predictor:
+        """All causes have one design."""
+        return self._first._predictor
+
     def _risks(self, new: Any, times: np.ndarray, z: float) -> tuple[pd.Index, dict[str, Any]]:
         predictors = [fit._predictor for fit in self.values()]
         with self._first._on_device("predicting"):
@@ -200,7 +209,5 @@ class CauseFits(Mapping[Any, Fit]):
         for stratum, rows in members_of(strata):
             joint = self._hazards[stratum]
             results[:, rows] = absolute_risks(joint, risks[rows], slopes[rows], times)
-        # A corrected risk can stray below zero, and then the others can pass one.
-        risk = np.maximum(results[0], 0.0)
-        risk /= np.maximum(risk.sum(axis=-1, keepdims=True), 1.0)
-        return index, with_limits("risk", risk.ravel(), *results[1:].reshape(2, -1), z)
+        risk = within_bounds(results[0]).ravel()
+        return index, with_limits("risk", risk, results[1].ravel(), results[2].ravel(), z)

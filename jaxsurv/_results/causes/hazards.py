@@ -40,13 +40,14 @@ class FittedHazards:
             estimation, source = fit._with_data("absolute risks")
             ties, baseline = source.settings.ties, source.settings.baseline
             obstacles = {
+                "tt(...)": source.study.formula.has_time_terms,
                 f"method={fit.method!r}; use 'corrected-score'": fit.method not in _METHODS,
                 f"ties={ties!r}": ties not in ("efron", "breslow"),
                 "ties='efron-counts' and weights": len(source.study.table) != fit.n,
                 f"baseline={baseline!r}": baseline not in (None, "efron", "breslow"),
             }
             for obstacle in filter(obstacles.get, obstacles):
-                raise DataError(f"There are no absolute risks with {obstacle}.")
+                raise DataError(f"There are no absolute risks to give or save with {obstacle}.")
             assert estimation.partial_fit is not None
             assert estimation.solved is not None
             fitted = estimation.partial_fit()

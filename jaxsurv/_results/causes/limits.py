@@ -1,8 +1,14 @@
-"""Intervals for the probability of failing from one cause."""
+"""Bounds and intervals for the probability of failing from one cause."""
 
 import numpy as np
 
 _BELOW_ONE = 1 - 1e-15
+
+
+def within_bounds(risks: np.ndarray) -> np.ndarray:
+    """Of (..., K) risks, one may stray below zero. The others then give way, so the sum holds."""
+    raised, total = np.maximum(risks, 0.0), risks.sum(axis=-1, keepdims=True).clip(0, 1)
+    return raised * total / np.maximum(raised.sum(axis=-1, keepdims=True), 1e-300)
 
 
 def with_limits(

@@ -42,7 +42,7 @@ def _of_rows(
 
     # The slope of a risk at t by a cause's hazard at an earlier s is `moves(s) - risk(t)`.
     causes, variances = np.arange(len(joint.steps)), []
-    for cause in causes:
+    for cause in causes.tolist():
         moves = (reached * by_total * hazards[:, cause] + risk[:, cause])[:, None]
         moves = moves + by_own * (causes == cause)[:, None]
         after, passed = joint.between_knots(cause, places)
@@ -73,5 +73,4 @@ def _variances(
     by_rise *= (np.arange(len(starts)) <= knots[:, None])[:, None]
     by_coef = np.sum(by_rise * by_block(joint.steps), axis=-1, keepdims=True) * slopes[:, None]
     gradient = np.concatenate([by_coef, -np.diff(by_rise, append=0.0)], axis=-1)
-    gradient = gradient.reshape(len(risks), len(knots), -1)
-    return np.sum(gradient @ joint.covariance.reshape(gradient.shape[-1], -1) * gradient, axis=-1)
+    return np.sum(np.tensordot(gradient, joint.covariance) * gradient, axis=(2, 3))

@@ -38,7 +38,9 @@ def save_causes(
 def restore_causes(stored: Mapping[str, Any], function: Any, type_of: TypeOf) -> tuple[Any, ...]:
     """The fits by cause, and their two kinds of hazards."""
     causes = stored["causes"]
-    fits = [_restore_both({**stored, **own}, function, type_of) for own in ({}, *causes["others"])]
+    fits = [
+        _restore_both({**stored, **own}, function, type_of) for own in (stored, *causes["others"])
+    ]
 
     def restore(joint: Mapping[str, Any]) -> JointHazards:
         size = len(fits[0].coef) + len(joint["knots"])

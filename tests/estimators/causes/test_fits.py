@@ -264,3 +264,25 @@ def test_the_baseline_of_one_fit_never_falls(fits):
         assert (np.diff(fit.baseline_cumulative_hazard().cumulative_hazard) > 0).all()
         curve = fit.predict(ROW, np.linspace(0, 8, 30))
         assert (curve.survival_lower <= curve.survival).all()
+
+
+@slow
+def test_the_baselines_errors_equal_the_dense_form(small):
+    formula, row = "Surv(entry, time, cause == 1) ~ x + z", np.array([1, 0.5])
+    fit = js.fit(formula, small, error=REVIEWED, ties="breslow", cluster="family")
+    design, times = small[["x", "z"]].to_numpy(), np.unique(small.time)
+
+    def hazard(weights):
+        events = dense.cause_weights(small, weights)[:, 0]
+        risks = weights * np.exp((design - row) @ dense.coefficients(small, weights, events))
+        steps = (small.time.to_numpy() == times[:, None]) @ (weights * events)
+        return np.cumsum(steps / (dense.at_risk(small, times) @ risks))
+
+    value, se = dense.jackknife(hazard, np.ones(len(small)), small.family.to_numpy())
+    # Where the plain sum is above all before it and below all after, it needs no smoothing.
+    later = np.minimum.accumulate(value[::-1])[::-1]
+    is_clear = (np.diff(np.maximum.accumulate(value), prepend=0) > 0) & (value == later)
+    found = fit.predict(ROW, times[is_clear])
+    assert is_clear.sum() > 10
+    assert_allclose(found.cumulative_hazard, value[is_clear], rtol=1e-6)
+    assert_allclose(found.cumulative_hazard_se, se[is_clear], rtol=1e-4)
