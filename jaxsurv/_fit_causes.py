@@ -68,7 +68,7 @@ def fit_causes(
     Example:
         >>> data = pd.DataFrame({"t": range(1, 7), "cause": [1, 2, 2, 1, 0, 1], "x": [1, 0] * 3})
         >>> js.fit_causes("Surv(t, cause) ~ x", data).coef.round(2).to_dict("list")
-        {1: [0.35], 2: [0.41]}
+        {1: [0.35], 2: [0.2]}
     """
     caller, errors = sys._getframe(1), as_errors(error)
     scope, table = {**caller.f_globals, **caller.f_locals}, blank_missing(as_table(data), missing)

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxsurv._data.study import Study
 from jaxsurv._engine.covariance import describe
 from jaxsurv._engine.sampling import SamplingDesign
 from jaxsurv._engine.settings import Settings
-from jaxsurv._errors.causes.checks import strong_objections
+from jaxsurv._errors.causes.checks import checked_for_curves
 from jaxsurv._errors.causes.deaths import for_every_cause
 from jaxsurv._errors.causes.description import MisclassifiedCause
 from jaxsurv._errors.causes.reading import MisreadCauses, read_causes
@@ -83,9 +84,10 @@ def cumulative_incidence(
     if error is not None:
         error, doubts = for_every_cause(error, status, recorded.labels)
         with standard_settings():
-            causes = read_causes(error, study, sampling, settings, of_all=True)
+            read = partial(read_causes, study=study, sampling=sampling, settings=settings)
+            causes = checked_for_curves(partial(read, of_all=True), error, study)
             result = _corrected(result, estimator, causes, sampling)
-        doubts += (*causes.warnings, *causes.report.warnings(), *strong_objections(causes, study))
+        doubts += (*causes.warnings, *causes.report.warnings())
     for message in doubts:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result

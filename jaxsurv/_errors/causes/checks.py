@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,9 @@ from scipy import special
 
 from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
-from jaxsurv._engine.checks import Alternative, Check, Coefficients, Untestable
+from jaxsurv._engine.checks import EVIDENCE, Alternative, Check, Coefficients, Untestable
 from jaxsurv._errors.causes.deaths import time_features
+from jaxsurv._errors.causes.description import MisclassifiedCause
 from jaxsurv._errors.causes.imputation import FEW_REVIEWED
 from jaxsurv._errors.causes.reading import MisreadCauses
 from jaxsurv._errors.features import strata_features
@@ -38,6 +39,10 @@ class Finding(NamedTuple):
     places: np.ndarray
     excess: np.ndarray
 
+    @property
+    def in_words(self) -> str:
+        return f"that {self.assumption}, but {self.finding}."
+
 
 def check_causes(
     causes: MisreadCauses, study: Study, information: np.ndarray, coefficients: Coefficients
@@ -57,15 +62,22 @@ def check_causes(
         yield Check(*found[:3], bias, found.finding, found.remedy, alternatives)
 
 
-def strong_objections(causes: MisreadCauses, study: Study) -> list[str]:
-    """Warnings for the curves of all causes."""
+def checked_for_curves(
+    read: Callable[[MisclassifiedCause], MisreadCauses], error: MisclassifiedCause, study: Study
+) -> MisreadCauses:
+    """As in a fit, an objection brings the differential model if it can, and else a warning."""
+    causes = read(error)
     sets = np.eye(len(causes.deaths.labels), dtype=bool)
-    found = (each for own in sets for each in _findings(causes, study, own, np.zeros(0)))
-    doubted = (each for each in found if type(each) is Finding and each.p_value < STRONG_EVIDENCE)
-    return [
-        f"The curves assume that {each.assumption}, but {each.finding}. {each.remedy}"
-        for each in {each.assumption: each for each in doubted}.values()
-    ]
+    results = (each for own in sets for each in _findings(causes, study, own, np.zeros(0)))
+    found = [each for each in results if isinstance(each, Finding)]
+    for each in found:
+        if each.remedy == _DIFFERENTIAL and each.p_value < EVIDENCE:
+            causes = read(dataclasses.replace(error, differential=True))
+            note = f"The checks chose differential=True. The usual curves assume {each.in_words}"
+            return dataclasses.replace(causes, notes=(*causes.notes, note))
+    doubted = {each.assumption: each for each in found if each.p_value < STRONG_EVIDENCE}
+    warnings = (f"The curves assume {each.in_words} {each.remedy}" for each in doubted.values())
+    return dataclasses.replace(causes, warnings=(*causes.warnings, *warnings))
 
 
 def _findings(
@@ -122,9 +134,7 @@ def _against_reviews(
     test = _score_test(response, response - centred(response, people), tested, people)
     misread = (np.linalg.inv(causes.report.matrices) @ is_event)[group, recorded] - is_event[truth]
     excess = centred(misread, weights[used] * expansion)
-    can_model = component.is_estimated and causes.error.matrix is None
-    remedy = _DIFFERENTIAL if can_model else f"Leave out the stated rates. {_DIFFERENTIAL}"
-    finding = "it does among the reviewed deaths"
+    finding, remedy = "it does among the reviewed deaths", _remedy(causes.error)
     yield Finding(assumption, *test, finding, remedy, places, excess * (expansion - 1))
     if not (component.is_estimated or component.by_observed):
         stated = (causes.report.matrices @ is_event)[group, truth]
@@ -191,13 +201,12 @@ def _of_unknown(
     variance = given * (1 - given) / people[reviewed].sum() + values.var() / people.sum()
     statistic = (found - given) / np.sqrt(variance)
     places, step = _thinned(np.flatnonzero(rest))
-    can_model = causes.report.component.is_estimated and causes.error.matrix is None
     return Finding(
         assumption,
         statistic,
         2 * special.ndtr(-abs(statistic)),
         f"{found:.0%} of the reviewed ones died of {_name(causes, is_event)}, and not {given:.0%}",
-        _DIFFERENTIAL if can_model else f"Leave out the stated rates. {_DIFFERENTIAL}",
+        _remedy(causes.error),
         places,
         np.full(len(places), step * (given - found)),
     )
@@ -237,6 +246,11 @@ def _thinned(places: np.ndarray) -> tuple[np.ndarray, float]:
         return places, 1.0
     drawn = np.random.default_rng(0).choice(len(places), _MOST_ROWS, replace=False, shuffle=False)
     return places[np.sort(drawn)], len(places) / _MOST_ROWS
+
+
+def _remedy(error: MisclassifiedCause) -> str:
+    is_stated = error.sensitivity is not None or error.matrix is not None
+    return "Leave out the stated rates. " * is_stated + _DIFFERENTIAL
 
 
 def _name(causes: MisreadCauses, is_event: np.ndarray) -> str:

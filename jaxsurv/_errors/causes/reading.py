@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,6 +24,8 @@ from jaxsurv._errors.misclassified.report import RateReport
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.padding import pad_with_zeros, padded_length
+
+_UNKNOWN_WORDS = ("unknown", "missing", "not known", "undetermined")
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,10 @@ def read_causes(
     positive = 0 if deaths.is_event is None else int(deaths.is_event.argmax())
     report = dataclasses.replace(report, positive=positive)
     places = _padded(deaths.rows, len(sampling.weights)), _padded(read, length)
-    weights, warnings = CauseWeights(*places, mixing), causes.warnings
+    weights, warnings = (
+        CauseWeights(*places, mixing),
+        causes.warnings + _doubt_labels(causes.labels),
+    )
     if error.differential or len(read) < count:
         by_death = np.zeros(length, np.int32)
         by_death[read], pattern = pattern, np.arange(count)
@@ -110,6 +116,15 @@ def read_causes(
     }
     said = tuple(note for note, holds in notes.items() if holds)
     return MisreadCauses(error, deaths, report, weights, estimates, pattern, table, said, warnings)
+
+
+def _doubt_labels(labels: list[Any]) -> tuple[str, ...]:
+    return tuple(
+        f"{label!r} was taken as a cause. If it means that the cause is not known, give "
+        f"unknown={label!r} (--unknown)."
+        for label in labels
+        if str(label).lower() in _UNKNOWN_WORDS
+    )
 
 
 def _padded(places: np.ndarray, beyond: int) -> np.ndarray:

@@ -18,6 +18,7 @@ from jaxsurv._results.causes.limits import with_limits, within_bounds
 from jaxsurv._results.causes.risks import absolute_risks
 from jaxsurv._results.fit import Fit
 from jaxsurv._results.inference import normal_quantile
+from jaxsurv._results.model import CHECK_COLUMNS
 from jaxsurv._results.plots.curves import refuse_crowd
 from jaxsurv._results.plots.incidence import plot_incidence
 from jaxsurv._results.prediction import Predictor, members_of, read_prediction_times, refuse_large
@@ -60,8 +61,8 @@ class CauseFits(Mapping[Any, Fit]):
     @property
     def checks(self) -> pd.DataFrame:
         """The fits' tables of checks, after a column for the `cause`."""
-        tables = {cause: fit.checks for cause, fit in self.items()}
-        return pd.concat(tables, names=["cause"]).reset_index(0).reset_index(drop=True)
+        rows = [(cause, *row) for cause, fit in self.items() for row in fit.checks.to_numpy()]
+        return pd.DataFrame(rows, columns=["cause", *CHECK_COLUMNS])
 
     @cached_property
     def naive(self) -> "CauseFits":
@@ -106,7 +107,7 @@ class CauseFits(Mapping[Any, Fit]):
             >>> data = pd.DataFrame({"t": range(6), "cause": [1, 2, 2, 1, 0, 1], "x": [1, 0] * 3})
             >>> fits = js.fit_causes("Surv(t, cause) ~ x", data)
             >>> fits.predict(data[:1], 2)["risk"].round(2).tolist()
-            [0.17, 0.36]
+            [0.18, 0.32]
         """
         times, z, new = read_prediction_times(times), normal_quantile(level), as_table(new)
         index, columns = self._risks(new, times, z)

@@ -5,7 +5,15 @@ import pytest
 
 import jaxsurv as js
 from tests.estimators.causes import study
-from tests.estimators.causes.cohorts import ALL, COEFFICIENTS, FORMULA, RATES, cohort, misread
+from tests.estimators.causes.cohorts import (
+    ALL,
+    COEFFICIENTS,
+    FORMULA,
+    RATES,
+    cohort,
+    misread,
+    true_incidence,
+)
 
 pytestmark = pytest.mark.slow
 SIZE = 12_000
@@ -33,8 +41,10 @@ def test_reviews_that_show_a_fault_bring_the_differential_model(table, design):
     failed = usual.checks.query("status == 'failed'").iloc[0]
     bias = (usual.coef - fits[1].coef)[failed.term]
     assert 0.5 < failed.effect / bias < 2
-    with pytest.warns(js.FitWarning, match="Give differential=True"):
-        js.cumulative_incidence("Surv(time, cause) ~ x", faulty, error=error)
+    curves = js.cumulative_incidence("Surv(time, cause) ~ x", faulty, error=error)
+    assert "The checks chose differential=True" in curves.notes[-1]
+    found, truth = curves.at(5)[2:], [true_incidence(cause, 5, 1) for cause in (1, 2)]
+    assert (abs(found.incidence - truth) < 3.5 * found.incidence_se).all()
 
 
 def test_reviews_chosen_by_the_time_of_death_are_not_taken_to_follow_the_recorded_cause(table):

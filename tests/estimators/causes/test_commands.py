@@ -41,6 +41,7 @@ def test_incidence(table, tmp_path):
     assert "Causes: 'tumour'. Censored: 'alive', 'other'." in plain.stdout
 
 
+@pytest.mark.slow
 def test_every_cause_and_its_saved_risks(table):
     fits = js.fit_causes(ALL, table, error=ERROR)
     found = printed(f"causes data.csv '{ALL}' {FLAGS} --new new.csv --times 4 --save fits.json")

@@ -125,6 +125,7 @@ def test_three_causes_by_a_matrix_or_one_against_the_rest(small, fits):
     same(js.fit(both, three, error=js.MisclassifiedCause("cause", matrix=matrix)), fits[2])
 
 
+@slow
 def test_rates_by_period_need_none_for_the_living(small):
     period = pd.Series(np.where(small.time < 3, "early", "late")).where(small.cause > 0)
     rates = {"sensitivity": {"early": 0.9, "late": 0.7}, "specificity": 0.85}

@@ -48,7 +48,7 @@ def test_its_corrected_score_covers():
     naive, corrected = (row for _, row in result.summary().iterrows())
     assert abs(corrected["bias"]) < 4 * corrected["bias_mc_se"]
     assert 0.93 < corrected["coverage"] < 0.97
-    assert naive["coverage"] < 0.6
+    assert naive["bias"] < -10 * naive["bias_mc_se"]
 
 
 @pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
