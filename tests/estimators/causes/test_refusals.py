@@ -73,7 +73,7 @@ def test_all_causes(small):
     with pytest.raises(js.DataError, match="censored is given as 1 and as 2"):
         js.fit_causes(ALL, small, error=Cause("cause", **RATES, censored=2), censored=1)
     fits = js.fit_causes(ALL, small, baseline="kalbfleisch-prentice")
-    with pytest.raises(js.DataError, match="no absolute risks .* with baseline="):
+    with pytest.raises(js.DataError, match=r"no absolute risks .* with baseline="):
         fits.predict(small[:1], 1)
     with pytest.raises(KeyError, match="the causes are 1, 2"):
         fits[3]
