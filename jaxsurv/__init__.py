@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxsurv._data.splitting import split_follow_up as split_follow_up
     from jaxsurv._engine.estimates import Estimate as Estimate
     from jaxsurv._engine.settings import Bootstrap as Bootstrap
+    from jaxsurv._errors.causes.description import MisclassifiedCause as MisclassifiedCause
     from jaxsurv._errors.imperfect_test.description import ImperfectTest as ImperfectTest
     from jaxsurv._errors.incomplete.description import Incomplete as Incomplete
     from jaxsurv._errors.misclassified.description import Misclassified as Misclassified
@@ -26,14 +27,18 @@ if TYPE_CHECKING:
     from jaxsurv._exceptions import DataError as DataError
     from jaxsurv._exceptions import FitWarning as FitWarning
     from jaxsurv._fit import fit as fit
+    from jaxsurv._fit_causes import fit_causes as fit_causes
     from jaxsurv._load import load as load
     from jaxsurv._nonparametric.curves import Curves as Curves
     from jaxsurv._nonparametric.curves import kaplan_meier as kaplan_meier
     from jaxsurv._nonparametric.curves import nelson_aalen as nelson_aalen
+    from jaxsurv._nonparametric.incidence import cumulative_incidence as cumulative_incidence
+    from jaxsurv._nonparametric.incidence_curves import Incidence as Incidence
     from jaxsurv._nonparametric.log_rank import LogRankTest as LogRankTest
     from jaxsurv._nonparametric.log_rank import log_rank_test as log_rank_test
     from jaxsurv._results.bias.results import BiasDraws as BiasDraws
     from jaxsurv._results.bias.results import BiasGrid as BiasGrid
+    from jaxsurv._results.causes.fits import CauseFits as CauseFits
     from jaxsurv._results.fit import Fit as Fit
     from jaxsurv._sampling.case_cohort import CaseCohort as CaseCohort
     from jaxsurv._score_test import score_test as score_test
@@ -49,6 +54,7 @@ _HOMES = {
     "BiasGrid": "_results.bias.results",
     "Bootstrap": "_engine.settings",
     "CaseCohort": "_sampling.case_cohort",
+    "CauseFits": "_results.causes.fits",
     "Curves": "_nonparametric.curves",
     "DataError": "_exceptions",
     "Estimate": "_engine.estimates",
@@ -56,9 +62,11 @@ _HOMES = {
     "FitWarning": "_exceptions",
     "Hybrid": "_estimators.hybrid",
     "ImperfectTest": "_errors.imperfect_test.description",
+    "Incidence": "_nonparametric.incidence_curves",
     "Incomplete": "_errors.incomplete.description",
     "LogRankTest": "_nonparametric.log_rank",
     "Misclassified": "_errors.misclassified.description",
+    "MisclassifiedCause": "_errors.causes.description",
     "Mismeasured": "_errors.mismeasured.description",
     "SampleSize": "_simulation.sweeps.sample_size",
     "Simex": "_estimators.simex.method",
@@ -67,7 +75,9 @@ _HOMES = {
     "TimeWindow": "_errors.times.description",
     "Validated": "_errors.validated.description",
     "WeightedKM": "_estimators.weighted_km.method",
+    "cumulative_incidence": "_nonparametric.incidence",
     "fit": "_fit",
+    "fit_causes": "_fit_causes",
     "kaplan_meier": "_nonparametric.curves",
     "load": "_load",
     "log_rank_test": "_nonparametric.log_rank",

@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from jaxsurv._exceptions import DataError
+from jaxsurv._results.causes.fits import CauseFits
 from jaxsurv._results.from_estimation import fit_type
 from jaxsurv._results.saving.fits import load_fit
 
@@ -18,7 +19,7 @@ def load(path: str | os.PathLike[str], *, relative_risk: Any = None) -> Any:
         relative_risk: the function that the fit was made with, if it had one of your own.
 
     Returns:
-        The `Fit`, or the `Sweep`.
+        The `Fit`, the `CauseFits`, or the `Sweep`.
 
     Example:
         >>> data = pd.DataFrame({"t": [1, 2, 3, 4], "died": [1, 1, 1, 0], "x": [1, 0, 1, 0]})
@@ -34,4 +35,4 @@ def load(path: str | os.PathLike[str], *, relative_risk: Any = None) -> Any:
         from jaxsurv._simulation.sweeps.running import load_sweep
 
         return load_sweep(path)
-    return load_fit(path, relative_risk, fit_type)
+    return load_fit(path, relative_risk, fit_type, CauseFits._restore)

@@ -22,6 +22,8 @@ Commands:
   fit        Fit a model to a file.
   predict    Predict from a saved fit, with intervals.
   curves     Survival curves by group, with no model.
+  incidence  Each cause's cumulative incidence by group.
+  causes     Fit every cause.
   split      Split follow-up at given times.
   sweep      Run a simulation study.
   reproduce  Run a paper's simulation study, beside its published figures.
@@ -49,6 +51,7 @@ def _application() -> Any:
     import typer
 
     from jaxsurv._cli.analysis_commands import curves, predict
+    from jaxsurv._cli.causes import causes, incidence
     from jaxsurv._cli.doctor import doctor
     from jaxsurv._cli.examples import example
     from jaxsurv._cli.fit_command import fit
@@ -61,7 +64,18 @@ def _application() -> Any:
         pretty_exceptions_enable=False,
         rich_markup_mode="markdown",
     )
-    for command in (fit, predict, curves, split, sweep, reproduce, example, doctor):
+    for command in (
+        fit,
+        predict,
+        curves,
+        incidence,
+        causes,
+        split,
+        sweep,
+        reproduce,
+        example,
+        doctor,
+    ):
         app.command()(command)
 
     def show_version(wanted: bool) -> None:

@@ -54,7 +54,10 @@ def predict(
     with plain_messages():
         _check_options(given, [model, file])
         fit = js.load(model, relative_risk=relative_risk and values.function(relative_risk))
-        if not isinstance(fit, js.Fit):
+        if of_causes := isinstance(fit, js.CauseFits):
+            if not times or plot_kind:
+                raise DataError("The absolute risks of causes need --times, and no --plot-kind.")
+        elif not isinstance(fit, js.Fit):
             raise DataError(f"{str(model)!r} is a sweep, not a saved fit.")
         fit = fit.naive if naive else fit
         # An id such as 00123 must come back as it was written.
@@ -73,7 +76,8 @@ def predict(
             cells = _in_plain_notation(column, decimal)
             table.insert(place, name, cells.repeat(len(table) // max(len(new), 1)).array)
         if plot:
-            save_picture(fit.plot(plot_kind or "survival", new, level=level), plot)
+            kind = () if of_causes else (plot_kind or "survival",)
+            save_picture(fit.plot(*kind, new, level=level), plot)
         show_table(table, out, json, as_written=list(kept))
     if not fit.converged:
         raise typer.Exit(NOT_CONVERGED)

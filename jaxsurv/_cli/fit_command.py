@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxsurv
+from jaxsurv._cli import causes
 from jaxsurv._cli import options as shared
 from jaxsurv._cli.options import option
 from jaxsurv._cli.output import (
@@ -84,6 +85,9 @@ def fit(
         Texts, _which("Read again for a sample, in a two-phase study.", "RECORDED=TRUE")
     ] = None,
     incomplete: Annotated[Texts, _which("A covariate with gaps; keep its rows.", "COLUMN")] = None,
+    misclassified_cause: causes.Misread = None,
+    censored: causes.Censored = None,
+    unknown: causes.Unknown = None,
     earlier: Annotated[Text, _which("The true time may be this much shorter.", "X")] = None,
     later: Annotated[Text, _which("The true time may be this much longer.", "X")] = None,
     time_noise: Annotated[Flag, _which("The time has normal error.", name="--time-noise")] = None,

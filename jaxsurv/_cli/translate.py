@@ -11,17 +11,19 @@ from jaxsurv._exceptions import DataError
 
 #: The options that several kinds of error have, and those kinds.
 _SHARED = {
-    "sensitivity": ("misclassified", "test"),
-    "specificity": ("misclassified", "test"),
-    "by": ("misclassified", "time", "test"),
+    "sensitivity": ("misclassified", "cause", "test"),
+    "specificity": ("misclassified", "cause", "test"),
+    "by": ("misclassified", "cause", "time", "test"),
+    "matrix": ("misclassified", "cause"),
+    "positive": ("misclassified", "cause"),
     "sd": ("mismeasured", "time"),
-    "truth": ("misclassified", "mismeasured", "time", "test"),
+    "truth": ("misclassified", "cause", "mismeasured", "time", "test"),
     "replicates": ("misclassified", "mismeasured"),
-    "validation": ("misclassified", "mismeasured", "time"),
+    "validation": ("misclassified", "cause", "mismeasured", "time"),
     "predictors": ("mismeasured", "validated"),
 }
 _OF_TIME = {"by": "delay", "validation": "delay", "sd": "time_noise", "truth": "time_noise"}
-_KIND = re.compile(r"^(misclassified|mismeasured|time|test):")
+_KIND = re.compile(r"^(misclassified|cause|mismeasured|time|test):")
 
 
 class Options:
@@ -85,6 +87,8 @@ def _readings(columns: list[str], texts: list[str]) -> list[str] | list[list[str
 def read_errors(options: Options, formula: str, read_table: Callable[[str], Any]) -> list[Any]:
     """Every description that the options spell out."""
     readers: dict[str, Callable[..., list[Any]]] = {}
+    if "misclassified_cause" in options:
+        readers["cause"] = _misread_cause
     if "misclassified" in options:
         readers["misclassified"] = _misclassified
     if "mismeasured" in options:
@@ -220,6 +224,37 @@ def _misclassified(options: Options, read_table: Callable[[str], Any]) -> list[A
         )
         for place, column in enumerate(columns)
     ]
+
+
+def _misread_cause(options: Options, read_table: Callable[[str], Any]) -> list[Any]:
+    arguments = options.arguments(
+        sensitivity=_once(values.by_group),
+        specificity=_once(values.by_group),
+        positive=_once(str),
+        matrix=_matrices,
+        truth=_once(str),
+        validation=_once(read_table),
+        by=names,
+        differential=_same,
+        censored=codes,
+        unknown=codes,
+    )
+    if "truth" in arguments:
+        arguments |= options.arguments(sampling=_same)
+    if callable(arguments.get("matrix")):
+        arguments |= options.arguments(parameters=values.numbers)
+    return [js.MisclassifiedCause(options.take("misclassified_cause"), **arguments)]
+
+
+def _matrices(texts: list[str]) -> Any:
+    if all("=" in text for text in texts):
+        return values.groups([text.partition("=")[::2] for text in texts], values.matrix)
+    return _once(values.matrix)(texts)
+
+
+def codes(texts: list[str]) -> list[str | None]:
+    """Empty text stands for an empty cell."""
+    return [code or None for code in names(texts)]
 
 
 def _mismeasured(options: Options, read_table: Callable[[str], Any]) -> list[Any]:

@@ -11,6 +11,7 @@ from jaxsurv import core
 from jaxsurv._engine.episodes import Episodes, OverEpisodes
 from jaxsurv._runtime.devices import chosen
 from jaxsurv._runtime.padding import padded_width
+from jaxsurv.core._event_weights import WeightedEvents
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._row_derivatives import reads_linear_predictor
 
@@ -37,7 +38,7 @@ class PaddedObjective:
             and data.owner is None
         ):
             objective, data = objective.likelihood, data.cohort
-        is_plain = type(objective) is core.PartialLikelihood and len(chosen()) < 2
+        is_plain = type(objective) in (core.PartialLikelihood, WeightedEvents) and len(chosen()) < 2
         if not (is_plain and reads_linear_predictor(objective.risk)):
             return cls(objective, data, np.arange(size), size)
         risk, design = objective.risk, data.rows.design
@@ -49,7 +50,7 @@ class PaddedObjective:
         places = np.arange(size) + added * (np.arange(size) >= known)
         if not isinstance(risk, core.CoxRisk) and risk.order is not None:
             places, risk = places[np.argsort(risk.order)], dataclasses.replace(risk, order=None)
-        return cls(core.PartialLikelihood(risk), data, places, size + added)
+        return cls(type(objective)(risk), data, places, size + added)
 
     def point(self, params: PyTree, weights: PyTree, error: PyTree) -> tuple[PyTree, ...]:
         """The objective and its arguments."""

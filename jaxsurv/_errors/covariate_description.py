@@ -13,12 +13,7 @@ class CovariateDescription(ErrorDescription):
     _is_an_error = True  # false for one that only stands for a column's missing values
 
     def __repr__(self) -> str:
-        parts, defaults = [repr(self.column)], vars(type(self))
-        for name, value in vars(self).items():
-            if name != "column" and value is not defaults.get(name):
-                is_table = name == "validation" and hasattr(value, "shape")
-                parts.append(f"{name}=<table>" if is_table else f"{name}={value!r}")
-        return f"{type(self).__name__}({', '.join(parts)})"
+        return as_call(self)
 
     @property
     def _names(self) -> tuple[str, ...]:
@@ -28,3 +23,13 @@ class CovariateDescription(ErrorDescription):
         for complaint, broken in rules.items():
             if broken:
                 raise DataError(f"{type(self).__name__}({self.column!r}) {complaint}.")
+
+
+def as_call(error: ErrorDescription) -> str:
+    """A description of a `column`, as it was written."""
+    parts, defaults = [repr(vars(error)["column"])], vars(type(error))
+    for name, value in vars(error).items():
+        if name != "column" and value is not defaults.get(name):
+            is_table = name == "validation" and hasattr(value, "shape")
+            parts.append(f"{name}=<table>" if is_table else f"{name}={value!r}")
+    return f"{type(error).__name__}({', '.join(parts)})"

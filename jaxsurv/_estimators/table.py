@@ -32,6 +32,7 @@ from jaxsurv._estimators.corrected_score import fit_corrected_score
 from jaxsurv._estimators.hybrid import fit_hybrid
 from jaxsurv._estimators.induced import fit_induced
 from jaxsurv._estimators.likelihood import fit_likelihood
+from jaxsurv._estimators.misread_cause import FOR_MISREAD_CAUSES
 from jaxsurv._estimators.nakamura import NEEDS_LINEAR, fit_nakamura
 from jaxsurv._estimators.simex.misclassified import fit_mc_simex
 from jaxsurv._estimators.simex.mismeasured import fit_simex
@@ -127,6 +128,7 @@ ESTIMATORS: tuple[BuiltIn, ...] = (
         "corrected-score-2", fit_nakamura, dataclasses.replace(_NAKAMURA, refits_under_null=False)
     ),
     ForMismeasured("simex", fit_simex, _simex((CLASSICAL,))),
+    *FOR_MISREAD_CAUSES,
     BuiltIn("raking", fit_two_phase, _TWO_PHASE),
     BuiltIn(
         "imputed-raking", fit_two_phase, dataclasses.replace(_TWO_PHASE, any_relative_risk=False)

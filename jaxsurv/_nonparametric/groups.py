@@ -3,6 +3,7 @@
 import dataclasses
 import sys
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -48,6 +49,8 @@ def read_groups(
     subset: Any,
     missing: Any,
     timefix: bool,
+    kind: type[Survival] = Survival,
+    with_gaps: Sequence[str] = (),
 ) -> Grouped:
     """Call it straight from the public function: it reads that one's caller, and warns there."""
     caller = sys._getframe(2)
@@ -82,7 +85,7 @@ def read_groups(
     )
     rows = read_subset(subset, table, scope)
     named: Any = {"weights": weights, "cluster": cluster}
-    build = partial(build_study, plain, table, Survival, **named, timefix=timefix)
+    build = partial(build_study, plain, table, kind, **named, with_gaps=with_gaps, timefix=timefix)
     study = sampled_study(design, plain, table, rows, build, **named)
     for name in parsed.bare_columns:
         refuse_numbers_as_text(study.table[name])

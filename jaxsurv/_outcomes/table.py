@@ -26,5 +26,6 @@ def outcome_type(formula: Formula, errors: Sequence[ErrorDescription]) -> type[O
         allowed = " or ".join(kind.forms.values())
         raise DataError(f"The left side of {formula.text!r} must have the form {allowed}.")
     for error in errors:
+        error._check_formula(formula)
         kind = error._outcome_type(kind)
     return kind

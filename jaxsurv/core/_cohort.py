@@ -52,6 +52,10 @@ def term_weights(weights: Array, cohort: Cohort) -> Array:
 def event_counts(cohort: Cohort, weights: Array) -> Array:
     """(rows,) how many times each row's event term counts, for each unit of its weight."""
     sets = cohort.risk_sets
+    if isinstance(sets, RiskSets) and (events := sets._event_weights) is not None:
+        if cohort.kept is None:
+            return events.factor
+        return events.read(sets._by_slot(term_factors(cohort)) / jnp.maximum(sets._tied_count, 1))
     if cohort.kept is None and isinstance(sets, RiskSets):
         return sets._fails
     counts = term_factors(cohort)

@@ -17,12 +17,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ops import segment_max, segment_sum
 
+from jaxsurv_kernels._event_weights import EventWeights
 from jaxsurv_kernels._scans import EMPTY, along_rows, decayed_suffix_sums, linked_suffix_maxima
 
 # With many rows, one scale for all saves a pass. It is safe if their logs span no more than this.
 _MANY_ROWS, _NARROW = 2**11 + 1, 60.0
 
-OF_ROWS = "_fails", "_row_cells", "_failure_slot"
+OF_ROWS = "_fails", "_row_cells", "_failure_slot", "_event_weights"
 OF_TERMS = "event_row", "is_event", "_event_slot", "_tied_fraction", "_term_weights"
 
 #: Gives the current block of any pytree that has a leading axis of rows, or of terms.
@@ -52,6 +53,7 @@ class RiskSets:
     _slot_cells: Array | None  # (levels, slots); None when the cells are the slots
     _failure_slot: Array | None  # (rows,) where a row fails, or out of range; None likewise
     _term_weights: Array | None = None  # (terms,) see `_for_weights`
+    _event_weights: EventWeights | None = None
 
     def scaled_sums(self, log_scale: Array) -> tuple["ScaledSums", Array]:
         """The map from row values to risk-set sums of `values * exp(log_scale)`.
@@ -124,7 +126,11 @@ class RiskSets:
         """
         if self._term_weights is not None:
             return self._term_weights
-        mean = self._by_slot(weights[self.event_row]) / jnp.maximum(self._tied_count, 1)
+        if self._event_weights is None:
+            totals = self._by_slot(weights[self.event_row])
+        else:
+            totals = self._event_weights.totals(weights, len(self._tied_count))
+        mean = totals / jnp.maximum(self._tied_count, 1)
         return jnp.where(self.is_event, mean[self._event_slot], 0.0)
 
     def _for_weights(self, weights: Array) -> "RiskSets":
@@ -282,6 +288,8 @@ class ScaledSums:
     def at_failure_slot(self, values: Array, take: Take) -> Array:
         """For each row that fails, its slot's `values`; zeros for the others."""
         sets = self._sets
+        if sets._event_weights is not None:
+            return take(sets._event_weights).read(values)
         if sets._failure_slot is not None:
             return _at(values, take(sets._failure_slot))
         return _at(values, jnp.where(take(sets._fails), take(sets._row_cells[0]), len(values)))

@@ -20,6 +20,7 @@ KINDS = {
     "a covariate with missing values": "incomplete",
     "an error in the time": "time",
     "an imperfect test": "test",
+    "a misclassified cause": "cause",
 }
 
 

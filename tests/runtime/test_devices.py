@@ -141,6 +141,11 @@ ESTIMATORS = {
     },
     "reference": (FORMULA, DATA, {"error": js.Mismeasured("x", reference=["x2", "x_checked"])}),
     "reliability": (FORMULA, DATA, {"error": js.Mismeasured("x", reliability=0.7)}),
+    "misread cause": (
+        "Surv(time, cause == 1) ~ c + x + z",
+        DATA.assign(cause=(DATA.event * (1 + DATA.index % 2)).mask(DATA.index % 9 == 0)),
+        {"error": js.MisclassifiedCause("cause", sensitivity=0.9, specificity=0.9)},
+    ),
     "raking": (FORMULA, DATA, {"error": js.Validated({"x": "x_checked"})}),
     "case-cohort": (FORMULA, DATA.assign(member=DATA.z > 0), {"design": js.CaseCohort("member")}),
     "incomplete": (
@@ -172,7 +177,7 @@ def test_each_estimator_lowers_for_cuda_with_no_host_callback(name, monkeypatch)
         text = lowered_program(function, constants[1], traced)
         if function is core.derivatives:  # one fit steps on the host, but a batch does not
             text = lowered_program(core.maximize, constants[1], traced)
-        is_of_error = function.__name__ in ("_evaluate", "_rates_and_slopes")
+        is_of_error = function.__name__ in ("_evaluate", "_rates_and_slopes", "_weigh_causes")
         if "cusolver_syevd" in text and "stablehlo.while" in text and not is_of_error:
             raise Solved
 

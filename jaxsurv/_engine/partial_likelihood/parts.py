@@ -215,9 +215,13 @@ class _EpisodesInParts(PartialInParts):
 def _term_weights(sets: Any, weights: np.ndarray) -> np.ndarray:
     """`RiskSets.term_weights`, without a program for each size of cohort."""
     is_event, slot = sets.is_event, sets._event_slot
-    if weights.max() == 1 and np.array_equal(weights * sets._fails, sets._fails):
+    if (events := sets._event_weights) is not None:
+        slots = len(sets._tied_count)
+        totals = np.bincount(events.slot, weights * events.factor, slots)[:slots]
+    elif weights.max() == 1 and np.array_equal(weights * sets._fails, sets._fails):
         return is_event.astype(float)
-    totals = np.bincount(slot, weights[sets.event_row] * is_event, len(sets._tied_count))
+    else:
+        totals = np.bincount(slot, weights[sets.event_row] * is_event, len(sets._tied_count))
     return (totals / np.maximum(sets._tied_count, 1))[slot] * is_event
 
 

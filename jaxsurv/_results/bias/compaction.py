@@ -15,6 +15,7 @@ from jaxsurv._engine.partial_fit import risk_sets_of
 from jaxsurv._engine.problem import Solved
 from jaxsurv._engine.settings import Settings
 from jaxsurv._runtime.padding import LARGE, pad_with_first, pad_with_zeros
+from jaxsurv.core._event_weights import WeightedEvents
 from jaxsurv.core._objective import PyTree
 
 _STEP = 128
@@ -29,6 +30,7 @@ def compacted(estimation: Estimation, study: Study, settings: Settings) -> Solve
     is_counted = sampling.has_independent_rows and (sampling.counts or study.weights is None)
     rows = len(study.table)
     is_cohort = isinstance(problem.data, core.Cohort) and estimation.partial_fit is not None
+    is_cohort &= not isinstance(problem.objective, WeightedEvents)
     if not (is_cohort and is_counted) or model.reads_cohort or rows > LARGE:
         return solved
     cohort = jax.tree.map(np.asarray, problem.data)

@@ -21,6 +21,7 @@ from jaxsurv._exceptions import DataError
 from jaxsurv._results.model import FittedModel
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.memory import require_memory
+from jaxsurv.core._event_weights import EventError
 from jaxsurv.core._objective import Objective, PyTree
 
 KINDS = ("martingale", "score", "schoenfeld", "dfbeta")
@@ -34,10 +35,11 @@ def residuals(fit: FittedModel, kind: str) -> pd.Series | pd.DataFrame:
     rows, names = len(labels), fit._names
     # The discrete rule for ties has no derivative by the weights.
     solved = None if source.settings.ties == "discrete" else estimation.solved
+    has_event_weights = solved is not None and isinstance(solved.error, EventError)
     offered = {
         "martingale": solved or estimation.partial_fit,
         "score": solved,
-        "schoenfeld": estimation.partial_fit,
+        "schoenfeld": None if has_event_weights else estimation.partial_fit,
         "dfbeta": solved or estimation.influences,
     }
     if offered[kind] is None:

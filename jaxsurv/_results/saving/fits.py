@@ -32,18 +32,11 @@ _OF_SUBJECTS = ("P", "C")  # details with a row for each subject
 TypeOf = Callable[[bool, bool], type[FittedModel]]
 
 
-def save_fit(fit: FittedModel, path: str | os.PathLike[str], exact: bool) -> None:
+def save_fit(fit: FittedModel, path: str | os.PathLike[str], exact: bool, **more: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"save needs the path of a file, not {type(path).__name__}.")
-    design = describe_design(fit._predictor.design)
-    stored = {
-        "format": FORMAT,
-        "version": VERSION,
-        "jaxsurv": __version__,
-        "design": _encode_each(design),
-        "fit": _describe(fit._with_arrays, exact),
-        "naive": None if fit.naive is fit else _describe(fit.naive._with_arrays, exact),
-    }
+    stored = {"format": FORMAT, "version": VERSION, "jaxsurv": __version__}
+    stored |= describe_both(fit, exact) | more
     texts, risk = _as_texts(stored), fit._predictor.relative_risk
     texts["checksum"] = json.dumps(_checksum(texts))
     try:
@@ -55,7 +48,17 @@ def save_fit(fit: FittedModel, path: str | os.PathLike[str], exact: bool) -> Non
     write_atomically(path, f"{{{entries}}}\n".encode())
 
 
-def load_fit(path: str | os.PathLike[str], relative_risk: Any, type_of: TypeOf) -> FittedModel:
+def describe_both(fit: FittedModel, exact: bool) -> dict[str, Any]:
+    return {
+        "design": _encode_each(describe_design(fit._predictor.design)),
+        "fit": _describe(fit._with_arrays, exact),
+        "naive": None if fit.naive is fit else _describe(fit.naive._with_arrays, exact),
+    }
+
+
+def load_fit(
+    path: str | os.PathLike[str], relative_risk: Any, type_of: TypeOf, of_causes: Callable[..., Any]
+) -> Any:
     name = repr(os.fspath(path))
     try:
         with open(path, "rb") as stream:
@@ -78,7 +81,7 @@ def load_fit(path: str | os.PathLike[str], relative_risk: Any, type_of: TypeOf) 
                 "It was changed or damaged after it was saved: its contents do not match its "
                 "checksum. Use another copy, or save the fit again."
             )
-        return _restore_both(stored, relative_risk, type_of)
+        return (of_causes if "causes" in stored else _restore_both)(stored, relative_risk, type_of)
     except DataError as problem:
         raise DataError(f"Cannot load {name}. {problem}") from None
     except (
