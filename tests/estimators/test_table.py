@@ -22,6 +22,7 @@ KINDS = {
     "false events that were found by review": "reviewed events",
     "an error in the time": "time",
     "an imperfect test": "test",
+    "a misclassified cause": "cause",
 }
 
 
