@@ -40,8 +40,17 @@ class HasDerivatives(Protocol):
 
 
 @runtime_checkable
+class HasScoreByWeight(Protocol):
+    """An objective that may know the (n, p) derivatives of its score by the weights."""
+
+    def score_by_weight(
+        self, params: Array, weights: Array, error: PyTree, data: PyTree
+    ) -> Array | None: ...
+
+
+@runtime_checkable
 class HasSplitScore(Protocol):
-    """An objective that may give a `Split` and its tables, for the derivatives of its score."""
+    """One that may give a `Split` and its tables, for the derivatives by the error too."""
 
     def _for_changes(
         self, params: Array, weights: Array, error: PyTree, data: PyTree

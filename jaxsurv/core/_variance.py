@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ops import segment_sum
 
-from jaxsurv.core._objective import HasSplitScore, Objective, PyTree
+from jaxsurv.core._objective import HasScoreByWeight, HasSplitScore, Objective, PyTree
 from jaxsurv.core._precision import require_float64
 from jaxsurv.core._reverse_only import is_reverse_only
 from jaxsurv.core._solver import Solution, invert
@@ -93,11 +93,15 @@ def influence_of(
         # One coefficient at a time is faster for long arrays, and needs a fraction of the memory.
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), lax.map(part, directions))
 
-    if found := _split_score(objective, params, arguments):
+    if moving is None:
+        if (scores := _score_by_weight(objective, params, arguments)) is not None:
+            return Influence(scores @ directions.T, None)
+    elif isinstance(objective, HasSplitScore) and (
+        found := objective._for_changes(params, *arguments)
+    ):
         split, tables = found
-        if moving is not None:
-            moving = in_each(lambda along: jax.grad(split.along_score, 2)(tables, along, error))
-        return Influence(split.score_by_weight(tables) @ directions.T, moving)
+        of_error = in_each(lambda along: jax.grad(split.along_score, 2)(tables, along, error))
+        return Influence(split.score_by_weight(tables) @ directions.T, of_error)
 
     def at(params: Array, weights: Array, moving: PyTree) -> Array:
         return objective(params, weights, moving if by_error else error, data)
@@ -113,9 +117,9 @@ def influence_of(
     return Influence(*in_each(along))
 
 
-def _split_score(objective: Objective, params: Array, arguments: PyTree) -> PyTree:
-    if isinstance(objective, HasSplitScore):
-        return objective._for_changes(params, *arguments)
+def _score_by_weight(objective: Objective, params: Array, arguments: PyTree) -> Array | None:
+    if isinstance(objective, HasScoreByWeight):
+        return objective.score_by_weight(params, *arguments)
     return None
 
 
@@ -151,10 +155,9 @@ def robust_covariance(
 ) -> Array:
     """`squares`, such as a `sandwich`, of the `influence` at `(weights, error, data)`."""
     params, inverse = solution.params, invert(solution.information)
-    if not (found := _split_score(objective, params, arguments)):
+    if (scores := _score_by_weight(objective, params, arguments)) is None:
         return squares(influence_of(objective, False, params, inverse, arguments).weights)
-    split, tables = found
-    return inverse @ squares(split.score_by_weight(tables)) @ inverse.T
+    return inverse @ squares(scores) @ inverse.T
 
 
 def bootstrap(
