@@ -129,11 +129,13 @@ class SplineKnots(NamedTuple):
         unit: a typical time, at which the first parameter is the log cumulative hazard.
         log_times: (knots,) increasing values of `log(t / unit)`.
         bluntness: one over the largest local shape allowed; zero for no limit.
+        origin: the time from which the hazard runs, and `t` and `unit` are counted, if not zero.
     """
 
     unit: Array
     log_times: Array
     bluntness: Array
+    origin: Array | None = None
 
 
 class SplineCurve(NamedTuple):
@@ -153,6 +155,7 @@ class SplineCurve(NamedTuple):
         return self.cumulative_and_log_hazard(times)[0]
 
     def cumulative_and_log_hazard(self, times: Array) -> tuple[Array, Array]:
+        times = times if self.knots.origin is None else times - self.knots.origin
         xp, log_times = array_module(self, times), _log_ratio(times, self.knots.unit)
         # With the coefficients first, XLA need not transpose their derivatives.
         log_value, shape = (xp.inner(self.coefficients, part) for part in self._basis(log_times))
@@ -212,7 +215,7 @@ class PiecewiseCurve(NamedTuple):
 
 @dataclass(frozen=True)
 class Piecewise:
-    """Parameters: the log hazard in each interval. `knots` are the intervals' starts, from zero."""
+    """Parameters: the log hazard in each interval. `knots` are the intervals' starts."""
 
     size: int
 

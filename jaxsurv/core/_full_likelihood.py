@@ -53,7 +53,8 @@ class CovariateModel(Protocol):
     ) -> tuple[Candidates, Candidates | None]:
         """The candidates together with the readings, and before any reading.
 
-        The second conditions on delayed entry, and may be None if there is none.
+        The second is for a distribution that holds at time zero, and conditions on delayed entry.
+        It is None if the distribution is that of the subjects who entered.
         """
         ...
 
@@ -134,8 +135,13 @@ def exact_times(
     """The `OutcomeModel` for times known exactly."""
     risk = jnp.exp(log_risk)
     at_exit, log_hazard = curve.cumulative_and_log_hazard(observed.stop)
-    at_entry = jnp.zeros(()) if observed.start is None else curve.cumulative(observed.start)
+    at_entry = cumulative_at_entry(curve, observed.start)
     return jnp.where(observed.event, log_hazard + log_risk, 0.0) - risk * at_exit, -risk * at_entry
+
+
+def cumulative_at_entry(curve: Curve, entry: Array | None) -> Array:
+    """An `entry` of None is at zero."""
+    return jnp.zeros(()) if entry is None else curve.cumulative(entry)
 
 
 @dataclass(frozen=True)
@@ -361,20 +367,22 @@ class FullLikelihood:
                     row = subject.covariates
                     return jnp.subtract(*given(log_risk_of(row), predictors_of(row)))
 
-                def mixed(candidates: Candidates, part: int) -> Array:
+                def mixed(candidates: Candidates, part: int | None) -> Array:
+                    """Of one `part` of what the outcome gives; or of the first given the second."""
                     weights, log_risks = candidates.weights, log_risk_of(candidates.row)
                     total, predictors = None, predictors_of(candidates.row)
-                    if part == 0 and predictors is None and isinstance(outcome, MixtureOutcome):
+                    if part is None and predictors is None and isinstance(outcome, MixtureOutcome):
                         total = outcome.log_mixture(
                             curve, weights, log_risks, errors.outcome, observed
                         )
                     if total is None:
-                        log_values = jax.vmap(given, (-1, 0))(log_risks, predictors)[part]
+                        both = jax.vmap(given, (-1, 0))(log_risks, predictors)
+                        log_values = jnp.subtract(*both) if part is None else both[part]
                         total = log_mixture(weights, log_values)
                     return total + candidates.log_scale
 
                 joint, prior = self.covariate(nuisance, errors.covariate, subject, sample.shared)
-                return mixed(joint, 0) - (0.0 if prior is None else mixed(prior, 1))
+                return mixed(joint, None) if prior is None else mixed(joint, 0) - mixed(prior, 1)
 
             if not isinstance(self.outcome, ImputedOutcome):
                 return if_seen(self.outcome, subject.observed)

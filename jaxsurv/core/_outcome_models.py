@@ -36,7 +36,7 @@ class ImputedOutcome(Protocol):
 
 @runtime_checkable
 class MixtureOutcome(Protocol):
-    """An `OutcomeModel` that may know a quick way to sum over a subject's candidates."""
+    """An `OutcomeModel` that may know a quick way to sum over candidates, given their entry."""
 
     def log_mixture(
         self, curve: PyTree, shares: Array, log_risks: Array, error: PyTree, observed: PyTree

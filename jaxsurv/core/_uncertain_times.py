@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxsurv.core._baselines import BaselineForm, Curve
-from jaxsurv.core._full_likelihood import ExactTimes, exact_times
+from jaxsurv.core._full_likelihood import ExactTimes, cumulative_at_entry, exact_times
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._outcome_models import OutcomeModel
 from jaxsurv_kernels._double_sums import log_sum_of_decays
@@ -23,10 +24,14 @@ _NARROW = 1e-5
 
 
 class Intervals(NamedTuple):
-    """An event in `(left, right]`, or at `left` if they are equal; `right` may be infinite."""
+    """An event in `(left, right]`, or at `left` if they are equal; `right` may be infinite.
+
+    A delayed `entry` is no later than `left`.
+    """
 
     left: Array
     right: Array
+    entry: Array | None = None
 
 
 def interval_censored(
@@ -43,7 +48,7 @@ def interval_censored(
     log_within = jnp.log(-jnp.expm1(jnp.where(narrow, -1.0, before - after)))
     log_rate = log_hazard + log_risk + jnp.log(jnp.where(width > 0, width, 1.0))
     log_fails = jnp.where(is_open, 0.0, jnp.where(narrow, log_rate, log_within))
-    return log_fails - before, jnp.zeros(())
+    return log_fails - before, -jnp.exp(log_risk) * cumulative_at_entry(curve, observed.entry)
 
 
 class RecordedTimes(NamedTuple):
@@ -52,12 +57,22 @@ class RecordedTimes(NamedTuple):
     Attributes:
         size: (2,) the error's `(earlier, later)` if it is uniform, and `(mean, sd)` if normal.
         source: (2,) integers: the entries of the error parameters that are added to `size`.
+        entry: the exact time of a delayed entry. The true time is later; the recorded need not be.
+        censoring_entry: what the clock of censoring reads then; zero if it starts at entry.
     """
 
     time: Array
     event: Array
     size: Array
     source: Array
+    entry: Array | None = None
+    censoring_entry: Array | None = None
+
+    def since_entry(self, times: Array) -> Array:
+        return times if self.entry is None else times - self.entry
+
+    def after_entry(self, durations: Array) -> Array:
+        return durations if self.entry is None else durations + self.entry
 
 
 class Window(NamedTuple):
@@ -144,6 +159,9 @@ class ClassicalError:
     curve must be `Exits` if any censored row has error. On the recorded clock it does factor out:
     `G` and `g` are one, and so is `S` below zero.
 
+    With delayed entry the integrals start there, `G` and `g` are conditional on it, and on the
+    recorded clock `S` is constant before it.
+
     The integrals take `nodes` points. For uniform error, none are needed without `Exits`; and
     with two, the windows are taken to be so narrow that `G` can be averaged apart from `f`.
     """
@@ -163,13 +181,16 @@ class ClassicalError:
         size, event = _size(observed, error), observed.event
         hazard = curve.event if isinstance(curve, Exits) else curve
         kind = Window if self.distribution == "uniform" else Noise
-        lower, upper = kind(observed.time, *size).bounds()
+        time = observed.since_entry(observed.time)
+        lower, upper = map(observed.after_entry, kind(time, *size).bounds())
+        log_enters = -jnp.exp(log_risk) * cumulative_at_entry(hazard, observed.entry)
         if self.nodes == 0:
             window = Intervals(lower, jnp.where(event, upper, jnp.inf))
             log_width = jnp.log(jnp.where(upper > lower, size.sum(), 1.0))
-            return interval_censored(hazard, log_risk, None, window)[0] - log_width, jnp.zeros(())
+            return interval_censored(hazard, log_risk, None, window)[0] - log_width, log_enters
 
-        times, weights, below_zero, exact = _quadrature(kind, observed.time, size, self.nodes)
+        durations, weights, below_zero, exact = _quadrature(kind, time, size, self.nodes)
+        times = observed.after_entry(durations)
         if self.nodes == 2 and kind is Window:
             # An event takes the hazard at the window's two ends in place of its two nodes.
             apart = event & (upper - lower > _NARROW * upper)
@@ -180,13 +201,15 @@ class ClassicalError:
             log_values = jnp.where(apart, log_values[0] + jnp.log(within / length), log_values)
         else:
             log_values = _exact_loglik(hazard, log_risk, times, event)
-        of_censoring, log_certain = _censoring(curve, times, observed, below_zero, exact)
+        of_censoring, log_certain = _censoring(curve, durations, observed, below_zero, exact)
+        if observed.entry is not None:
+            log_certain += log_enters
         # The product changes nothing, but stops XLA from working out the derivatives of these
         # values again for each use. That halves the time of a Hessian.
         log_values = (log_values + of_censoring + jnp.log(weights)) @ jnp.eye(self.nodes)
         shift = lax.stop_gradient(jnp.maximum(log_values.max(), log_certain))
         total = jnp.exp(log_values - shift).sum() + jnp.exp(log_certain - shift)
-        return jnp.log(total) + shift, jnp.zeros(())
+        return jnp.log(total) + shift, log_enters
 
     def log_mixture(
         self,
@@ -196,15 +219,16 @@ class ClassicalError:
         error: Array | None,
         observed: RecordedTimes,
     ) -> Array | None:
-        """The log of the probability summed over (K,) risks, if a quicker route is worth taking."""
+        """The log of the probability given entry, summed over (K,) risks, if this is quicker."""
         if self.nodes <= 2:
             return None
         kind, event = Window if self.distribution == "uniform" else Noise, observed.event
-        size = _size(observed, error)
-        times, weights, below_zero, exact = _quadrature(kind, observed.time, size, self.nodes)
+        size, time = _size(observed, error), observed.since_entry(observed.time)
+        durations, weights, below_zero, exact = _quadrature(kind, time, size, self.nodes)
         hazard = curve.event if isinstance(curve, Exits) else curve
-        cumulative, log_hazard = hazard.cumulative_and_log_hazard(times)
-        of_censoring, log_certain = _censoring(curve, times, observed, below_zero, exact)
+        cumulative, log_hazard = hazard.cumulative_and_log_hazard(observed.after_entry(durations))
+        cumulative -= cumulative_at_entry(hazard, observed.entry)
+        of_censoring, log_certain = _censoring(curve, durations, observed, below_zero, exact)
         log_heights = jnp.where(event, log_hazard, 0.0) + of_censoring + jnp.log(weights)
         by_risk = shares, jnp.where(event, log_risks, 0.0), jnp.exp(log_risks)
         total = log_sum_of_decays(*by_risk, log_heights, cumulative)
@@ -214,7 +238,7 @@ class ClassicalError:
 
 @dataclass(frozen=True)
 class BerksonError:
-    """For `RecordedTimes` whose true time is normal around the recorded one, and above zero.
+    """For `RecordedTimes` whose true time is normal around the recorded one, and after entry.
 
     That distribution is known outright, so this is the mean over it of the log-likelihood of an
     exact time. Its gradient is an unbiased estimating equation, but it is not a likelihood.
@@ -230,21 +254,28 @@ class BerksonError:
         self, error: Array | None, observed: RecordedTimes
     ) -> tuple[OutcomeModel, Array, ExactTimes]:
         """As an `ImputedOutcome`: exact times at the nodes."""
-        times, weights, _, _ = _quadrature(Noise, observed.time, _size(observed, error), self.nodes)
-        possible = ExactTimes(None, times, jnp.broadcast_to(observed.event, times.shape))
+        size, time = _size(observed, error), observed.since_entry(observed.time)
+        durations, weights, _, _ = _quadrature(Noise, time, size, self.nodes)
+        possible = ExactTimes(observed.entry, observed.after_entry(durations), observed.event)
+        possible = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, weights.shape), possible)
         return exact_times, weights / jnp.sum(weights), possible
 
 
 def _censoring(
     curve: Curve | Exits, times: Array, observed: RecordedTimes, below_zero: Array, exact: Array
 ) -> tuple[Array | float, Array]:
-    """In logs: its factor at each true time, and the chance of being censored before time zero."""
+    """In logs: its factor at true `times` since entry, and the chance of censoring before entry."""
     if not isinstance(curve, Exits):
         return 0.0, jnp.array(-jnp.inf)
-    event = observed.event
+    event, start = observed.event, observed.censoring_entry
     if curve.origin is not None:
-        times = jnp.where(curve.recorded_clock, observed.time - curve.origin, times)
-    factors = _exact_loglik(curve.censoring, jnp.zeros(()), times, ~event)
+        recorded = observed.since_entry(observed.time) - curve.origin
+        times = jnp.where(curve.recorded_clock, recorded, times)
+    if start is None:
+        factors = _exact_loglik(curve.censoring, jnp.zeros(()), times, ~event)
+    else:
+        factors = _exact_loglik(curve.censoring, jnp.zeros(()), start + times, ~event)
+        factors += curve.censoring.cumulative(start)
     certain = jnp.where(curve.recorded_clock & ~event, below_zero, 0.0)
     log_certain = jnp.where(certain > 0, jnp.log(jnp.where(certain > 0, certain, 1)), -jnp.inf)
     if curve.origin is not None:

@@ -1,7 +1,7 @@
 """Choose a baseline hazard for the full likelihood: its form, knots, penalty and start."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -24,19 +24,40 @@ _SHAPES = 2.0 ** np.arange(-2, 4.5, 0.5)
 
 
 class RoughTimes(NamedTuple):
-    """Weighted times that are spread about as the true ones are. They only place and start."""
+    """Weighted times that are spread about as the true ones are. They only place and start.
+
+    Attributes:
+        origin: the first entry. The data say nothing of the hazard before it.
+    """
 
     times: np.ndarray
     weights: np.ndarray
     event: np.ndarray
     entries: np.ndarray
     entry_weights: np.ndarray
+    origin: float = 0.0
+
+    def entering_at(self, entry: np.ndarray | None, weights: np.ndarray) -> Self:
+        """With the cohort's (n,) times of delayed entry."""
+        if entry is None:
+            return self
+        rows, shares = representatives((entry,), weights, entry > entry.min())
+        at_first = weights[entry == entry.min()].sum()
+        return self._replace(
+            entries=np.append(entry.min(), entry[rows]),
+            entry_weights=np.append(at_first, shares),
+            origin=float(entry.min()),
+        )
+
+    def since_origin(self) -> Self:
+        times, entries = self.times - self.origin, self.entries - self.origin
+        return self._replace(times=times.clip(min=0), entries=entries, origin=0.0)
 
     def event_quantiles(self, levels: Any) -> np.ndarray:
-        """Of the event times above zero; ones if there are none."""
-        usable = self.event & (self.times > 0)
+        """Of the event times after the origin; one more than it if there are none."""
+        usable = self.event & (self.times > self.origin)
         if not usable.any():
-            return np.ones_like(levels)
+            return self.origin + np.ones_like(levels)
         times = self.times[usable]
         return times[at_quantiles((times,), self.weights[usable], levels)]
 
@@ -61,6 +82,7 @@ class ChosenBaseline:
         start: (size,) starting values for each stratum.
         centre: (size,) and `precision` (size, size) are those of its `smoothing`.
         times: (knots,) where its knots are, for the reader.
+        origin: the time from which its hazard runs.
     """
 
     name: str
@@ -70,11 +92,13 @@ class ChosenBaseline:
     centre: np.ndarray
     precision: np.ndarray
     times: np.ndarray
+    origin: float = 0.0
 
     @property
     def description(self) -> str:
         parts = {"spline": "knots", "piecewise": "pieces"}.get(self.name)
-        return self.name if parts is None else f"{self.name}, {len(self.times)} {parts}"
+        form = self.name if parts is None else f"{self.name}, {len(self.times)} {parts}"
+        return form + f", from the first entry at {self.origin:g}" * (self.origin > 0)
 
     @property
     def mean_log_shape(self) -> np.ndarray:
@@ -100,7 +124,11 @@ def baseline_name(asked: Any, events_at_zero: bool) -> str:
 def choose_baseline(
     name: str, rough: RoughTimes, events: np.ndarray, overshoot: float
 ) -> ChosenBaseline:
-    """Place the baseline `name`. The more `events` the strata have, the more flexible it is."""
+    """Place the baseline `name`. The more `events` the strata have, the more flexible it is.
+
+    A flexible one starts at the first entry, as Cox's does: only its penalty could say what the
+    hazard is before that, and on the scale of age it would be most of the cumulative hazard.
+    """
     step = int(np.searchsorted([400, 4_000], events.mean(), side="right"))
     if name == "spline":
         # Censoring lessens the overshoot. The power comes from simulation.
@@ -122,6 +150,7 @@ def spline_baseline(
 
     A mean log shape of m costs `slope * m + hold * m**2 / 2`.
     """
+    origin, rough = rough.origin, rough.since_origin()
     unit = float(rough.event_quantiles(0.5))
     log_times = np.log(rough.event_quantiles(np.linspace(0.02, 0.98, count)) / unit)
     log_times = _pulled_apart(log_times, max(np.ptp(log_times), 0.1) / (4 * count))
@@ -131,11 +160,12 @@ def spline_baseline(
     return ChosenBaseline(
         "spline",
         Spline(count),
-        SplineKnots(unit, log_times, bluntness),  # type: ignore[arg-type]
+        SplineKnots(unit, log_times, bluntness, origin or None),  # type: ignore[arg-type]
         np.array([level, *[log_shape] * count]),
         np.array([level, *[-slope / hold] * count]),
         precision,
-        unit * np.exp(log_times),
+        origin + unit * np.exp(log_times),
+        origin,
     )
 
 
@@ -146,12 +176,12 @@ def _piecewise_baseline(rough: RoughTimes, count: int) -> ChosenBaseline:
     # A cut on a heap of tied times would credit the heap's events to the time before it alone.
     later = np.unique(rough.times)
     following = later[np.minimum(np.searchsorted(later, ends, side="right"), len(later) - 1)]
-    starts = np.append(0.0, ((ends + following) / 2)[following > ends])
+    starts = np.append(rough.origin, ((ends + following) / 2)[following > ends])
     unit = float(rough.event_quantiles(0.5))
     start = np.full(len(starts), rough.weibull(unit, np.ones(1))[0] - np.log(unit))
     precision = _random_walk(len(starts), _HAZARD_DRIFT)
     form = Piecewise(len(starts))
-    return ChosenBaseline("piecewise", form, starts, start, start, precision, starts)
+    return ChosenBaseline("piecewise", form, starts, start, start, precision, starts, rough.origin)
 
 
 def _random_walk(count: int, drift: float) -> np.ndarray:
@@ -195,7 +225,5 @@ def rough_exact_times(
     """A summary of times that are known."""
     parts = [representatives((stop,), weights, chosen) for chosen in (event, ~event)]
     rows, shares = map(np.concatenate, zip(*parts, strict=True))
-    if start is None:
-        return RoughTimes(stop[rows], shares, event[rows], np.empty(0), np.empty(0))
-    entering, entry_shares = representatives((start,), weights, start > 0)
-    return RoughTimes(stop[rows], shares, event[rows], start[entering], entry_shares)
+    rough = RoughTimes(stop[rows], shares, event[rows], np.empty(0), np.empty(0))
+    return rough.entering_at(start, weights)

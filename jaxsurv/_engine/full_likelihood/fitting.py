@@ -46,14 +46,15 @@ def baseline_for(
     at_zero: np.ndarray,
     overshoot: float = OVERSHOOT,
 ) -> ChosenBaseline:
-    """The baseline for a study in which the rows `at_zero` have an event at exactly time zero."""
+    """The baseline for a study in which the rows `at_zero` fail exactly at `rough.origin`."""
     name = baseline_name(settings.baseline, bool(at_zero.any()))
+    when, time = ("the first entry", "later") if rough.origin else ("time zero", "small positive")
     refuse_rows(
         study.table.index,
-        at_zero & (name in ("spline", "weibull")),
-        f"A {'Weibull' if name == 'weibull' else name} baseline cannot have an event at time "
-        "zero, as there is",
-        "Give those rows a small positive time, or use baseline='piecewise' or 'exponential'.",
+        at_zero & (name == "spline" or (name == "weibull" and not rough.origin)),
+        f"A {'Weibull' if name == 'weibull' else name} baseline cannot have an event at {when}, "
+        "as there is",
+        f"Give those rows a {time} time, or use baseline='piecewise' or 'exponential'.",
     )
     strata = np.zeros(len(event), int) if study.strata is None else study.strata
     events = np.bincount(strata, study.case_weights * event) / sampling.weight_of_subject

@@ -21,13 +21,13 @@ def rough_times_in_windows(
 
 
 def rough_times_under_noise(
-    centre: np.ndarray, sd: np.ndarray, event: np.ndarray, weights: np.ndarray
+    lower: np.ndarray, centre: np.ndarray, sd: np.ndarray, event: np.ndarray, weights: np.ndarray
 ) -> RoughTimes:
-    """For true times that are positive, and otherwise normal around `centre`."""
-    rows, shares = _few_rows((sd, centre), event, weights)
-    centre, sd = centre[rows, None], sd[rows, None]
-    above_zero = ndtr(centre / np.where(sd > 0, sd, 1.0))
-    candidates = np.maximum(centre - sd * ndtri(above_zero * _CANDIDATES), 0.0)
+    """For true times that are above `lower`, and otherwise normal around `centre`."""
+    rows, shares = _few_rows((lower, sd, centre), event, weights)
+    lower, centre, sd = lower[rows, None], centre[rows, None], sd[rows, None]
+    above = ndtr((centre - lower) / np.where(sd > 0, sd, 1.0))
+    candidates = np.maximum(centre - sd * ndtri(above * _CANDIDATES), lower)
     return _deconvolved(candidates, shares, event[rows])
 
 

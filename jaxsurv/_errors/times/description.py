@@ -5,43 +5,21 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
-from jaxsurv._data.formula import Formula
 from jaxsurv._data.outcomes import Outcome, Survival
 from jaxsurv._data.study import Study
 from jaxsurv._engine.descriptions import OutcomeDescription, StatedArgument, as_names
 from jaxsurv._engine.estimates import Estimate, value_and_se
 from jaxsurv._engine.settings import Settings, require_choice
 from jaxsurv._errors.times import sizes
+from jaxsurv._errors.times.outcome import RecordedSurvival, recorded_times
 from jaxsurv._exceptions import DataError
 
 TIME_ERROR = "an error in the time"
 _PERCENTILE = 85.0  # as in section 6.2.2 of Hirst (1998)
-
-
-class RecordedSurvival(Survival):
-    """Times as they were recorded, which error may have made negative."""
-
-    @classmethod
-    def read(
-        cls,
-        formula: Formula,
-        table: pd.DataFrame,
-        kept: np.ndarray,
-        timefix: bool,
-        *,
-        negative: bool = True,
-    ) -> Self:
-        if len(formula.arguments) != 2:
-            raise DataError(
-                "An error in the time cannot be corrected with Surv(start, stop, event), since "
-                "the start would carry the same unknown error. Use Surv(time, event)."
-            )
-        return super().read(formula, table, kept, timefix, negative=negative)
 
 
 class TimeDescription(OutcomeDescription):
@@ -85,7 +63,8 @@ class TimeDescription(OutcomeDescription):
 class TimeWindow(TimeDescription):
     """The true time lies in `[max(0, s - earlier), s + later]`, where `s` is the recorded time.
 
-    The error is uniform over the window. A censored time has the same window as an event.
+    The error is uniform over the window. A censored time has the same window as an event. With
+    `Surv(entry, exit, event)` the entry is exact, and the window starts no earlier.
 
     Args:
         earlier: how much shorter the true time may be: a number, an `Estimate` or a column.
@@ -157,6 +136,8 @@ class TimeWindow(TimeDescription):
 class TimeNoise(TimeDescription):
     """The recorded time minus the true time is normal. Recorded times may be negative.
 
+    With `Surv(entry, exit, event)` the entry is exact, and a recorded exit may be before it.
+
     Args:
         sd: the error's standard deviation: a number, an `Estimate` or a column.
         mean: its mean, given in the same ways; by default zero.
@@ -200,7 +181,7 @@ class TimeNoise(TimeDescription):
 
     def _sizes(self, study: Study, settings: Settings) -> sizes.ErrorSizes:
         if self.truth is None:
-            time = study.survival.stop
+            time = recorded_times(study)
             mean, sd = sizes.stated(study, self.mean, "mean"), sizes.stated(study, self.sd, "sd")
         else:
             time, mean, sd = sizes.from_truth(study, settings, self.truth)

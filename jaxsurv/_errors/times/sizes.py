@@ -1,8 +1,8 @@
 """The size of each row's error in time: stated, or estimated from validation data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,13 @@ from jaxsurv._engine.error_model import Feasibility, Inputs
 from jaxsurv._engine.estimates import names_of, value_and_se
 from jaxsurv._engine.full_likelihood.baselines import at_quantiles
 from jaxsurv._engine.settings import Settings
+from jaxsurv._errors.times.outcome import recorded_times
 from jaxsurv._exceptions import DataError
 from jaxsurv._sampling.designs import sampling_of
 from jaxsurv.core._uncertain_times import NORMAL_REACH
 
 _FEW_VALIDATED = 20
+_ROUNDING = 1e-12  # as a share of the entry: a window that ends so near it ends there
 
 
 class Validated(NamedTuple):
@@ -55,6 +57,7 @@ class ErrorSizes:
     """The rows' recorded times and errors, in the form of the core's `RecordedTimes`.
 
     Attributes:
+        entry: (n,) the exact times after which the true ones lie; zeros if none is delayed.
         fixed: (n, 2) and `source` (n, 2): `(earlier, later)` or `(mean, sd)` is
             `fixed + inputs[source]`.
         inputs: zero, then the estimated quantities, which are taken as independent.
@@ -62,6 +65,7 @@ class ErrorSizes:
 
     kind: Literal["uniform", "normal", "berkson"]
     time: np.ndarray
+    entry: np.ndarray
     fixed: np.ndarray
     source: np.ndarray
     inputs: Inputs
@@ -75,12 +79,16 @@ class ErrorSizes:
         return (self.fixed + (self.inputs.values if inputs is None else inputs)[self.source]).T
 
     def without_room(self, event: np.ndarray, inputs: np.ndarray | None = None) -> np.ndarray:
-        """(n,) the rows that the error leaves no true time above zero."""
-        first, second = self.values(inputs)
+        """(n,) the rows that the error leaves no true time after entry."""
+        (first, second), time = self.values(inputs), self.time - self.entry
         if self.kind != "uniform":
-            return self.time - first < -NORMAL_REACH * second
-        upper = self.time + second
-        return (upper < 0) | ((upper == 0) & (first + second > 0) & event)
+            return time - first < -NORMAL_REACH * second
+        upper, noise = time + second, _ROUNDING * self.entry
+        return (upper < -noise) | ((upper <= noise) & (first + second > 0) & event)
+
+    def entering_at(self, entry: np.ndarray) -> Self:
+        """The same follow-up, on clocks that read `entry` at its start."""
+        return replace(self, time=self.time - self.entry + entry, entry=entry)
 
     def feasibility(self, event: np.ndarray) -> Feasibility:
         """Of other stated sizes."""
@@ -100,11 +108,13 @@ class ErrorSizes:
 
 def of_windows(study: Study, earlier: Quantity, later: Quantity) -> ErrorSizes:
     """Uniform error, refused where it leaves no room for a true time."""
-    sizes = _combine("uniform", study.survival.stop, earlier, later, "uniform within a window")
+    words = "uniform within a window"
+    sizes = _combine("uniform", study, recorded_times(study), earlier, later, words)
     refuse_rows(
         study.table.index,
         sizes.without_room(study.survival.event),
-        "The window of the true time does not reach above zero",
+        "The window of the true time does not reach "
+        + ("past the entry" if sizes.entry.any() else "above zero"),
         "Raise later (a time rounded down to whole days has later=1), or leave those rows out.",
     )
     return sizes
@@ -113,23 +123,28 @@ def of_windows(study: Study, earlier: Quantity, later: Quantity) -> ErrorSizes:
 def of_noise(
     study: Study, time: np.ndarray, mean: Quantity, sd: Quantity, *, berkson: bool
 ) -> ErrorSizes:
-    """Normal error, refused where it cannot account for a negative time."""
+    """Normal error, refused where it cannot account for a time before entry."""
     words = f"normal, {'Berkson' if berkson else 'classical'}"
-    sizes = _combine("berkson" if berkson else "normal", time, mean, sd, words)
+    sizes = _combine("berkson" if berkson else "normal", study, time, mean, sd, words)
     refuse_rows(
         study.table.index,
         sizes.without_room(study.survival.event),
-        f"The time less the error's mean is more than {NORMAL_REACH:g} sd below zero",
+        f"The time less the error's mean is more than {NORMAL_REACH:g} sd "
+        + ("before the entry" if sizes.entry.any() else "below zero"),
         "Check the error's sd and mean, or correct those rows.",
     )
     return sizes
 
 
-def _combine(kind: Any, time: np.ndarray, one: Quantity, two: Quantity, words: str) -> ErrorSizes:
+def _combine(
+    kind: Any, study: Study, time: np.ndarray, one: Quantity, two: Quantity, words: str
+) -> ErrorSizes:
+    entry = study.survival.start
     second_source = np.where(two.source > 0, two.source + len(one.estimates), 0)
     return ErrorSizes(
         kind,
         time,
+        np.zeros(len(time)) if entry is None else entry,
         np.column_stack([one.fixed, two.fixed]),
         np.column_stack([one.source, second_source]).astype(np.int32),
         Inputs.stated(
@@ -254,8 +269,11 @@ def from_truth(
             f"The true time {truth!r} is known in {counted(int(known.sum()), 'row')}, but the "
             "error's mean and sd need at least 3. Validate more rows, or give sd."
         )
-    time = study.survival.stop.copy()
+    time = recorded_times(study).copy()
     true = read_times(study.table[truth][known])
+    if (entry := study.survival.start) is not None:
+        problem, remedy = f"The true time {truth!r} is before the entry", "Correct those rows."
+        refuse_rows(study.table.index[known], true < entry[known], problem, remedy)
     errors, weights = time[known] - true, study.case_weights[known]
     time[known] = true
     as_counts = (

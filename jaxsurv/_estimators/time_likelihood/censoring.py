@@ -28,6 +28,17 @@ _LOG_LEVEL = 3.0  # sd of a prior that keeps the level finite in a stratum with 
 _LEAST_SCALE = 0.1, 0.02
 
 
+def on_own_clock(sizes: ErrorSizes, event: np.ndarray, weights: np.ndarray) -> ErrorSizes:
+    """The follow-up on the scale that explains its censoring better.
+
+    That is time since entry, as when a study ends, or the model's own, as with a limit on age.
+    """
+    if not sizes.entry.any():
+        return sizes
+    scales = map(sizes.entering_at, (0 * sizes.entry, sizes.entry - sizes.entry.min()))
+    return max(scales, key=lambda scale: recorded_loglik(scale, slice(None), event, weights))
+
+
 def add_to(
     baseline: ChosenBaseline, rough: RoughTimes, sd: np.ndarray, clock: str
 ) -> ChosenBaseline:
@@ -65,9 +76,9 @@ def add_by_covariates(
     mean, sd = sizes.moments()
     times, origin = sizes.time - mean, 0.0
     if clock == "recorded":
-        origin = min(0.0, sizes.time.min() - sd.max())
+        origin = min(0.0, (sizes.time - sizes.entry).min() - sd.max())
         times = sizes.time - origin
-        rough = rough_exact_times(None, times, event, weights)
+        rough = rough_exact_times(sizes.entry, times, event, weights)
     pooled = add_to(baseline, rough, sd[~event], clock)
 
     column_mean = np.average(study.matrix, axis=0, weights=weights)
@@ -107,14 +118,17 @@ def on_recorded_clock(problem: Problem) -> Problem:
 
 
 def recorded_loglik(
-    time: np.ndarray, event: np.ndarray, weights: np.ndarray, sd: np.ndarray
+    sizes: ErrorSizes, rows: np.ndarray | slice, event: np.ndarray, weights: np.ndarray
 ) -> float:
     """The factor that censoring by recorded time adds to the likelihood of the rows with error.
 
     It does not affect that fit, but is needed to compare it with censoring by true time. The
-    hazard is piecewise constant, and about as flexible as the spline of `add_to`.
+    hazard is piecewise constant, and about as flexible as the spline of `add_to`. The
+    `weights` are those of the `rows`.
     """
-    time, censored, weights = time[sd > 0], ~event[sd > 0], weights[sd > 0]
+    sd = sizes.moments()[1][rows]
+    time, entry, censored = (each[rows][sd > 0] for each in (sizes.time, sizes.entry, ~event))
+    weights = weights[sd > 0]
     if not censored.any():
         return 0.0
     levels = np.linspace(0, 1, _KNOTS + 2)
@@ -122,7 +136,11 @@ def recorded_loglik(
     # The first piece, and one for a heap of equal times, must begin a little before them.
     opened = cuts[np.append(True, np.diff(cuts) == 0)] - 0.1 * sd.max()
     cuts = np.unique([*opened, *cuts[1:]])
-    exposure = weights @ np.clip(time[:, None] - cuts[:-1], 0, np.diff(cuts))
+    # Error puts some times before entry, so the exposure must begin as early.
+    start = entry + min(0.0, (time - entry)[censored].min()) - 0.1 * sd.max()
+    exposure = weights @ np.clip(
+        np.minimum(time[:, None], cuts[1:]) - np.maximum(start[:, None], cuts[:-1]), 0, None
+    )
     piece = np.searchsorted(cuts[1:], time[censored])
     counts = np.bincount(piece, weights[censored], len(exposure))
     used = counts > 0

@@ -1,4 +1,4 @@
-"""Checks that censoring and the error in the time do not depend on the covariates."""
+"""Checks of what a correction of the time assumes of censoring, the error and the entry."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 from jaxsurv._data.study import Study
 from jaxsurv._engine.checks import Alternative, Check, Checker, Coefficients, Untestable
 from jaxsurv._errors.times.description import TimeDescription
+from jaxsurv._errors.times.outcome import recorded_times
 from jaxsurv._errors.times.sizes import ErrorSizes
 from jaxsurv._estimators.time_likelihood.posterior import Posterior, least_squares
 
@@ -17,6 +18,8 @@ INDEPENDENT = "censoring does not depend on the covariates"
 MODELLED = "censoring depends on the covariates in the way that is modelled"
 _CLOCK = "censoring does not depend on the covariates when it chooses the clock"
 _ERROR = "the error in the time does not depend on the covariates, the outcome or the time"
+_ENTRY = "subjects are at their usual risk from the entry that is given"
+_SOON = 2.0  # in sd of the error: the time after entry in which its faults show
 _FEWEST = 10  # rows with which a test is possible
 _VAGUE = 0.05  # the p-value of a bias above which its size is largely noise
 
@@ -37,6 +40,8 @@ class TimeChecks:
 
     def checker(self, *checks: tuple[str, Callable[[], Check | None]]) -> Checker:
         """Of the error, and of further assumptions by their functions."""
+        if self.sizes.entry.any():
+            checks = (*checks, (_ENTRY, self.of_entry))
 
         def run(_: Coefficients) -> Iterator[Check | Untestable]:
             if not self.sizes.moments()[1].any():
@@ -128,6 +133,37 @@ class TimeChecks:
             "the error.",
         )
 
+    def of_entry(self) -> Check | None:
+        """The score test for another hazard soon after entry, and one Newton step to allow it."""
+        found = self.posterior
+        since, weights = np.subtract(*found.baseline), found.weights
+        follow_up = found.mean(found.times) - self.sizes.entry[found.rows]
+        sd = np.sqrt(np.average(self.sizes.moments()[1][found.rows] ** 2, weights=weights))
+        # On the scale of the cumulative hazard, a decay has its integral in closed form.
+        unit = _SOON * sd * (weights @ found.mean(since)) / (weights @ follow_up)
+        decay = found.mean(np.exp(-since / unit))
+        exposure = found.risk * unit * (1 - decay)
+        if exposure.sum() < _FEWEST:
+            return None
+        failing = found.scores_of(found.baseline, found.event, found.risk, 4)
+        scores = np.column_stack([found.event * decay - exposure, found.design * failing[:, :1]])
+        for part in found.strata:
+            scores[part] = _residuals(scores[part], failing[part], weights[part])
+        soon, of_terms = scores[:, :1], scores[:, 1:]
+        own = _residuals(soon, of_terms, weights)
+        step = (weights @ own) / (weights @ own**2)
+        slopes = least_squares((of_terms.T * weights) @ of_terms, (of_terms.T * weights) @ soon)
+        return Check(
+            _ENTRY,
+            *self._test(own, found.rows, weights),
+            slopes @ step,
+            f"{'more' if step > 0 else 'fewer'} fail soon after it",
+            "If the entry has the same error as the exit, follow-up is exact: leave out the error."
+            if step > 0
+            else "Keep the rows whose exit is recorded before their entry, and do not round the "
+            "entry down. If entrants are healthier at first, start their follow-up later.",
+        )
+
     def of_error(self) -> Check | None:
         """Regress the validated errors, and their squares, on the covariates, outcome and time."""
         known, study = self.sizes.validated, self.study
@@ -135,7 +171,7 @@ class TimeChecks:
             return None
         rows, weights = known.rows, study.case_weights[known.rows]
         is_berkson = self.sizes.kind == "berkson"
-        recorded = study.survival.stop[rows]
+        recorded = recorded_times(study)[rows]
         columns = [study.matrix[rows], study.survival.event[rows]]
         columns.append(recorded if is_berkson else recorded - known.errors)
         # Each group has its own error, so only differences within groups count.

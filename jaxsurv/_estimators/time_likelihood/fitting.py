@@ -42,9 +42,9 @@ def fit_time_likelihood(
     )
     event, weights = study.survival.event, study.case_weights
     mean, sd = sizes.moments()
-    expected = np.maximum(sizes.time - mean, 0.0)
+    expected = np.maximum(sizes.time - mean, sizes.entry)
     rough = _rough_times(sizes, event, weights)
-    at_zero = event & (sd == 0) & (expected == 0)
+    at_zero = event & (sd == 0) & (expected == rough.origin)
     baseline = baseline_for(
         study, sampling, settings, rough, event, at_zero, noise.overshoot(sizes, weights)
     )
@@ -52,7 +52,14 @@ def fit_time_likelihood(
     by_covariates = models_censoring and error.censoring_covariates and study.matrix.size > 0
     covariates = read(study, settings)
     observed = RecordedTimes(sizes.time, event, sizes.fixed, sizes.source)  # type: ignore[arg-type]
-    narrow = sd.mean() < _NARROW * np.ptp(rough.event_quantiles(np.array([0.1, 0.7])))
+    followed, rough_followed, spread = sizes, rough, _early_range(rough)
+    if sizes.entry.any():
+        followed = censoring.on_own_clock(sizes, event, weights)
+        rough_followed = _rough_times(followed, event, weights)
+        since_entry = _rough_times(sizes.entering_at(0 * sizes.entry), event, weights)
+        spread = min(spread, _early_range(since_entry))
+        observed = observed._replace(entry=sizes.entry, censoring_entry=followed.entry)  # type: ignore[arg-type]
+    narrow = sd.mean() < _NARROW * spread
     outcome = _first_outcome(sizes.kind, narrow and not by_covariates, models_censoring)
     model = ErrorModel.of_inputs(sizes.inputs)
 
@@ -60,9 +67,11 @@ def fit_time_likelihood(
         joint = baseline
         if by_covariates:
             centre = covariates.centre
-            joint = censoring.add_by_covariates(baseline, rough, sizes, study, centre, clock)
+            joint = censoring.add_by_covariates(
+                baseline, rough_followed, followed, study, centre, clock
+            )
         elif models_censoring:
-            joint = censoring.add_to(baseline, rough, sd[~event], clock)
+            joint = censoring.add_to(baseline, rough_followed, sd[~event], clock)
         problem = full_problem(
             study, sampling, settings, covariates, joint, outcome, observed, model
         )
@@ -77,7 +86,7 @@ def fit_time_likelihood(
         else:
             rival = refit_pilot(pilot, censoring.on_recorded_clock(pilot.problem))
             rows, shares = (slice(None), weights) if pilot.sample is None else pilot.sample[:2]
-            rest = censoring.recorded_loglik(sizes.time[rows], event[rows], shares, sd[rows])
+            rest = censoring.recorded_loglik(followed, rows, event, shares)
         gain = (_maximum(rival) + rest - _maximum(pilot)) / sampling.weight_of_subject
         if gain > _CLEAR_EVIDENCE:
             clock, pilot = "recorded", rival
@@ -89,14 +98,16 @@ def fit_time_likelihood(
     doubts = noise.doubts(sizes, weights / sampling.weight_of_subject, bool(needs_shape))
     # A clock that the data chose is checked against the other, since covariates may have swayed it.
     is_chosen = clock == "recorded" and error.censoring is None and not by_covariates
-    posterior = partial(working_models.by_pieces, study, sizes)
+    posterior = partial(working_models.by_pieces, study, sizes, followed.entry)
     if (
         is_plain := not covariates.latent
         and settings.relative_risk == "exp"
         and pilot.problem.is_likelihood
     ):
         fitted = first if is_chosen else solved
-        posterior = partial(working_models.by_likelihood, study, sizes, fitted, covariates)
+        posterior = partial(
+            working_models.by_likelihood, study, sizes, followed.entry, fitted, covariates
+        )
     checks = TimeChecks(study, error, sizes, sampling.counts, posterior)
     if not (models_censoring and study.matrix.size):
         checker = checks.checker()
@@ -106,9 +117,10 @@ def fit_time_likelihood(
         checker = checks.checker()
     else:
         checker = checks.of_true_clock(by_covariates, is_plain)
+    scale = " since entry" * bool(sizes.entry.any() and not followed.entry.any())
     estimation = estimation.adding(
         checkers=[checker],
-        notes=[f"Censoring goes by the {clock} time{' and the covariates' * by_covariates}."]
+        notes=[f"Censoring goes by the {clock} time{scale}{' and the covariates' * by_covariates}."]
         * models_censoring,
         warnings=() if clock == "recorded" else doubts,
         details={"censoring": clock} if models_censoring else {},
@@ -125,9 +137,15 @@ def _maximum(pilot: Maximum) -> float:
 def _rough_times(sizes: ErrorSizes, event: np.ndarray, weights: np.ndarray) -> RoughTimes:
     first, second = sizes.values()
     if sizes.kind == "uniform":
-        lower = np.maximum(sizes.time - first, 0.0)
-        return rough_times_in_windows(lower, sizes.time + second, event, weights)
-    return rough_times_under_noise(sizes.time - first, second, event, weights)
+        lower = np.maximum(sizes.time - first, sizes.entry)
+        rough = rough_times_in_windows(lower, sizes.time + second, event, weights)
+    else:
+        rough = rough_times_under_noise(sizes.entry, sizes.time - first, second, event, weights)
+    return rough.entering_at(sizes.entry if sizes.entry.any() else None, weights)
+
+
+def _early_range(rough: RoughTimes) -> float:
+    return float(np.ptp(rough.event_quantiles(np.array([0.1, 0.7]))))
 
 
 def _first_outcome(kind: str, narrow: bool, models_censoring: bool) -> Any:

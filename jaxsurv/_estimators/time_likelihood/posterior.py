@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +13,13 @@ from jaxsurv._errors.times.sizes import ErrorSizes
 _RATES = np.array([1.0, 2.0])  # of the exponentials in `Posterior.basis`
 
 
+class Cumulative(NamedTuple):
+    """A cumulative hazard at m rows' (m, q) possible exits, and at their (m, 1) entries."""
+
+    at_exit: np.ndarray
+    at_entry: np.ndarray
+
+
 @dataclass(frozen=True)
 class Posterior:
     """The distribution of m rows' true times, on q nodes each.
@@ -20,7 +27,8 @@ class Posterior:
     Attributes:
         rows: (m,) their places in the study; `weights` make them stand for all of it.
         shares: (m, q) the probabilities of the `times`.
-        baseline, censoring: (m, q) cumulative hazards; `risk` (m,) multiplies the first.
+        baseline, censoring: their hazards; `risk` (m,) multiplies the first.
+        censoring_entry: (m,) what the clock of censoring reads at entry.
     """
 
     study: Study
@@ -29,9 +37,10 @@ class Posterior:
     weights: np.ndarray
     times: np.ndarray
     shares: np.ndarray
-    baseline: np.ndarray
-    censoring: np.ndarray
+    baseline: Cumulative
+    censoring: Cumulative
     risk: np.ndarray
+    censoring_entry: np.ndarray
 
     @cached_property
     def design(self) -> np.ndarray:
@@ -56,13 +65,18 @@ class Posterior:
         return np.einsum("...mq,mq->m...", values, self.shares)
 
     @cached_property
+    def origin(self) -> float:
+        return self.sizes.entry.min()
+
+    @cached_property
     def rates(self) -> np.ndarray:
         """Faster decays than these would make `unbiased_basis` too noisy."""
-        typical = np.average(self.mean(self.times), weights=self.weights)
+        typical = np.average(self.mean(self.times), weights=self.weights) - self.origin
         return _RATES / max(typical, _RATES[-1] * self.sizes.moments()[1][self.rows].max())
 
     def basis(self, times: np.ndarray) -> np.ndarray:
         """(3, ...) a line and two exponentials, which have unbiased estimates under any error."""
+        times = times - self.origin
         return np.stack([self.rates[0] * times, *(np.exp(-rate * times) for rate in self.rates)])
 
     @cached_property
@@ -85,8 +99,9 @@ class Posterior:
 
         `excess` (m, 3) is by how much a method overstates the `basis` of the row's true time. The
         score of true times is unbiased whatever the censoring, so this is one Newton step on it.
+        Its terms at a delayed entry are exact, and add nothing.
         """
-        powers, integrals = _smooth_terms(self.baseline, self.mean(self.baseline), self.event, 3)
+        powers, integrals, _ = self._smooth_terms(self.baseline, self.event, 3)
         scores, information = np.zeros_like(self.design), np.zeros((self.design.shape[1],) * 2)
         for part in self.strata:
             design, event, weights = self.design[part], self.event[part], self.weights[part]
@@ -109,40 +124,48 @@ class Posterior:
         return least_squares(information, scores.T).T
 
     def scores_of(
-        self, cumulative: np.ndarray, exits: np.ndarray, risk: np.ndarray, count: int
+        self, cumulative: Cumulative, exits: np.ndarray, risk: np.ndarray, count: int
     ) -> np.ndarray:
         """(m, count) the scores for smooth terms in the log of a hazard, the first a constant."""
-        powers, integrals = _smooth_terms(cumulative, self.mean(cumulative), exits, count)
-        return exits[:, None] * self.mean(powers) - risk[:, None] * self.mean(integrals)
+        powers, integrals, before = self._smooth_terms(cumulative, exits, count)
+        return exits[:, None] * self.mean(powers) - risk[:, None] * self.mean(integrals - before)
 
     def as_recorded(self) -> Self:
         """With the recorded times taken as true, and Nelson and Aalen's hazard of censoring."""
-        time, censoring = self.sizes.time[self.rows], np.zeros((len(self.rows), 1))
+        time = self.sizes.time[self.rows]
+        start = self.censoring_entry if self.sizes.entry.any() else np.full(len(time), -np.inf)
+        stop = np.maximum(time - self.sizes.entry[self.rows] + self.censoring_entry, start)
+        censoring = np.zeros((2, len(self.rows), 1))
         for part in self.strata:
-            place = np.unique(time[part], return_inverse=True)[1]
+            exits, place = np.unique(stop[part], return_inverse=True)
+            first = np.searchsorted(exits, start[part])
             weights = (self.weights * self.has_error)[part]
-            at_risk = np.bincount(place, weights)[::-1].cumsum()[::-1]
+            waiting = np.bincount(first, weights, len(exits) + 1)[1:]
+            at_risk = (np.bincount(place, weights) - waiting)[::-1].cumsum()[::-1]
             steps = np.bincount(place, weights * ~self.event[part]) / np.maximum(at_risk, 1e-300)
-            censoring[part, 0] = steps.cumsum()[place]
-        ones = np.ones_like(censoring)
+            censoring[:, part, 0] = np.append(0.0, steps.cumsum())[[place + 1, first]]
         return dataclasses.replace(
-            self, times=time[:, None], shares=ones, baseline=0 * ones, censoring=censoring
+            self,
+            times=time[:, None],
+            shares=np.ones((len(time), 1)),
+            baseline=Cumulative(*0 * censoring),
+            censoring=Cumulative(*censoring),
         )
 
+    def _smooth_terms(
+        self, cumulative: Cumulative, exits: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """(count, m, q) smooth functions of time, and their integrals up to exit and to entry.
 
-def _smooth_terms(
-    cumulative: np.ndarray, expected: np.ndarray, exits: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """(count, ...) smooth functions of time, from a constant, and their integrals by a hazard.
-
-    They are powers of `exp(-cumulative)`, in units of its `expected` value in the rows that exit.
-    """
-    unit = max(expected[exits].mean(), 1e-300)
-    decay, powers = np.exp(-cumulative / unit), [np.ones_like(cumulative)]
-    for _ in range(1, count):
-        powers.append(powers[-1] * decay)
-    integrals = [unit * (1 - powers[k]) / k for k in range(1, count)]
-    return np.stack(powers), np.stack([cumulative, *integrals])
+        They are a constant and powers of `exp(-cumulative)`, in units of its mean where rows exit.
+        """
+        values = np.hstack(cumulative) - cumulative.at_entry.min()
+        unit = max(self.mean(values[:, :-1])[exits].mean(), 1e-300)
+        decay, powers = np.exp(-values / unit), [np.ones_like(values)]
+        for _ in range(1, count):
+            powers.append(powers[-1] * decay)
+        integrals = np.stack([values, *(unit * (1 - powers[k]) / k for k in range(1, count))])
+        return np.stack(powers)[..., :-1], integrals[..., :-1], integrals[..., -1:]
 
 
 def least_squares(squares: np.ndarray, products: np.ndarray) -> np.ndarray:

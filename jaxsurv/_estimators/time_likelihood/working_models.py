@@ -10,7 +10,12 @@ from jaxsurv._engine.covariates import Covariates
 from jaxsurv._engine.full_likelihood.baselines import at_quantiles
 from jaxsurv._engine.problem import Maximum
 from jaxsurv._errors.times.sizes import ErrorSizes
-from jaxsurv._estimators.time_likelihood.posterior import Posterior, by_stratum, least_squares
+from jaxsurv._estimators.time_likelihood.posterior import (
+    Cumulative,
+    Posterior,
+    by_stratum,
+    least_squares,
+)
 from jaxsurv.core._baselines import CurveByCovariates
 from jaxsurv.core._uncertain_times import Exits
 
@@ -22,7 +27,11 @@ _SETTLED = 0.002  # the change in any log risk, and any node's probability, at w
 
 
 def by_likelihood(
-    study: Study, sizes: ErrorSizes, maximum: Maximum, covariates: Covariates
+    study: Study,
+    sizes: ErrorSizes,
+    censoring_entry: np.ndarray,
+    maximum: Maximum,
+    covariates: Covariates,
 ) -> Posterior:
     """Of classical error, at a maximum with log-linear terms of covariates that have no error."""
     objective: Any = maximum.problem.objective
@@ -33,65 +42,97 @@ def by_likelihood(
     rows, weights = _sample(study, sizes, room)
     times, log_shares = _nodes(sizes, rows, nodes)
     design, event = study.matrix[rows] - covariates.centre, study.survival.event[rows]
-    baseline, censoring = np.zeros((2, *times.shape))
+    with_entry, followed = _on_both_clocks(times, sizes.entry[rows], censoring_entry[rows])
+    baseline, censoring, log_exit = np.zeros((3, *with_entry.shape))
     for stratum, part in by_stratum(study, rows).items():
         curve = objective.baseline.curve(params[stratum], knots)
         log_rate: Any = 0.0
         if isinstance(curve, CurveByCovariates):
             curve = curve.given((design[part] @ curve.slopes.T)[:, None])
         if isinstance(curve, Exits):
-            censoring[part], log_rate = curve.censoring.cumulative_and_log_hazard(times[part])
+            censoring[part], log_rate = curve.censoring.cumulative_and_log_hazard(followed[part])
             curve = curve.event
-        baseline[part], log_hazard = curve.cumulative_and_log_hazard(times[part])
-        log_shares[part] += np.where(event[part, None], log_hazard, log_rate)
+        baseline[part], log_hazard = curve.cumulative_and_log_hazard(with_entry[part])
+        log_exit[part] = np.where(event[part, None], log_hazard, log_rate)
     offset = 0.0 if study.offset is None else study.offset[rows] - covariates.offset_centre
     risk = np.exp(design @ coef + offset)
-    shares = _normalised(log_shares - risk[:, None] * baseline - censoring)
-    return Posterior(study, sizes, rows, weights, times, shares, baseline, censoring, risk)
+    shares = _normalised(log_shares + (log_exit - risk[:, None] * baseline - censoring)[:, :-1])
+    hazards = (Cumulative(each[:, :-1], each[:, -1:]) for each in (baseline, censoring))
+    return Posterior(
+        study, sizes, rows, weights, times, shares, *hazards, risk, censoring_entry[rows]
+    )
 
 
-def by_pieces(study: Study, sizes: ErrorSizes) -> Posterior:
+def by_pieces(study: Study, sizes: ErrorSizes, censoring_entry: np.ndarray) -> Posterior:
     """By EM, with the recorded covariates in the hazard of the event and none in censoring's."""
     rows, weights = _sample(study, sizes, int(np.clip(len(study.table) // 8, 1_000, 8_000)))
     times, log_kernel = _nodes(sizes, rows, _NODES)
     shares, event = _normalised(log_kernel), study.survival.event[rows]
-    mass = (weights[:, None] * shares).ravel()
-    cuts = times.ravel()[at_quantiles((times.ravel(),), mass, np.arange(1, _PIECES) / _PIECES)]
-    starts = np.unique(np.append(0.0, cuts))
-    piece = np.searchsorted(starts[1:], times)
-    within, lengths = times - starts[piece], np.diff(starts, append=starts[-1])
     strata = np.zeros(len(rows), int) if study.strata is None else study.strata[rows]
-    cell, shape = strata[:, None] * len(starts) + piece, (strata.max() + 1, len(starts))
-
-    def totals(values: np.ndarray) -> np.ndarray:
-        return np.bincount(cell.ravel(), values.ravel(), np.prod(shape)).reshape(shape)
-
-    def hazard(exits: np.ndarray, risk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cumulative and the log hazard at the nodes, after a step of maximisation."""
-        exposed = (weights * risk)[:, None] * shares
-        ending = totals(exposed)
-        later = ending[:, ::-1].cumsum(axis=1)[:, ::-1] - ending
-        exposure = totals(exposed * within) + lengths * later
-        rates = totals((weights * exits)[:, None] * shares) / np.where(exposure > 0, exposure, 1)
-        before = (rates * lengths).cumsum(axis=1) - rates * lengths
-        return before.take(cell) + rates.take(cell) * within, np.log(rates + 1e-300).take(cell)
-
+    of_event, of_censoring = (
+        _Pieces(clock, weights[:, None] * shares, strata)
+        for clock in _on_both_clocks(times, sizes.entry[rows], censoring_entry[rows])
+    )
     design, has_error = study.matrix[rows], sizes.moments()[1][rows] > 0
     risk = np.exp(0 * weights if study.offset is None else study.offset[rows] - study.offset.mean())
     for _ in range(_ROUNDS):
-        last, (baseline, log_hazard) = shares, hazard(event, risk)
-        censoring, log_rate = hazard(~event & has_error, has_error)
+        last, mass = shares, weights[:, None] * shares
+        baseline, log_hazard = of_event.hazard(mass, event, risk)
+        censoring, log_rate = of_censoring.hazard(mass, ~event & has_error, has_error)
         if sizes.kind != "berkson":
             log_exit = np.where(event[:, None], log_hazard, log_rate)
-            shares = _normalised(log_kernel + log_exit - risk[:, None] * baseline - censoring)
-        expected = weights * risk * np.einsum("mq,mq->m", baseline, shares)
+            log_exit -= risk[:, None] * baseline.at_exit + censoring.at_exit
+            shares = _normalised(log_kernel + log_exit)
+        expected = weights * risk * np.einsum("mq,mq->m", np.subtract(*baseline), shares)
         centred = design - expected @ design / expected.sum()
         score = (weights * event - expected) @ centred
         change = centred @ least_squares((centred.T * expected) @ centred, score)
         risk *= np.exp(change / max(1.0, np.abs(change).max() / 2))  # a long step could overshoot
         if max(np.abs(change).max(), np.abs(shares - last).max()) < _SETTLED:
             break
-    return Posterior(study, sizes, rows, weights, times, shares, baseline, censoring, risk)
+    return Posterior(
+        study, sizes, rows, weights, times, shares, baseline, censoring, risk, censoring_entry[rows]
+    )
+
+
+class _Pieces:
+    """A piecewise constant hazard in each stratum, for (m, q + 1) possible exits, then entries."""
+
+    def __init__(self, times: np.ndarray, mass: np.ndarray, strata: np.ndarray) -> None:
+        exits = times[:, :-1].ravel()
+        cuts = exits[at_quantiles((exits,), mass.ravel(), np.arange(1, _PIECES) / _PIECES)]
+        starts = np.unique(np.append(times[:, -1].min(), cuts))
+        piece = np.searchsorted(starts[1:], times)
+        self._within, self._lengths = times - starts[piece], np.diff(starts, append=starts[-1])
+        self._cell = strata[:, None] * len(starts) + piece
+        self._shape = strata.max() + 1, len(starts)
+
+    def hazard(
+        self, mass: np.ndarray, exits: np.ndarray, risk: np.ndarray
+    ) -> tuple[Cumulative, np.ndarray]:
+        """It and its log at the exits, after a step of maximisation with their (m, q) `mass`."""
+        cell, within, lengths = self._cell, self._within, self._lengths
+        # An entry takes away the exposure before it.
+        exposed = risk[:, None] * np.column_stack([mass, -mass.sum(axis=1)])
+        ending = self._totals(cell, exposed)
+        later = ending[:, ::-1].cumsum(axis=1)[:, ::-1] - ending
+        exposure = self._totals(cell, exposed * within) + lengths * later
+        rates = self._totals(cell[:, :-1], exits[:, None] * mass)
+        rates /= np.where(exposure > 0, exposure, 1)
+        before = (rates * lengths).cumsum(axis=1) - rates * lengths
+        values = before.take(cell) + rates.take(cell) * within
+        return Cumulative(values[:, :-1], values[:, -1:]), np.log(rates + 1e-300).take(cell[:, :-1])
+
+    def _totals(self, cell: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.bincount(cell.ravel(), values.ravel(), np.prod(self._shape)).reshape(self._shape)
+
+
+def _on_both_clocks(
+    times: np.ndarray, entry: np.ndarray, censoring_entry: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(m, q + 1) the `times` and then the entry, on the event's clock and on that of censoring."""
+    with_entry = np.column_stack([times, entry])
+    return with_entry, with_entry - entry[:, None] + censoring_entry[:, None]
 
 
 def _normalised(log_shares: np.ndarray) -> np.ndarray:
@@ -116,8 +157,9 @@ def _sample(study: Study, sizes: ErrorSizes, room: int) -> tuple[np.ndarray, np.
 
 
 def _nodes(sizes: ErrorSizes, rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """(m, q) true times and their log weights, by Gauss's rule in the cube root of time."""
-    (first, second), time = sizes.values()[:, rows, None], sizes.time[rows, None]
+    """(m, q) true times and their log weights, by Gauss's rule in the cube root of follow-up."""
+    (first, second), entry = sizes.values()[:, rows, None], sizes.entry[rows, None]
+    time = sizes.time[rows, None] - entry
     if sizes.kind == "uniform":
         ends = time - first, time + second
     else:
@@ -129,4 +171,4 @@ def _nodes(sizes: ErrorSizes, rows: np.ndarray, count: int) -> tuple[np.ndarray,
     times, log_weights = root * root * root, np.log(np.maximum(weights * root**2, 1e-300))
     if sizes.kind != "uniform":
         log_weights -= ((times - centre) / np.where(second > 0, second, np.inf)) ** 2 / 2
-    return times, log_weights
+    return entry + times, log_weights

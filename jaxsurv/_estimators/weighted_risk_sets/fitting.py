@@ -64,6 +64,11 @@ class _Ranked(NamedTuple):
 
 def fit_weighted_risk_sets(study: Study, error: TimeDescription, settings: Settings) -> Estimation:
     """Weight each row in each risk set by the chance that it belongs there."""
+    if study.survival.start_rank is not None:
+        raise DataError(
+            f"The method {_METHOD!r} takes no delayed entry, since it ranks the failures as if "
+            "everyone were at risk from the start. Use method='likelihood'."
+        )
     if name := error._censoring_argument:
         raise DataError(
             f"Weighted risk sets have one rule for censored times. Leave out {name}, or "
@@ -136,7 +141,9 @@ def fit_weighted_risk_sets(study: Study, error: TimeDescription, settings: Setti
             ),
         },
     )
-    checks = TimeChecks(study, error, sizes, sampling.counts, partial(by_pieces, study, sizes))
+    checks = TimeChecks(
+        study, error, sizes, sampling.counts, partial(by_pieces, study, sizes, sizes.entry)
+    )
     checker = checks.checker()
     if isinstance(times, UniformTimes) and width:
         checker = checks.of_weighted_risk_sets(np.asarray(times.upper))

@@ -35,7 +35,9 @@ def checks_of(data, error, formula=FORMULA, weights=None, cluster=None):
     """With the working model that needs no fit, and so compiles nothing."""
     study = read_study(formula, data, [error], weights, cluster, {})
     sizes = error._sizes(study, read_settings(None, "efron", "exp", None, None, 0))
-    return TimeChecks(study, error, sizes, weights is not None, lambda: by_pieces(study, sizes))
+    return TimeChecks(
+        study, error, sizes, weights is not None, lambda: by_pieces(study, sizes, sizes.entry)
+    )
 
 
 def test_the_check_of_censoring_keeps_its_level():
