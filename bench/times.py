@@ -4,6 +4,7 @@ Run one case at a time, so that the peak memory is its own: `python -m bench.tim
 """
 
 import argparse
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ import jaxsurv as js
 from bench.timing import measure, peak_gigabytes, report
 from jaxsurv._cli.registry_example import PATIENTS, simulate_registry
 from tests.estimators.times import dense
+from tests.estimators.times.late_entry import Cohort
 
 COVARIATES = ["age", "male", "spread", "smoker", "deprivation"]
 FORMULA = f"Surv(days, dead) ~ {' + '.join(COVARIATES)}"
@@ -51,6 +53,19 @@ def against_dense():
     print(f"dense NumPy takes {peer.repeated / own.repeated:.0f} times as long")
 
 
+def late_entry():
+    """On the scale of age, beside the same rows on the scale of time since entry."""
+    ages = Cohort(error="late")
+    table, error = ages.draw(40_000, 0), ages.description(censoring="true")
+    peer, own = (
+        measure(partial(js.fit, f"{left} ~ x", table, error=error, method="likelihood"), 3)
+        for left in ("Surv(time - entry, event)", "Surv(entry, time, event)")
+    )
+    report("likelihood, 40,000, from entry", peer)
+    report("likelihood, 40,000, delayed entry", own)
+    print(f"delayed entry takes {own.repeated / peer.repeated:.2f} times as long")
+
+
 CASES = {
     "registry": lambda: report("weighted risk sets, 40,130", weighted(cohort(PATIENTS), 3)),
     "million": lambda: report("weighted risk sets, 1,000,000", weighted(cohort(1_000_000))),
@@ -62,6 +77,7 @@ CASES = {
         "weighted risk sets, 40,130, 200 resamples", weighted(cohort(PATIENTS), 1, "bootstrap")
     ),
     "likelihood-registry": lambda: report("likelihood, 40,130", timed_fit(cohort(PATIENTS), 3)),
+    "late-entry": late_entry,
     "likelihood-million": lambda: report("likelihood, 1,000,000", timed_fit(cohort(1_000_000), 1)),
 }
 

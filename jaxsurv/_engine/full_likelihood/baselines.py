@@ -82,7 +82,7 @@ class ChosenBaseline:
         start: (size,) starting values for each stratum.
         centre: (size,) and `precision` (size, size) are those of its `smoothing`.
         times: (knots,) where its knots are, for the reader.
-        origin: the time from which its hazard runs.
+        first_entry: from which the hazard runs, if it has knots.
     """
 
     name: str
@@ -92,13 +92,14 @@ class ChosenBaseline:
     centre: np.ndarray
     precision: np.ndarray
     times: np.ndarray
-    origin: float = 0.0
+    first_entry: float = 0.0
 
     @property
     def description(self) -> str:
         parts = {"spline": "knots", "piecewise": "pieces"}.get(self.name)
         form = self.name if parts is None else f"{self.name}, {len(self.times)} {parts}"
-        return form + f", from the first entry at {self.origin:g}" * (self.origin > 0)
+        reach = "extrapolated before" if parts is None else "from"
+        return form + f", {reach} the first entry at {self.first_entry:g}" * (self.first_entry > 0)
 
     @property
     def mean_log_shape(self) -> np.ndarray:
@@ -140,7 +141,8 @@ def choose_baseline(
     unit = float(rough.event_quantiles(0.5))
     form = Weibull(exponential=name == "exponential")
     start = np.array(rough.weibull(unit, np.ones(1) if form.exponential else _SHAPES))[: form.size]
-    return ChosenBaseline(name, form, unit, start, start, np.zeros((form.size,) * 2), np.empty(0))
+    precision = np.zeros((form.size,) * 2)
+    return ChosenBaseline(name, form, unit, start, start, precision, np.empty(0), rough.origin)
 
 
 def spline_baseline(

@@ -36,8 +36,10 @@ class RecordedSurvival(Survival):
         *,
         negative: bool = True,
     ) -> Self:
+        if len(formula.arguments) == 2:
+            return super().read(formula, table, kept, timefix, negative=negative)
         first = formula.arguments[0].evaluate(table, formula.context)
-        if len(formula.arguments) == 2 or first.dtype.kind == "M":
+        if first.dtype.kind == "M":
             # Two dates give the time between them, for which zero is as good as any other.
             outcome = super().read(formula, table, kept, timefix, negative=negative)
             return dataclasses.replace(outcome, is_empty=None)

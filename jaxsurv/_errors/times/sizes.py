@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv._data.messages import counted, listing, plain, refuse_rows
+from jaxsurv._data.near_ties import without_noise
 from jaxsurv._data.outcomes import read_times
 from jaxsurv._data.study import Study
 from jaxsurv._data.tables import group_codes
@@ -87,8 +88,8 @@ class ErrorSizes:
         return (upper < -noise) | ((upper <= noise) & (first + second > 0) & event)
 
     def entering_at(self, entry: np.ndarray) -> Self:
-        """The same follow-up, on clocks that read `entry` at its start."""
-        return replace(self, time=self.time - self.entry + entry, entry=entry)
+        """The same follow-up, on clocks that read `entry` at its start. Heaps stay whole."""
+        return replace(self, time=without_noise(self.time - self.entry + entry), entry=entry)
 
     def feasibility(self, event: np.ndarray) -> Feasibility:
         """Of other stated sizes."""

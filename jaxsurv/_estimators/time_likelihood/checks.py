@@ -26,13 +26,17 @@ _VAGUE = 0.05  # the p-value of a bias above which its size is largely noise
 
 @dataclass(frozen=True)
 class TimeChecks:
-    """Makes the `Checker` of a method that corrects the time, from its `working_model`."""
+    """Makes the `Checker` of a method that corrects the time, from its `working_model`.
+
+    That has censoring by the true time. If the fit has not, `recorded_model` is one like the fit.
+    """
 
     study: Study
     error: TimeDescription
     sizes: ErrorSizes
     counts: bool
     working_model: Callable[[], Posterior]
+    recorded_model: Callable[[], Posterior] | None = None
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -134,8 +138,8 @@ class TimeChecks:
         )
 
     def of_entry(self) -> Check | None:
-        """The score test for another hazard soon after entry, and one Newton step to allow it."""
-        found = self.posterior
+        """The score test for another hazard soon after entry."""
+        found = self.recorded_model() if self.recorded_model else self.posterior
         since, weights = np.subtract(*found.baseline), found.weights
         follow_up = found.mean(found.times) - self.sizes.entry[found.rows]
         sd = np.sqrt(np.average(self.sizes.moments()[1][found.rows] ** 2, weights=weights))
@@ -153,10 +157,15 @@ class TimeChecks:
         own = _residuals(soon, of_terms, weights)
         step = (weights @ own) / (weights @ own**2)
         slopes = least_squares((of_terms.T * weights) @ of_terms, (of_terms.T * weights) @ soon)
+        bias = slopes @ step
+        if step > 0 and (self.sizes.time >= self.sizes.entry).all():
+            # So it would be if the entry shared the error, and follow-up were as recorded.
+            excess = found.mean(found.basis_at_nodes) - found.basis(self.sizes.time[found.rows]).T
+            bias = weights @ found.bias_by_row(excess)
         return Check(
             _ENTRY,
             *self._test(own, found.rows, weights),
-            slopes @ step,
+            bias,
             f"{'more' if step > 0 else 'fewer'} fail soon after it",
             "If the entry has the same error as the exit, follow-up is exact: leave out the error."
             if step > 0

@@ -98,7 +98,8 @@ def fit_time_likelihood(
     doubts = noise.doubts(sizes, weights / sampling.weight_of_subject, bool(needs_shape))
     # A clock that the data chose is checked against the other, since covariates may have swayed it.
     is_chosen = clock == "recorded" and error.censoring is None and not by_covariates
-    posterior = partial(working_models.by_pieces, study, sizes, followed.entry)
+    posterior = partial(working_models.by_pieces, study, sizes, followed)
+    recorded = partial(posterior, clock) if clock == "recorded" else None
     if (
         is_plain := not covariates.latent
         and settings.relative_risk == "exp"
@@ -106,9 +107,9 @@ def fit_time_likelihood(
     ):
         fitted = first if is_chosen else solved
         posterior = partial(
-            working_models.by_likelihood, study, sizes, followed.entry, fitted, covariates
+            working_models.by_likelihood, study, sizes, followed, fitted, covariates
         )
-    checks = TimeChecks(study, error, sizes, sampling.counts, posterior)
+    checks = TimeChecks(study, error, sizes, sampling.counts, posterior, recorded)
     if not (models_censoring and study.matrix.size):
         checker = checks.checker()
     elif is_chosen:

@@ -25,14 +25,15 @@ class Posterior:
     """The distribution of m rows' true times, on q nodes each.
 
     Attributes:
+        followed: the `sizes` on the clock of censoring.
         rows: (m,) their places in the study; `weights` make them stand for all of it.
         shares: (m, q) the probabilities of the `times`.
         baseline, censoring: their hazards; `risk` (m,) multiplies the first.
-        censoring_entry: (m,) what the clock of censoring reads at entry.
     """
 
     study: Study
     sizes: ErrorSizes
+    followed: ErrorSizes
     rows: np.ndarray
     weights: np.ndarray
     times: np.ndarray
@@ -40,7 +41,6 @@ class Posterior:
     baseline: Cumulative
     censoring: Cumulative
     risk: np.ndarray
-    censoring_entry: np.ndarray
 
     @cached_property
     def design(self) -> np.ndarray:
@@ -132,9 +132,10 @@ class Posterior:
 
     def as_recorded(self) -> Self:
         """With the recorded times taken as true, and Nelson and Aalen's hazard of censoring."""
-        time = self.sizes.time[self.rows]
-        start = self.censoring_entry if self.sizes.entry.any() else np.full(len(time), -np.inf)
-        stop = np.maximum(time - self.sizes.entry[self.rows] + self.censoring_entry, start)
+        time, start = self.sizes.time[self.rows], self.followed.entry[self.rows]
+        if not self.sizes.entry.any():
+            start = np.full(len(time), -np.inf)
+        stop = np.maximum(self.followed.time[self.rows], start)
         censoring = np.zeros((2, len(self.rows), 1))
         for part in self.strata:
             exits, place = np.unique(stop[part], return_inverse=True)

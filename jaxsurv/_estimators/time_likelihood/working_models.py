@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.special import ndtr
 
 from jaxsurv._data.study import Study
 from jaxsurv._engine.covariates import Covariates
@@ -27,11 +28,7 @@ _SETTLED = 0.002  # the change in any log risk, and any node's probability, at w
 
 
 def by_likelihood(
-    study: Study,
-    sizes: ErrorSizes,
-    censoring_entry: np.ndarray,
-    maximum: Maximum,
-    covariates: Covariates,
+    study: Study, sizes: ErrorSizes, followed: ErrorSizes, maximum: Maximum, covariates: Covariates
 ) -> Posterior:
     """Of classical error, at a maximum with log-linear terms of covariates that have no error."""
     objective: Any = maximum.problem.objective
@@ -42,7 +39,7 @@ def by_likelihood(
     rows, weights = _sample(study, sizes, room)
     times, log_shares = _nodes(sizes, rows, nodes)
     design, event = study.matrix[rows] - covariates.centre, study.survival.event[rows]
-    with_entry, followed = _on_both_clocks(times, sizes.entry[rows], censoring_entry[rows])
+    with_entry, on_own_clock = _on_both_clocks(times, sizes.entry[rows], followed.entry[rows])
     baseline, censoring, log_exit = np.zeros((3, *with_entry.shape))
     for stratum, part in by_stratum(study, rows).items():
         curve = objective.baseline.curve(params[stratum], knots)
@@ -50,7 +47,9 @@ def by_likelihood(
         if isinstance(curve, CurveByCovariates):
             curve = curve.given((design[part] @ curve.slopes.T)[:, None])
         if isinstance(curve, Exits):
-            censoring[part], log_rate = curve.censoring.cumulative_and_log_hazard(followed[part])
+            censoring[part], log_rate = curve.censoring.cumulative_and_log_hazard(
+                on_own_clock[part]
+            )
             curve = curve.event
         baseline[part], log_hazard = curve.cumulative_and_log_hazard(with_entry[part])
         log_exit[part] = np.where(event[part, None], log_hazard, log_rate)
@@ -58,27 +57,33 @@ def by_likelihood(
     risk = np.exp(design @ coef + offset)
     shares = _normalised(log_shares + (log_exit - risk[:, None] * baseline - censoring)[:, :-1])
     hazards = (Cumulative(each[:, :-1], each[:, -1:]) for each in (baseline, censoring))
-    return Posterior(
-        study, sizes, rows, weights, times, shares, *hazards, risk, censoring_entry[rows]
-    )
+    return Posterior(study, sizes, followed, rows, weights, times, shares, *hazards, risk)
 
 
-def by_pieces(study: Study, sizes: ErrorSizes, censoring_entry: np.ndarray) -> Posterior:
+def by_pieces(
+    study: Study, sizes: ErrorSizes, followed: ErrorSizes, clock: str = "true"
+) -> Posterior:
     """By EM, with the recorded covariates in the hazard of the event and none in censoring's."""
     rows, weights = _sample(study, sizes, int(np.clip(len(study.table) // 8, 1_000, 8_000)))
     times, log_kernel = _nodes(sizes, rows, _NODES)
     shares, event = _normalised(log_kernel), study.survival.event[rows]
+    if clock == "recorded":
+        # Error can put such an end of follow-up before entry, for which the first node stands.
+        early = _chance_before_entry(sizes, rows) * ~event
+        shares *= 1 - early[:, None]
+        shares[:, 0] += early
+        log_kernel = np.log(np.maximum(shares, 1e-300))
     strata = np.zeros(len(rows), int) if study.strata is None else study.strata[rows]
     of_event, of_censoring = (
         _Pieces(clock, weights[:, None] * shares, strata)
-        for clock in _on_both_clocks(times, sizes.entry[rows], censoring_entry[rows])
+        for clock in _on_both_clocks(times, sizes.entry[rows], followed.entry[rows])
     )
-    design, has_error = study.matrix[rows], sizes.moments()[1][rows] > 0
+    design, is_hidden = study.matrix[rows], (sizes.moments()[1][rows] > 0) & (clock == "true")
     risk = np.exp(0 * weights if study.offset is None else study.offset[rows] - study.offset.mean())
     for _ in range(_ROUNDS):
         last, mass = shares, weights[:, None] * shares
         baseline, log_hazard = of_event.hazard(mass, event, risk)
-        censoring, log_rate = of_censoring.hazard(mass, ~event & has_error, has_error)
+        censoring, log_rate = of_censoring.hazard(mass, ~event & is_hidden, is_hidden)
         if sizes.kind != "berkson":
             log_exit = np.where(event[:, None], log_hazard, log_rate)
             log_exit -= risk[:, None] * baseline.at_exit + censoring.at_exit
@@ -91,7 +96,7 @@ def by_pieces(study: Study, sizes: ErrorSizes, censoring_entry: np.ndarray) -> P
         if max(np.abs(change).max(), np.abs(shares - last).max()) < _SETTLED:
             break
     return Posterior(
-        study, sizes, rows, weights, times, shares, baseline, censoring, risk, censoring_entry[rows]
+        study, sizes, followed, rows, weights, times, shares, baseline, censoring, risk
     )
 
 
@@ -125,6 +130,16 @@ class _Pieces:
 
     def _totals(self, cell: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.bincount(cell.ravel(), values.ravel(), np.prod(self._shape)).reshape(self._shape)
+
+
+def _chance_before_entry(sizes: ErrorSizes, rows: np.ndarray) -> np.ndarray:
+    """Of an error larger than the recorded time since entry."""
+    mean, sd = (each[rows] for each in sizes.moments())
+    standard = (mean - (sizes.time - sizes.entry)[rows]) / np.where(sd > 0, sd, np.inf)
+    is_uniform = sizes.kind == "uniform"
+    return (sd > 0) * (
+        np.clip(0.5 + standard / np.sqrt(12), 0, 1) if is_uniform else ndtr(standard)
+    )
 
 
 def _on_both_clocks(

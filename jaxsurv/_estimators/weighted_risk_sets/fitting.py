@@ -142,7 +142,7 @@ def fit_weighted_risk_sets(study: Study, error: TimeDescription, settings: Setti
         },
     )
     checks = TimeChecks(
-        study, error, sizes, sampling.counts, partial(by_pieces, study, sizes, sizes.entry)
+        study, error, sizes, sampling.counts, partial(by_pieces, study, sizes, sizes)
     )
     checker = checks.checker()
     if isinstance(times, UniformTimes) and width:

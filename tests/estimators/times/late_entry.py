@@ -25,6 +25,7 @@ ENDS = {
     "ten years": lambda random, entry, x: entry + 10,
     "age 78": lambda random, entry, x: np.minimum(78, entry + random.exponential(40, len(x))),
     "either": lambda random, entry, x: np.minimum(78, entry + 10),
+    "never": lambda random, entry, x: np.inf,
     "by group": lambda random, entry, x: entry + random.uniform(1, np.where(x, 5, 14)),
 }
 

@@ -36,7 +36,7 @@ def checks_of(data, error, formula=FORMULA, weights=None, cluster=None):
     study = read_study(formula, data, [error], weights, cluster, {})
     sizes = error._sizes(study, read_settings(None, "efron", "exp", None, None, 0))
     return TimeChecks(
-        study, error, sizes, weights is not None, lambda: by_pieces(study, sizes, sizes.entry)
+        study, error, sizes, weights is not None, lambda: by_pieces(study, sizes, sizes)
     )
 
 

@@ -101,9 +101,7 @@ def test_bad_descriptions(cohort, describe, message):
         js.fit(FORMULA, cohort.assign(empty=np.nan), error=describe())
 
 
-def test_delayed_entry_and_other_methods_are_refused(cohort):
-    with pytest.raises(js.DataError, match=r"Use Surv\(time, event\)"):
-        js.fit("Surv(true / 2, true, event) ~ x", cohort, error=js.TimeWindow(1))
+def test_other_methods_are_refused(cohort):
     with pytest.raises(js.DataError, match="'likelihood', 'weighted-risk-sets'"):
         js.fit(FORMULA, cohort, error=js.TimeWindow(1, 1), method="simex")
 

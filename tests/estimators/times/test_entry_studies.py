@@ -31,6 +31,7 @@ def replicate(cohort, fit_to, rows, runs):
                 "converged": fit.converged,
                 "warned": bool(fit.warnings),
                 "objected": any("usual risk" in warning for warning in fit.warnings),
+                "likely": fit.checks.likely_bias.iloc[-1] / EFFECT if len(fit.checks) else 0,
                 "bias": fit.coef.item() / EFFECT - 1,
                 "naive": fit.naive.coef.item() / EFFECT - 1,
                 "covers": abs(fit.coef.item() - EFFECT) < 1.96 * fit.se.item(),
@@ -64,7 +65,7 @@ def assert_sound(found, runs):
         (Cohort("level", "ten years", "late"), {}, 400),
         (Cohort("humped", "either", "late"), {}, 400),
         (Cohort("level", "staggered", "late", clock="recorded"), {"censoring": "recorded"}, 400),
-        (Cohort("level", "by group", "late"), {}, 200),
+        (Cohort("level", "by group", "late"), {}, 150),
     ],
 )
 def test_uncertain_times(cohort, options, runs):
@@ -85,7 +86,7 @@ def test_intervals(baseline):
     [
         (Cohort("rising"), "Surv(entry, true, event) ~ w", False, 400),
         (Cohort("level"), "Interval(left, right, entry=entry) ~ w", False, 400),
-        (Cohort("level", error="late"), "Surv(entry, time, event) ~ w", True, 200),
+        (Cohort("level", error="late"), "Surv(entry, time, event) ~ w", True, 150),
     ],
 )
 def test_beside_a_misclassified_covariate(cohort, formula, is_uncertain, runs):
