@@ -133,15 +133,14 @@ def exact_times(
     curve: Curve, log_risk: Array, error: PyTree, observed: ExactTimes
 ) -> tuple[Array, Array]:
     """The `OutcomeModel` for times known exactly."""
-    risk = jnp.exp(log_risk)
     at_exit, log_hazard = curve.cumulative_and_log_hazard(observed.stop)
-    at_entry = cumulative_at_entry(curve, observed.start)
-    return jnp.where(observed.event, log_hazard + log_risk, 0.0) - risk * at_exit, -risk * at_entry
+    log_value = jnp.where(observed.event, log_hazard + log_risk, 0.0) - jnp.exp(log_risk) * at_exit
+    return log_value, log_survival_to(observed.start, curve, log_risk)
 
 
-def cumulative_at_entry(curve: Curve, entry: Array | None) -> Array:
+def log_survival_to(entry: Array | None, curve: Curve, log_risk: Array) -> Array:
     """An `entry` of None is at zero."""
-    return jnp.zeros(()) if entry is None else curve.cumulative(entry)
+    return jnp.zeros(()) if entry is None else -jnp.exp(log_risk) * curve.cumulative(entry)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxsurv.core._baselines import BaselineForm, Curve
-from jaxsurv.core._full_likelihood import ExactTimes, cumulative_at_entry, exact_times
+from jaxsurv.core._full_likelihood import ExactTimes, exact_times, log_survival_to
 from jaxsurv.core._objective import PyTree
 from jaxsurv.core._outcome_models import OutcomeModel
 from jaxsurv_kernels._double_sums import log_sum_of_decays
@@ -48,7 +48,7 @@ def interval_censored(
     log_within = jnp.log(-jnp.expm1(jnp.where(narrow, -1.0, before - after)))
     log_rate = log_hazard + log_risk + jnp.log(jnp.where(width > 0, width, 1.0))
     log_fails = jnp.where(is_open, 0.0, jnp.where(narrow, log_rate, log_within))
-    return log_fails - before, -jnp.exp(log_risk) * cumulative_at_entry(curve, observed.entry)
+    return log_fails - before, log_survival_to(observed.entry, curve, log_risk)
 
 
 class RecordedTimes(NamedTuple):
@@ -183,7 +183,7 @@ class ClassicalError:
         kind = Window if self.distribution == "uniform" else Noise
         time = observed.since_entry(observed.time)
         lower, upper = map(observed.after_entry, kind(time, *size).bounds())
-        log_enters = -jnp.exp(log_risk) * cumulative_at_entry(hazard, observed.entry)
+        log_enters = log_survival_to(observed.entry, hazard, log_risk)
         if self.nodes == 0:
             window = Intervals(lower, jnp.where(event, upper, jnp.inf))
             log_width = jnp.log(jnp.where(upper > lower, size.sum(), 1.0))
@@ -227,7 +227,8 @@ class ClassicalError:
         durations, weights, below_zero, exact = _quadrature(kind, time, size, self.nodes)
         hazard = curve.event if isinstance(curve, Exits) else curve
         cumulative, log_hazard = hazard.cumulative_and_log_hazard(observed.after_entry(durations))
-        cumulative -= cumulative_at_entry(hazard, observed.entry)
+        if observed.entry is not None:
+            cumulative -= hazard.cumulative(observed.entry)
         of_censoring, log_certain = _censoring(curve, durations, observed, below_zero, exact)
         log_heights = jnp.where(event, log_hazard, 0.0) + of_censoring + jnp.log(weights)
         by_risk = shares, jnp.where(event, log_risks, 0.0), jnp.exp(log_risks)

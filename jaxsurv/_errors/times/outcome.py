@@ -61,7 +61,10 @@ class RecordedSurvival(Survival):
                 "only the naive fit leaves out."
             )
         notes = (*exits.notes, note, *ranked.notes)
-        return cls(times, *np.split(ranks, 2), exits.event, notes, ranked.warnings, None, recorded)
+        start_rank, stop_rank = np.split(ranks, 2)
+        return cls(
+            times, start_rank, stop_rank, exits.event, notes, ranked.warnings, None, recorded
+        )
 
     def subset(self, rows: np.ndarray) -> Self:
         recorded = None if self.recorded is None else self.recorded[rows]

@@ -56,8 +56,8 @@ def by_likelihood(
     offset = 0.0 if study.offset is None else study.offset[rows] - covariates.offset_centre
     risk = np.exp(design @ coef + offset)
     shares = _normalised(log_shares + (log_exit - risk[:, None] * baseline - censoring)[:, :-1])
-    hazards = (Cumulative(each[:, :-1], each[:, -1:]) for each in (baseline, censoring))
-    return Posterior(study, sizes, followed, rows, weights, times, shares, *hazards, risk)
+    failing, leaving = (Cumulative(each[:, :-1], each[:, -1:]) for each in (baseline, censoring))
+    return Posterior(study, sizes, followed, rows, weights, times, shares, failing, leaving, risk)
 
 
 def by_pieces(

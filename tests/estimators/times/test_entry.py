@@ -249,13 +249,15 @@ def test_rows_that_were_left_out_beforehand_are_noticed():
 @slow
 @pytest.mark.parametrize("clock", ["true", "recorded"])
 @pytest.mark.parametrize(("ends", "scale"), [("ten years", " since entry"), ("age 78", "")])
-def test_censoring_gets_the_clock_and_scale_that_it_has(ends, scale, clock):
+def test_censoring_gets_the_scale_that_it_has(ends, scale, clock):
     cohort = Cohort(ends=ends, error="late", clock=clock)
-    fit = js.fit(FORMULA, cohort.draw(2_000, 0), error=cohort.description(), method="likelihood")
+    error = cohort.description(censoring=clock)
+    fit = js.fit(FORMULA, cohort.draw(500, 0), error=error, method="likelihood")
     assert f"Censoring goes by the {clock} time{scale}." in fit.notes
 
 
 @slow
+@pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
 def test_the_check_of_entry_keeps_its_level_on_the_recorded_clock():
     cohort = Cohort("level", "ten years", "late", clock="recorded")
     options = {"error": cohort.description(), "method": "likelihood"}

@@ -31,7 +31,7 @@ def replicate(cohort, fit_to, rows, runs):
                 "converged": fit.converged,
                 "warned": bool(fit.warnings),
                 "objected": any("usual risk" in warning for warning in fit.warnings),
-                "likely": fit.checks.likely_bias.iloc[-1] / EFFECT if len(fit.checks) else 0,
+                "likely": fit.checks.effect.iloc[-1] / EFFECT if len(fit.checks) else 0,
                 "bias": fit.coef.item() / EFFECT - 1,
                 "naive": fit.naive.coef.item() / EFFECT - 1,
                 "covers": abs(fit.coef.item() - EFFECT) < 1.96 * fit.se.item(),
