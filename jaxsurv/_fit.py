@@ -22,6 +22,7 @@ from jaxsurv._engine.partial_likelihood.ties import prepare_ties
 from jaxsurv._engine.partial_likelihood.time_terms import cut_at_event_times, prepare_episodes
 from jaxsurv._engine.settings import STEP_BASELINES, Bootstrap, Method, Settings, read_settings
 from jaxsurv._errors.incomplete.description import Incomplete
+from jaxsurv._errors.times.outcome import without_early_exits
 from jaxsurv._errors.validated.description import Validated
 from jaxsurv._estimators.table import choose_estimator
 from jaxsurv._exceptions import DataError, FitWarning
@@ -204,7 +205,7 @@ def fit_study(study: Study, errors: Sequence[ErrorDescription], settings: Settin
 def _fit_unchecked(study: Study, errors: Sequence[ErrorDescription], settings: Settings) -> Fit:
     """Run the estimator. The naive fit is left until someone asks for it."""
     corrected = () if settings.method == "naive" else errors
-    study = study if corrected else study.complete or study
+    study = study if corrected else without_early_exits(study.complete or study)
     estimator = choose_estimator(study, corrected, settings)
     chosen = dataclasses.replace(settings, method=settings.method or estimator.name)
     whole = study.whole or study

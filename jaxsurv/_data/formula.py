@@ -15,7 +15,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from jaxsurv._data.expressions.expression import TIME_COLUMN, Expression, Parser, columns_of, tidy
-from jaxsurv._data.expressions.spelling import TESTS, Token, tokenize, walk, written
+from jaxsurv._data.expressions.spelling import TESTS, Token, split, tokenize, walk, written
 from jaxsurv._exceptions import DataError
 
 _EXAMPLE = "such as 'Surv(time, event) ~ age + sex'"
@@ -36,6 +36,7 @@ class Formula:
         factors: the expression behind each factor of the terms, by the factor's name.
         dot_columns: the columns that `.` stands for.
         is_python: whether operators follow Python's rules, as in a saved fit of version 1.
+        keywords: the arguments on the left that were given by name.
     """
 
     text: str
@@ -52,10 +53,11 @@ class Formula:
     factors: Mapping[str, Expression] = dataclasses.field(default_factory=dict)
     dot_columns: tuple[str, ...] = ()
     is_python: bool = False
+    keywords: Mapping[str, Expression] = dataclasses.field(default_factory=dict)
 
     @property
     def outcome_columns(self) -> list[str]:
-        return columns_of(self.arguments)
+        return columns_of([*self.arguments, *self.keywords.values()])
 
     @property
     def covariate_columns(self) -> list[str]:
@@ -115,12 +117,13 @@ def parse_formula(
         raise DataError(f"Cannot read the formula {text!r}. Write one {_EXAMPLE}.")
     parser = Parser(columns, scope, is_python)
     left = parser if left_scope is None else Parser(columns, left_scope, is_python)
-    arguments = left.arguments(tokens[1].inside)
+    arguments, keywords = _left_side(left, tokens[1].inside)
     right = _RightSide(parser)
     skeleton = right.skeleton(tokens[3:])
     dot: tuple[str, ...] = ()
     if "." in skeleton.split():
-        dot = _other_columns(columns, [*reserved, *columns_of(arguments), *right.special_columns()])
+        used = columns_of([*arguments, *keywords.values()])
+        dot = _other_columns(columns, [*reserved, *used, *right.special_columns()])
         if left_scope is None:
             right.check_names()  # or a misspelt `. - id` would leave id in the model
         others = f"({' + '.join(map(right.stand_in_for_column, dot))})"
@@ -155,7 +158,21 @@ def parse_formula(
         factors,
         dot,
         is_python,
+        keywords,
     )
+
+
+def _left_side(
+    parser: Parser, tokens: Sequence[Token]
+) -> tuple[tuple[Expression, ...], dict[str, Expression]]:
+    """The arguments that are given by position, and those by name."""
+    arguments, keywords, parts = [], {}, split(tokens, ",")
+    for part in parts if parts[-1] else parts[:-1]:
+        if len(part) > 2 and part[1].text == "=" and part[0].text not in keywords:
+            keywords[part[0].text] = parser.expression(part[2:])
+        else:
+            arguments.append(parser.expression(part))
+    return tuple(arguments), keywords
 
 
 def parse_expression(text: str, columns: Collection[Any], scope: Mapping[str, Any]) -> Expression:

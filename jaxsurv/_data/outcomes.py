@@ -45,6 +45,7 @@ class Outcome(abc.ABC):
     """A checked outcome. Each function that may stand on the left has a subclass."""
 
     forms: ClassVar[dict[int, str]]  # how it is written, by its number of arguments
+    keywords: ClassVar[tuple[str, ...]] = ()  # the arguments that it takes by name
     notes: tuple[str, ...]  # lines for the summary
     warnings: tuple[str, ...]
 

@@ -146,7 +146,7 @@ def centre_of(study: Study, relative_risk: RelativeRisk) -> np.ndarray:
 def check_error_prone(study: Study, name: str) -> None:
     """Refuse an error-prone column that is not a covariate, or is more than one."""
     formula = study.formula
-    if name in columns_of(formula.strata + formula.offsets + formula.arguments):
+    if name in (*columns_of(formula.strata + formula.offsets), *formula.outcome_columns):
         raise DataError(
             f"The error-prone column {name!r} can only be a covariate. Take it out of "
             f"strata(...), offset(...) and {formula.outcome}(...)."

@@ -66,6 +66,12 @@ def strata_features(study: Study, what: str) -> tuple[np.ndarray, tuple[str, ...
     )
 
 
+def entry_features(study: Study) -> np.ndarray:
+    """(n, 0 or 1) for a model of those who entered, who differ with their time of entry."""
+    start = study.survival.start
+    return np.empty((len(study.table), 0)) if start is None else start[:, None]
+
+
 def column_features(table: pd.DataFrame) -> np.ndarray:
     """(n, c) numbers as they are, and indicators for the levels of anything else."""
     parts = [np.empty((len(table), 0))]

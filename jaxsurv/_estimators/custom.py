@@ -32,6 +32,7 @@ from jaxsurv._engine.search import derivatives_at
 from jaxsurv._engine.settings import Settings
 from jaxsurv._engine.solving import solve
 from jaxsurv._errors.custom import NamedParameters
+from jaxsurv._errors.times.outcome import recorded_times
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.padding import pad_with_first, padded_length
 from jaxsurv._sampling.designs import sampling_of
@@ -214,7 +215,7 @@ def _arrays_of(study: Study, errors: Sequence[ErrorDescription], settings: Setti
         error_prone_places(study, errors),
         padded(np.zeros(len(study.table)) if study.offset is None else study.offset),
         padded(outcome.start),
-        padded(outcome.stop),
+        padded(recorded_times(study)),
         padded(outcome.event),
         padded(study.strata),
         risk_sets_of(study, settings.ties),

@@ -22,6 +22,8 @@ def outcome_type(formula: Formula, errors: Sequence[ErrorDescription]) -> type[O
         *forms, last = (form for kind in OUTCOMES.values() for form in kind.forms.values())
         raise DataError(f"The left side of {formula.text!r} must be {', '.join(forms)} or {last}.")
     kind = OUTCOMES[formula.outcome]
+    if unknown := [name for name in formula.keywords if name not in kind.keywords]:
+        raise DataError(f"{formula.outcome}(...) has no {unknown[0]}=. Give arguments by position.")
     if len(formula.arguments) not in kind.forms:
         allowed = " or ".join(kind.forms.values())
         raise DataError(f"The left side of {formula.text!r} must have the form {allowed}.")

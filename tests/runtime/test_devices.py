@@ -157,6 +157,8 @@ ESTIMATORS = {
     "window": (FORMULA, DATA, {"error": WINDOW}),
     "weighted risk sets": (FORMULA, DATA, {"error": WINDOW, "method": "weighted-risk-sets"}),
     "intervals": ("Interval(time, time + 1) ~ x", DATA, {}),
+    "late noise": ("Surv(time / 2, time, event) ~ x", DATA, {"error": NOISE}),
+    "late intervals": ("Interval(time, time + 1, entry=time / 2) ~ x", DATA, {}),
     "joint": (FORMULA, DATA, {"error": [LEVELS, VALUES, NOISE]}),
 }
 QUICK = ("cox", "misclassified corrected-score", "test", "weighted risk sets", "joint")

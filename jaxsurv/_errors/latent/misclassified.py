@@ -12,6 +12,7 @@ from jaxsurv._data.study import Study
 from jaxsurv._engine.covariates import LatentCovariate
 from jaxsurv._engine.error_model import ErrorModel, join_models
 from jaxsurv._engine.estimation import Estimation
+from jaxsurv._errors.features import entry_features
 from jaxsurv._errors.latent.levels import FreeRates, TrueLevels
 from jaxsurv._errors.misclassified import prevalence
 from jaxsurv._errors.misclassified.classification import Classification
@@ -39,9 +40,9 @@ def latent_levels(
         return LatentCovariate(
             TrueLevels(size, entry=entry), np.zeros(0), None, None, stated, report
         )
-    context, warnings = prevalence.read_context(classification, study, known)
+    context, warnings = prevalence.read_context(classification, study, known, entry_features(study))
     rates, starts = zip(*map(_free_rates, classification.reports), strict=True)
-    model = TrueLevels(size, len(context.start), rates, entry)
+    model = TrueLevels(size, len(context.start), rates)
     mixing, errors, shared = classification.mixing, [], []
     tables = classification.patterns_with_gaps or [part.patterns for part in mixing.parts]
     parts = zip(classification.components, mixing.parts, rates, tables, strict=True)

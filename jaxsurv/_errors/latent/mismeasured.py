@@ -19,7 +19,7 @@ from jaxsurv._engine.covariates import (
 from jaxsurv._engine.error_model import join_models
 from jaxsurv._engine.estimation import Estimation
 from jaxsurv._engine.settings import Settings
-from jaxsurv._errors.features import strata_features, uncorrelated
+from jaxsurv._errors.features import entry_features, strata_features, uncorrelated
 from jaxsurv._errors.latent import sources
 from jaxsurv._errors.latent.designs import Designs
 from jaxsurv._errors.latent.draws import draw_values
@@ -106,7 +106,7 @@ def latent_values(
         features = predictors[: len(known), :, 1:]
         mixture = FittedMixture.of(measurements, features[np.arange(len(known)), recorded], True)
         report = partial(common, error_table(measurements, moments), [mixture.note])
-        # With late entry the mixture is that at time zero, and true levels are not known.
+        # With late entry the mixture depends on its time, and true levels are not known.
         if levels is None and study.survival.start_rank is None:
             report = partial(_with_check_of_mixture, mixture, given, settings, report)
         return mixture.for_full_likelihood(designs, levels, features, settings, report)
@@ -121,12 +121,14 @@ def latent_values(
         origins,
     )
     instruments, starts, readings, errors = zip(*prepared, strict=True)
+    # A stated distribution holds at time zero, and a fitted one among those who entered.
+    is_stated = predictors is None and (classification is None or classification.is_predictive)
     model = TrueValues(
         instruments,
         len(names),
         0 if predictors is None else predictors.shape[-1],
         MovingNodes(len(names), _POINTS[len(names)][len(known) > LARGE]),
-        study.survival.start_rank is not None,
+        is_stated and study.survival.start_rank is not None,
         levels.model if levels else None,  # type: ignore[arg-type]
         sum(len(error._names) for error in measurements.errors if error.berkson),
     )
@@ -151,7 +153,10 @@ def _regression(
     """The padded (n, L, f) predictors of the true values, a start for their model, and warnings."""
     study, (rows, levels, _) = measurements.design.study, known.shape
     strata, remarks = strata_features(study, f"the mean of {listing(measurements.names)}")
-    columns = np.column_stack([known.reshape(rows * levels, -1), np.repeat(strata, levels, axis=0)])
+    of_rows = np.hstack([strata, entry_features(study)])
+    columns = np.column_stack(
+        [known.reshape(rows * levels, -1), np.repeat(of_rows, levels, axis=0)]
+    )
     columns = np.column_stack([np.ones(rows * levels), uncorrelated(columns)])
     predictors = columns.reshape(rows, levels, -1)
     root = np.sqrt(study.case_weights * (measurements.subjects > 0))[:, None]

@@ -37,9 +37,9 @@ class Context(NamedTuple):
 
 
 def read_context(
-    classification: Classification, study: Study, known: np.ndarray | None = None
+    classification: Classification, study: Study, known: np.ndarray | None = None, *more: np.ndarray
 ) -> tuple[Context, tuple[str, ...]]:
-    """The features are the `known` columns, the strata and the `by` groups.
+    """The features are the `known` columns, any `more`, the strata and the `by` groups.
 
     By default those columns are what the formula says of a row.
     """
@@ -50,7 +50,9 @@ def read_context(
         known = np.column_stack([exact, classification.candidates[:, -1], *offset])
     strata, warnings = strata_features(study, f"the prevalence of {classification.levels.name}")
     groups = [dummies(component.rows.group) for component in classification.components]
-    features = uncorrelated(np.column_stack([known, *groups, strata])[classification.first_row])
+    features = uncorrelated(
+        np.column_stack([known, *more, *groups, strata])[classification.first_row]
+    )
     features = np.column_stack([np.ones(len(features)), features])
 
     size = classification.levels.size

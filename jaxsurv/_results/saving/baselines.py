@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -32,7 +33,7 @@ def describe_baseline(
         name = type(form).__name__.lower()
         return stored | {
             "form": "exponential" if form == Weibull(exponential=True) else name,
-            "knots": list(knots) if isinstance(form, Spline) else knots,
+            "knots": jax.tree.leaves(knots) if isinstance(form, Spline) else knots,
             **{name: getattr(hazard, name) for name in ("params", "times", "covariance")},
         }
     assert isinstance(hazard, StepHazard)

@@ -26,6 +26,13 @@ def weibull(data, level, log_shape, index):
     return hazard**event * np.exp(-risk * time**shape), np.exp(-risk * entry**shape)
 
 
+def by_entry(data, parameters):
+    """What a delayed entry adds to a covariate's model, by the last parameter; and the others."""
+    if "entry" not in data:
+        return 0.0, parameters
+    return parameters[-1] * columns(data, "entry")[0], parameters[:-1]
+
+
 def prevalence(intercept, slope, z):
     """(n, 2, 1)."""
     share = expit(intercept + slope * z)

@@ -45,18 +45,18 @@ def test_rows_that_lack_an_error_prone_reading_are_kept():
     """With delayed entry, replicates in place of a first reading, and true levels without one."""
     data = cohorts.entering_late(with_holes(WHOLE))
     data = data.assign(x2=data.x2.where(data.c.notna()))
-    c, x, again, true, z = dense.columns(data, "c", "x", "x2", "c_checked", "z")
+    c, x, again, true, z, entry = dense.columns(data, "c", "x", "x2", "c_checked", "z", "entry")
 
-    def loglik(of_c, of_x, of_z, level, shape, a, b, mean, by_c, by_z, sd, noise):
+    def loglik(of_c, of_x, of_z, level, shape, a, b, mean, by_c, by_z, sd, noise, *late):
         index = of_c * LEVEL + of_x * dense.GRID + of_z * z
         outcome, entering = dense.weibull(data, level, shape, index)
-        prior = dense.prevalence(a, b, z) * dense.normal(
-            dense.GRID, mean + by_c * LEVEL + by_z * z, sd
+        prior = dense.prevalence(a + late[0] * entry, b, z) * dense.normal(
+            dense.GRID, mean + by_c * LEVEL + by_z * z + late[1] * entry, sd
         )
         read = dense.reading(c, 0.8, 0.9) * dense.reading(true, 1, 1)
         for values in (x, again):
             read = read * np.where(np.isnan(values), 1, dense.normal(values, dense.GRID, noise))
-        return dense.total(outcome * prior * read, entering * prior)
+        return dense.total(outcome * prior * read / entering)
 
     errors = [
         js.Misclassified("c", sensitivity=0.8, specificity=0.9, truth="c_checked"),
@@ -65,7 +65,7 @@ def test_rows_that_lack_an_error_prone_reading_are_kept():
     ]
     formula = "Surv(entry, time, event) ~ c + x + z"
     fit = js.fit(formula, data, error=errors, baseline="weibull", method="likelihood")
-    dense.assert_same(fit, loglik, [-0.5, 0.2, -0.4, 0.5, 0, 0.5, 0.3, 1, 0.6])
+    dense.assert_same(fit, loglik, [-0.5, 0.2, -0.4, 0.5, 0, 0.5, 0.3, 1, 0.6, 0, 0])
 
 
 @slow

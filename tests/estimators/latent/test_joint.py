@@ -26,10 +26,12 @@ def joint(data, outcome, index=lambda b, g, h, z: b * TRUE_LEVEL + g * GRID + h 
     read = dense.reading(c, 0.8, 0.9) * normal(x, GRID, 0.6)
 
     def loglik(b, g, h, intercept, slope, mean, on_z, on_level, log_sd, *baseline):
-        prior = normal(GRID, mean + on_z * z + on_level * TRUE_LEVEL, np.exp(log_sd)) * STEP
-        prior = prior * dense.prevalence(intercept, slope, z)
+        shift, baseline = dense.by_entry(data, baseline)
+        odds, baseline = dense.by_entry(data, baseline)
+        prior = normal(GRID, mean + shift + on_z * z + on_level * TRUE_LEVEL, np.exp(log_sd)) * STEP
+        prior = prior * dense.prevalence(intercept + odds, slope, z)
         seen, entering = outcome(index(b, g, h, z), *baseline)
-        return dense.total(prior * read * seen, prior * entering)
+        return dense.total(prior * read * seen / np.maximum(entering, 1e-300))
 
     return loglik
 
@@ -79,7 +81,7 @@ def test_an_interaction_of_both_covariates_with_delayed_entry(term, function):
     formula = f"Surv(entry, time, event) ~ c + z + c:{term}"
     fit = js.fit(formula, data, error=[LEVELS, VALUES], baseline="weibull")
     loglik = joint(data, lambda index, *own: dense.weibull(data, *own, index), index)
-    dense.assert_same(fit, loglik, [0] * 8, 1e-4)
+    dense.assert_same(fit, loglik, [0] * 10, 1e-4)
 
 
 @slow

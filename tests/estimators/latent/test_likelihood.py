@@ -24,9 +24,10 @@ def classical(data, readings, index=lambda x, b: b * x):
     (z,) = dense.columns(data, "z")
 
     def loglik(b, g, level, log_shape, mean, slope, log_sd, *own):
-        prior = normal(GRID, mean + slope * z, np.exp(log_sd)) * STEP
+        shift, own = dense.by_entry(data, own)
+        prior = normal(GRID, mean + slope * z + shift, np.exp(log_sd)) * STEP
         outcome, entering = dense.weibull(data, level, log_shape, index(GRID, b) + g * z)
-        return dense.total(prior * readings(GRID, *own) * outcome, prior * entering)
+        return dense.total(prior * readings(GRID, *own) * outcome / entering)
 
     return loglik
 
@@ -38,9 +39,9 @@ def stated(data):
 
 def test_a_stated_error_with_delayed_entry():
     fit = js.fit(LATE_FORMULA, LATE, error=cohorts.VALUES, **WEIBULL)
-    params, _, value = dense.assert_same(fit, classical(LATE, stated(LATE)), [0] * 5)
+    params, _, value = dense.assert_same(fit, classical(LATE, stated(LATE)), [0] * 6)
     assert fit.loglik == pytest.approx(value, abs=1e-4)
-    variance = np.exp(2 * params[-1])
+    variance = np.exp(2 * params[-2])
     reliability = fit.details["measurement_error"].loc["x", "reliability"]
     assert reliability == pytest.approx(variance / (variance + 0.36), abs=1e-4)
 
@@ -61,22 +62,19 @@ def test_replicates_enter_the_same_likelihood():
 
 @slow
 def test_validated_rows_enter_the_same_likelihood():
-    x, z, checked = dense.columns(LATE, "x", "z", "x_checked")
+    x, z, checked, entry = dense.columns(LATE, "x", "z", "x_checked", "entry")
     is_checked = ~np.isnan(checked)
     true = np.where(is_checked, checked, GRID)
     width = np.where(is_checked, 1 / len(GRID), STEP)
 
-    def loglik(b, g, level, log_shape, mean, slope, log_sd, shift, scale, on_z, log_error):
-        def prior(at):
-            return normal(at, mean + slope * z, np.exp(log_sd))
-
+    def loglik(b, g, level, log_shape, mean, slope, log_sd, shift, scale, on_z, log_error, late):
+        prior = normal(true, mean + slope * z + late * entry, np.exp(log_sd))
         read = normal(x, shift + scale * true + on_z * z, np.exp(log_error))
-        outcome = dense.weibull(LATE, level, log_shape, b * true + g * z)[0]
-        entering = dense.weibull(LATE, level, log_shape, b * GRID + g * z)[1]
-        return dense.total(prior(true) * width * read * outcome, prior(GRID) * STEP * entering)
+        outcome, entering = dense.weibull(LATE, level, log_shape, b * true + g * z)
+        return dense.total(prior * width * read * outcome / entering)
 
     fit = js.fit(LATE_FORMULA, LATE, error=js.Mismeasured("x", truth="x_checked"), **WEIBULL)
-    dense.assert_same(fit, loglik, [0, 0, 0, 0, 0, 0, 1, 0, 0])
+    dense.assert_same(fit, loglik, [0, 0, 0, 0, 0, 0, 1, 0, 0, 0])
 
 
 @slow
@@ -134,7 +132,7 @@ def test_berkson_error_with_validated_rows_and_delayed_entry():
 )
 def test_a_transform_is_taken_of_the_true_value(term, index):
     fit = js.fit(f"Surv(entry, time, event) ~ {term} + z", LATE, error=cohorts.VALUES, **WEIBULL)
-    dense.assert_same(fit, classical(LATE, stated(LATE), index), [0] * 5, 1e-4)
+    dense.assert_same(fit, classical(LATE, stated(LATE), index), [0] * 6, 1e-4)
 
 
 @slow
@@ -190,11 +188,12 @@ def levels(data, rates):
     true = np.array([0, 1])[:, None]
 
     def loglik(b, g, level, log_shape, intercept, slope, *logits):
-        prior = dense.prevalence(intercept, slope, z)
+        shift, logits = dense.by_entry(data, logits)
+        prior = dense.prevalence(intercept + shift, slope, z)
         read = np.prod([dense.reading(own, *expit(logits)) for own in readings], axis=0)
         outcome, entering = dense.weibull(data, level, log_shape, b * true + g * z)
         joint = prior * read * (np.isnan(checked) | (checked == true)) * outcome
-        return dense.total(joint, prior * entering) + rates(*expit(logits))
+        return dense.total(joint / entering) + rates(*expit(logits))
 
     return loglik
 
@@ -210,11 +209,11 @@ def test_rates_are_estimated_in_the_same_likelihood(own, unused):
     error = js.Misclassified("c", sampling="random", **own)
     fit = js.fit("Surv(entry, time, event) ~ c + z", LATE, error=error, **WEIBULL)
     loglik = levels(LATE.assign(**dict.fromkeys(unused, np.nan)), lambda *_: 0)
-    params, errors, value = dense.assert_same(fit, loglik, [0, 0, 0, 0, 1.5, 2])
+    params, errors, value = dense.assert_same(fit, loglik, [0, 0, 0, 0, 1.5, 2, 0])
     assert fit.loglik == pytest.approx(value, abs=1e-6)
-    sensitivity, rate = fit.details["error_rates"].iloc[-1], expit(params[-2])
+    sensitivity, rate = fit.details["error_rates"].iloc[-1], expit(params[-3])
     assert sensitivity["probability"] == pytest.approx(rate, abs=1e-5)
-    assert sensitivity["se"] == pytest.approx(errors[-2] * rate * (1 - rate), rel=1e-3)
+    assert sensitivity["se"] == pytest.approx(errors[-3] * rate * (1 - rate), rel=1e-3)
 
 
 @slow

@@ -162,9 +162,6 @@ class FittedMixture:
         """`predictors` are (n, L, f), at each true level."""
         (row, _, components), rows = self.data, len(predictors)
         grids = [(_values(row.fitted, rows), self.chances[:rows])]
-        if has_entry := designs.study.survival.start_rank is not None:
-            prior = Within(*(np.tile(part, (rows, 1)) for part in components[:2]))
-            grids.append((_values(prior, rows), self.chances[:rows].mean(axis=0)))
         found = [
             [columns_at(design, *grid, np.arange(rows)) for design in designs.by_level]
             for grid in grids
@@ -174,7 +171,7 @@ class FittedMixture:
             predictors=pad_with_first(predictors, len(self.chances)),
             defined=pad_with_first(~undefined, len(self.chances)),
         )
-        changes: PyTree = {"entry": has_entry, "levels": levels and levels.model}
+        changes: PyTree = {"levels": levels and levels.model}
         latent = LatentCovariate(
             dataclasses.replace(self.objective.model, **changes),
             np.append(levels.start if levels else [], self.params),

@@ -22,7 +22,7 @@ from jaxsurv.core._full_likelihood import Candidates, Subjects
 from jaxsurv.core._objective import Derivatives, PyTree, derivatives_of_row_sum, plain_derivatives
 
 #: Gauss-Hermite nodes in each component. They come before the components in every array.
-NODES, _WEIGHTS = (part.ravel() for part in product_rule(3, 1, REACH))
+NODES = product_rule(3, 1, REACH)[0].ravel()
 # Standard deviations of weak normal priors, which keep the maximum finite where data are few.
 _THIRD_DIFFERENCE, _LOCATION, _SPREAD, _ERROR_SIZE = 1.0, 10.0, 0.5, 1.0
 
@@ -65,7 +65,6 @@ class Mixture:
     predictors: int
     error_predictors: int
     by_value: bool
-    entry: bool = False
     levels: TrueLevels | None = None
 
     @property
@@ -79,12 +78,13 @@ class Mixture:
     def __call__(
         self, params: Array, error: Both, subject: Subjects, shared: Both
     ) -> tuple[Candidates, Candidates | None]:
-        joint_levels, prior_levels = jnp.ones(1), jnp.ones(1)
+        joint_levels = jnp.ones(1)
         if self.levels:
             with_levels = subject._replace(features=subject.features.levels)
             of_levels = self._split(params)[0]
-            joint, prior = self.levels(of_levels, error.levels, with_levels, shared.levels)
-            joint_levels, prior_levels = joint.weights, (prior or joint).weights
+            joint_levels = self.levels(of_levels, error.levels, with_levels, shared.levels)[
+                0
+            ].weights
         row, design = subject.features.values, subject.covariates.candidates
         assert design is not None
         log_priors, log_densities, within = self.given(params, error.values, row, shared.values)
@@ -98,9 +98,7 @@ class Mixture:
         log_scale = lax.stop_gradient(log_joint.max())
         weights = joint_levels[:, None] * jnp.exp(log_joint - log_scale)
         joint = at_nodes(weights, node_weights(within, row.fitted), 0)
-        weights = prior_levels[:, None] * jnp.exp(log_priors)
-        prior = at_nodes(weights, jnp.asarray(_WEIGHTS[:, None]), 1) if self.entry else None
-        return joint._replace(log_scale=log_scale), prior
+        return joint._replace(log_scale=log_scale), None
 
     def outside(self, params: Array, error: Both, shared: Both) -> Array | float:
         """With the priors."""
