@@ -154,9 +154,13 @@ class Survival(Outcome):
         return read_events(status, kept)
 
     @classmethod
-    def timeless(cls, event: np.ndarray) -> Self:
-        """A stand-in for another kind of outcome, for checks that only ask who had an event."""
-        return cls(np.zeros(1), None, np.zeros(len(event), int), event, ())
+    def timeless(cls, event: np.ndarray, entry: np.ndarray | None = None) -> Self:
+        """A stand-in for another kind of outcome: only who had an event, and any late entry."""
+        if entry is None or not entry.any():
+            return cls(np.zeros(1), None, np.zeros(len(event), int), event, ())
+        times, ranks = np.unique(entry, return_inverse=True)
+        stops = np.full(len(event), len(times))
+        return cls(np.append(times, 2 * times[-1]), ranks, stops, event, ())
 
     @classmethod
     def _follow_up(cls, dates: list[pd.Series], kept: np.ndarray, event: np.ndarray) -> pd.Series:

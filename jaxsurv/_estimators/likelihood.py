@@ -29,20 +29,10 @@ def fit_likelihood(study: Study, settings: Settings, read: ReadCovariates) -> Es
     baseline = baseline_for(study, sampling, settings, rough, event, at_origin)
     subjects = study
     if not isinstance(study.outcome, Survival):
-        subjects = dataclasses.replace(study, outcome=_stand_in(event, outcome.entry))
+        subjects = dataclasses.replace(study, outcome=Survival.timeless(event, outcome.entry))
     covariates = read(subjects, settings)
     problem = full_problem(
         subjects, sampling, settings, covariates, baseline, outcome.model, outcome.observed
     )
     solved = solve_adaptively(problem, sampling, settings)
     return full_estimation(study, covariates, baseline, solved, np.unique(latest[event]))
-
-
-def _stand_in(event: np.ndarray, entry: np.ndarray | None) -> Survival:
-    """For the covariates' models, which ask who had an event and when each subject entered."""
-    if entry is None:
-        return Survival.timeless(event)
-    times, ranks = np.unique(entry, return_inverse=True)
-    return Survival(
-        np.append(times, 2 * times[-1]), ranks, np.full(len(event), len(times)), event, ()
-    )

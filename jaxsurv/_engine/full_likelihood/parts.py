@@ -136,4 +136,4 @@ def _outer_derivatives_of(*arguments: PyTree) -> core.Derivatives:
 # A part is small, but its programs run so often that they repay optimising.
 _derivatives_of_part = compiled(0, for_parts=True, is_long=True)(core.derivatives)
 _outer_of_part = compiled(0, for_parts=True, is_long=True)(_outer_derivatives)
-_outer_of_whole = compiled(0)(_outer_derivatives)
+_outer_of_whole = compiled(0, runs_once=True)(_outer_derivatives)

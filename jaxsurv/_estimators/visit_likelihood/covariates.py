@@ -25,16 +25,11 @@ def of_subjects(
     """One row of each subject, whose event is to have had a positive result."""
     visits, sample = schedule.visits, schedule.sample_row
     found = np.bincount(visits.subject[visits.positive], minlength=len(sample)) > 0
-    outcome = Survival.timeless(found)
-    if isinstance(schedule, OwnSchedule) and schedule.times[:, 0].any():
-        # A model of the true covariates must allow for who was selected by a late entry.
-        times, ranks = np.unique(schedule.times[:, 0], return_inverse=True)
-        stops = np.full(len(found), len(times))
-        outcome = Survival(np.append(times, 2 * times[-1]), ranks, stops, found, ())
+    entry = schedule.times[:, 0] if isinstance(schedule, OwnSchedule) else None
     return dataclasses.replace(
         study,
         table=study.table.iloc[sample],
-        outcome=outcome,
+        outcome=Survival.timeless(found, entry),
         matrix=study.matrix[sample],
         offset=None if study.offset is None else study.offset[sample],
         strata=None if study.strata is None else schedule.stratum,

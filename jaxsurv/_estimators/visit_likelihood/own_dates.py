@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.full_likelihood.baselines import ChosenBaseline, rough_exact_times
+from jaxsurv._engine.full_likelihood.baselines import ChosenBaseline
 from jaxsurv._engine.full_likelihood.fitting import baseline_for, full_estimation, full_problem
 from jaxsurv._engine.full_likelihood.quadrature import solve_adaptively
 from jaxsurv._engine.full_likelihood.rough_times import rough_times_in_windows
@@ -78,9 +78,7 @@ def _baseline(cohort: Cohort, schedule: OwnSchedule, settings: Settings) -> Chos
     earliest, latest = schedule.times[subjects, last - event], schedule.times[subjects, last]
     weights, entry = cohort.subjects.case_weights, schedule.times[:, 0]
     rough = rough_times_in_windows(earliest, latest, event, weights)
-    if entry.any():
-        of_entry = rough_exact_times(entry, latest, event, weights)
-        rough = of_entry._replace(times=rough.times, weights=rough.weights, event=rough.event)
+    rough = rough.entering_at(entry if entry.any() else None, weights)
     never = np.zeros_like(event)
     return baseline_for(cohort.subjects, cohort.sampling, settings, rough, event, never)
 
