@@ -179,7 +179,7 @@ class Curves:
             part = _after_steps(curve, passed)
             part = within_steps(curve, times, part) if self._has_intervals else part
             part[(times > curve["time"].iloc[-1]) & (part["survival"] > 0)] = np.nan
-            at_risk = _later(rows, "stop", times) - _later(rows, "start", times)
+            at_risk = weight_at_risk(rows, times)
             parts.append(
                 pd.concat([pd.DataFrame({"time": times, "at_risk": at_risk}), part], axis=1)
             )
@@ -322,6 +322,11 @@ def _after_steps(curve: pd.DataFrame, passed: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(
         {name: np.append(start, curve[name])[passed] for name, start in _AT_START.items()}
     )
+
+
+def weight_at_risk(rows: pd.DataFrame, times: np.ndarray) -> np.ndarray:
+    """Of rows that have a `start`, a `stop` and a `weight`."""
+    return _later(rows, "stop", times) - _later(rows, "start", times)
 
 
 def _later(rows: pd.DataFrame, end: str, times: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv._nonparametric.curves import _later
+from jaxsurv._nonparametric.curves import weight_at_risk
 from jaxsurv._nonparametric.variances import PLAIN
 from jaxsurv._results.plots.incidence import plot_incidence
 from jaxsurv._results.prediction import read_prediction_times, refuse_large
@@ -74,10 +74,7 @@ class Incidence:
         """
         times, parts = read_prediction_times(times), []
         refuse_large(len(self._groups) * len(self.causes), len(times), copies=24)
-        at_risk = [
-            _later(rows, "stop", times) - _later(rows, "start", times)
-            for _, rows in self._rows.groupby("part")
-        ]
+        at_risk = [weight_at_risk(rows, times) for _, rows in self._rows.groupby("part")]
         for place, curve in self._values.groupby(self._curve):
             group, values = place // len(self.causes), curve.filter(like="incidence")
             passed = np.searchsorted(curve["time"], times, side="right")

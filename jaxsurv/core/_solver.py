@@ -188,7 +188,7 @@ class _Newton:
     def _move(self, search: _Search, here: Derivatives, first: Array) -> _Search:
         xp, start, unit = self.xp, self.start, self.unit
         params = search.params + search.step
-        inverse, smallest, scale = _safe_inverse(xp, here.information)
+        inverse, smallest, scale = safe_inverse(xp, here.information)
         direction = inverse @ here.score
         distance = here.score @ direction / unit
         variance = xp.diag(inverse)
@@ -264,7 +264,7 @@ def invert_on_host(information: Any) -> np.ndarray:
         return np.full(scales.shape, np.nan)
 
 
-def _safe_inverse(xp: Any, information: Array) -> tuple[Array, Array, Array]:
+def safe_inverse(xp: Any, information: Array) -> tuple[Array, Array, Array]:
     """A positive definite stand-in for the inverse, the smallest scaled eigenvalue, the scales."""
     information = xp.where(xp.isfinite(information), information, 0.0)
     scale = xp.sqrt(xp.abs(xp.diag(information)))

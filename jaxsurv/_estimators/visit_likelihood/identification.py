@@ -7,7 +7,7 @@ from jaxsurv._engine.problem import Solved
 from jaxsurv._estimators.visit_likelihood.cohort import Cohort
 from jaxsurv._exceptions import DataError
 from jaxsurv.core import Status
-from jaxsurv.core._solver import _safe_inverse
+from jaxsurv.core._solver import safe_inverse
 
 _FEWEST = 10  # subjects with a test after a positive; with fewer, only the model's form speaks
 _WIDEST = 0.5  # of a rate's 95% interval
@@ -29,7 +29,7 @@ def refuse_unidentified(cohort: Cohort, solved: Solved) -> None:
         )
     if solved.status == Status.NOT_FINITE:
         return
-    inverse = _safe_inverse(np, solved.solution.information / sampling.weight_of_subject)[0]
+    inverse = safe_inverse(np, solved.solution.information / sampling.weight_of_subject)[0]
     # A rate is the squared cosine of its angle, whose standard error stays finite at the limits.
     free = slice(-len(rates.free), None)
     estimates, margins = np.cos(solved.params[free]) ** 2, 1.96 * np.sqrt(np.diag(inverse)[free])

@@ -73,7 +73,7 @@ def _pooled(slopes: np.ndarray, hazard: StepHazard, study: Study) -> np.ndarray:
     for stratum, event_times in pd.Series(times).groupby(strata + np.zeros(len(times), int)):
         rows = hazard.rows_of(stratum)
         logs, exact = hazard.log_values[rows], slopes[rows]
-        ends = _block_ends(np.searchsorted(np.sort(event_times), hazard.times[rows], side="right"))
+        ends = block_ends(np.searchsorted(np.sort(event_times), hazard.times[rows], side="right"))
         block = np.searchsorted(ends, np.arange(len(logs)))
         end, before = ends[block], np.append(-1, ends)[block]
         # A slope is a mean over the cumulative hazard so far, of which this much is older.
@@ -84,7 +84,7 @@ def _pooled(slopes: np.ndarray, hazard: StepHazard, study: Study) -> np.ndarray:
     return result
 
 
-def _block_ends(passed: np.ndarray) -> np.ndarray:
+def block_ends(passed: np.ndarray) -> np.ndarray:
     """The last step of each block, from the number of events up to each step."""
     counts = np.append(0, passed)
     end_from, ends = np.searchsorted(passed, counts + _POOLED_EVENTS).tolist(), [-1]

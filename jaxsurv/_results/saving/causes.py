@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxsurv._engine.partial_likelihood.joint_hazards import JointHazards
 from jaxsurv._results.model import FittedModel
-from jaxsurv._results.saving.baselines import _block_ends, require_shapes
-from jaxsurv._results.saving.fits import TypeOf, _restore_both, describe_both, save_fit
+from jaxsurv._results.saving.baselines import block_ends, require_shapes
+from jaxsurv._results.saving.fits import TypeOf, describe_both, restore_both, save_fit
 from jaxsurv._results.saving.values import decode, encode
 
 
@@ -39,7 +39,7 @@ def restore_causes(stored: Mapping[str, Any], function: Any, type_of: TypeOf) ->
     """The fits by cause, and their two kinds of hazards."""
     causes = stored["causes"]
     fits = [
-        _restore_both({**stored, **own}, function, type_of) for own in (stored, *causes["others"])
+        restore_both({**stored, **own}, function, type_of) for own in (stored, *causes["others"])
     ]
 
     def restore(joint: Mapping[str, Any]) -> JointHazards:
@@ -54,7 +54,7 @@ def restore_causes(stored: Mapping[str, Any], function: Any, type_of: TypeOf) ->
 
 def _thinned(joint: JointHazards) -> JointHazards:
     """With ten deaths or more between knots, so that their covariance shows no single row."""
-    kept = _block_ends(joint.deaths)
+    kept = block_ends(joint.deaths)
     places = np.append(np.arange(joint.width), joint.width + kept)
     covariance = joint.covariance[:, places][..., places]
     return joint._replace(knots=joint.knots[kept], deaths=joint.deaths[kept], covariance=covariance)

@@ -41,7 +41,7 @@ def save_fit(fit: FittedModel, path: str | os.PathLike[str], exact: bool, **more
     texts["checksum"] = json.dumps(_checksum(texts))
     try:
         # No file is written that could not be loaded.
-        _restore_both(stored, risk if callable(risk) else None, lambda *_: FittedModel)
+        restore_both(stored, risk if callable(risk) else None, lambda *_: FittedModel)
     except (LookupError, TypeError, ValueError) as problem:
         raise DataError(f"This fit cannot be saved: {problem}") from None
     entries = ", ".join(f'"{key}": {text}' for key, text in texts.items())
@@ -81,7 +81,7 @@ def load_fit(
                 "It was changed or damaged after it was saved: its contents do not match its "
                 "checksum. Use another copy, or save the fit again."
             )
-        return (of_causes if "causes" in stored else _restore_both)(stored, relative_risk, type_of)
+        return (of_causes if "causes" in stored else restore_both)(stored, relative_risk, type_of)
     except DataError as problem:
         raise DataError(f"Cannot load {name}. {problem}") from None
     except (
@@ -129,7 +129,7 @@ def _describe(fit: FittedModel, exact: bool) -> dict[str, Any]:
     return _encode_each(parts) | {"baseline": _encode_each(baseline)}
 
 
-def _restore_both(stored: Mapping[str, Any], function: Any, type_of: TypeOf) -> FittedModel:
+def restore_both(stored: Mapping[str, Any], function: Any, type_of: TypeOf) -> FittedModel:
     described = _decode_each(stored["design"])
     design = restore_design(described, stored["version"])
     # A checksum vouches for the numbers, even the odd ones of a fit that failed.
