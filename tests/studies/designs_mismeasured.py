@@ -66,6 +66,20 @@ def with_outliers(random, x, z, event):
     return x + np.where(random.random(len(x)) < 0.08, 1.8, 0.6) * random.standard_normal(len(x))
 
 
+def long_tailed(random, x, z, event):
+    return x + (0.4 + 0.15 * np.abs(x)) * random.standard_t(5, len(x))
+
+
+def worse_in_a_few(random, x, z, event):
+    return x + random.laplace(0, np.where(z > 0.8, 0.9, 0.35))
+
+
+def with_blunders(random, x, z, event):
+    """Scores near their ceiling are read best."""
+    sd = np.where(random.random(len(x)) < 0.02, 3.0, 1.1 - 0.15 * x)
+    return x + sd * random.standard_normal(len(x))
+
+
 def recalled(random, x, z, event):
     return 1 + 0.8 * x + 0.3 * event + 0.6 * random.standard_normal(len(x))
 
@@ -161,7 +175,6 @@ DESIGNS = {
     "skewed truth on the age scale": Design(
         "faulty", ON_AGE, "w", np.log(2), partial(aged, truth=gamma, years=3)
     ),
-    # No model was tuned on the next four.
     "heavy tails, error's size by a covariate": linear(
         "faulty", 0.5, truth=heavy_tails, read=by_covariate, events=0.4
     ),
@@ -174,7 +187,32 @@ DESIGNS = {
     "skewed truth, outlying readings": linear(
         "faulty", 0.5, truth=gamma, read=with_outliers, events=0.25
     ),
+    # No model was tuned on the next three.
+    "two humps, long-tailed error that grows": linear(
+        "faulty", 0.5, truth=two_humps, read=long_tailed, events=0.3
+    ),
+    "skewed by a covariate, a few read badly, validated": linear(
+        "faulty",
+        0.5,
+        truth=log_normal_by_covariate,
+        read=worse_in_a_few,
+        source="truth",
+        events=0.4,
+    ),
+    "a ceiling, shrinking error with blunders": linear(
+        "faulty", 0.6, truth=bounded, read=with_blunders, events=0.5
+    ),
     "outside study with less error": Design(
         "unidentified", LINEAR, "w", SLOPE, partial(with_outside_study, sd=0.4)
     ),
 }
+#: Those in which the error's size varies. The default's fit takes seconds.
+HETEROSCEDASTIC = (
+    "skewed by a covariate, growing error",
+    "error's size by a covariate",
+    "heavy tails, error's size by a covariate",
+    "skewed truth, outlying readings",
+    "two humps, long-tailed error that grows",
+    "skewed by a covariate, a few read badly, validated",
+    "a ceiling, shrinking error with blunders",
+)

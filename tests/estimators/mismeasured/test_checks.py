@@ -121,15 +121,35 @@ def test_if_no_method_is_free_of_every_fault_the_default_mends_the_gravest():
 
 
 @slow
-@pytest.mark.parametrize("method", [None, "induced"])
-def test_a_flexible_model_that_mispredicts_the_replicates_warns_and_is_kept(method):
-    design = DESIGNS["heavy tails, error's size by a covariate"]
-    data, error = design.simulate(np.random.default_rng(0), 30_000)
-    fitted = js.fit(LINEAR, data, error=replace(error, heteroscedastic=True), method=method)
+def test_a_flexible_model_that_mispredicts_the_replicates_warns():
+    """Its error is taken to have one size."""
+    name = "skewed by a covariate, growing error"
+    data, error = simulate(name, 20_000)
+    fitted = js.fit(LINEAR, data, error=replace(error, flexible=True), method="likelihood")
     row = fitted.checks.set_index("assumption").loc[PREDICTS]
     assert (row.status, row.term) == ("failed", "w")
-    assert -0.12 < row.effect / design.truth < -0.04  # the standing study finds a bias of -7%
-    assert fitted.method == (method or "likelihood")
+    assert 0.5 < row.effect / (fitted.coef["w"] - DESIGNS[name].truth) < 2
+
+
+def skewed(random, x, z, event):
+    return x + random.gamma(0.5, 1.2, len(x))
+
+
+@slow
+def test_outlying_readings_have_a_remedy():
+    checks = fit("skewed truth, outlying readings", "corrected-score", 16_000).checks
+    row = checks.set_index("assumption").loc["the error of 'w' is normal"]
+    assert row.status == "failed"
+    assert "heteroscedastic=True" in row.remedy
+
+
+@slow
+def test_a_model_of_outliers_still_warns_of_a_skewed_error():
+    options = {"read": skewed, "source": "truth", "slope": 0.7, "heteroscedastic": True}
+    data, error = designs.cohort(np.random.default_rng(0), 2000, events=0.5, **options)
+    assert "the error of 'w' is symmetric" in failed(
+        js.fit(LINEAR, data, error=error, method="likelihood")
+    )
 
 
 @pytest.mark.parametrize("source", ["replicates", pytest.param("truth", marks=slow)])

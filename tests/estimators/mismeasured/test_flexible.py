@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 import jaxsurv as js
 from tests.studies import designs_mismeasured as designs
 from tests.studies.designs_mismeasured import LINEAR
+from tests.studies.quasi_random import QuasiRandom
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsurv.FitWarning")
 slow = pytest.mark.slow
@@ -26,30 +27,41 @@ def with_true_values(size, **options):
 
 
 def dense_joint_density(fit, data, grid):
-    """(n, grid) of the true value and its readings, from the documented model of replicates."""
+    """(n, M, grid) of a component, the true value and its readings, by the documented model."""
     solved = fit._estimation.solved
     means, variances, scores, _ = map(np.asarray, solved.data.shared.values)
-    z = np.asarray(solved.data.subjects.features.values.predictors)[: len(data), 0]
-    logits, rest = np.split(np.asarray(solved.params)[-len(means) - 5 :], [len(means) - 1])
-    location, spread, by_z, by_score, by_square, log_sd = rest
+    rows = solved.data.subjects.features.values
+    z, of_error = (np.asarray(part)[: len(data)] for part in (rows.predictors[:, 0], rows.of_error))
+    own = np.asarray(solved.params)[-solved.problem.objective.covariate.size :]
+    logits, (location, spread), slopes, rest = np.split(own, [len(means) - 1, len(means) + 1, -5])
+    by_score, by_square, odds, ratio, log_sd = rest
     logits = np.insert(logits, len(means) // 2, 0) + z * location * scores
     weights = special.softmax(logits + (z * spread - 1) * scores**2 / 2, axis=1)[..., None]
-    sd = np.exp(log_sd + by_z * z + by_score * scores + by_square * scores**2 / 4)[..., None]
-    density = weights * stats.norm.pdf(
+    prior = weights * stats.norm.pdf(
         grid - data.w.mean(), *np.array([means, variances**0.5])[..., None]
     )
-    for name in ("w", "w2"):
-        reading = stats.norm.pdf(data[name].to_numpy()[:, None, None], grid, sd)
-        density *= np.nan_to_num(reading, nan=1.0)
-    return density.sum(axis=1)
+    sd = np.exp(log_sd + of_error @ slopes[:, None] + by_score * scores + by_square * scores**2 / 4)
+    outlying, ratio = special.expit(odds - 3), np.exp(1 + ratio / 2)
+    some = 1 - (1 - outlying) ** data[["w", "w2"]].count(axis=1).to_numpy()[:, None, None]
+    density = 0
+    for chance, factor in ((1 - some, 1), (some, (1 + outlying / some * (ratio**2 - 1)) ** 0.5)):
+        first, second = (
+            stats.norm.pdf(data[name].to_numpy()[:, None, None], grid, factor * sd[..., None])
+            for name in ("w", "w2")
+        )
+        density += chance * prior * first * np.nan_to_num(second, nan=1.0)
+    return density
 
 
 def test_the_likelihood_is_that_of_a_dense_integral():
     data, error = simulate(300, truth=designs.log_normal, read=designs.growing, events=0.5)
     error = dataclasses.replace(error, heteroscedastic=True)
     fit = js.fit(LINEAR, data, error=error, method="likelihood", baseline="exponential")
-    grid = np.linspace(-8, 20, 2801)
-    density = dense_joint_density(fit, data, grid)
+    # Some components are very narrow, so each has its own grid.
+    means, variances, *_ = map(np.asarray, fit._estimation.solved.data.shared.values)
+    grid = data.w.mean() + means[:, None] + np.sqrt(variances)[:, None] * np.linspace(-7, 7, 57)
+    density = dense_joint_density(fit, data, grid) * np.gradient(grid, axis=1)
+    density, grid = density.reshape(len(data), -1), grid.ravel()
     t, e, z = data[["t", "e", "z"]].to_numpy(float).T[..., None]
 
     def loss(params):
@@ -91,6 +103,18 @@ def test_it_recovers_the_fit_to_the_true_values(truth, read, argument, method):
     exact = with_true_values(40_000, **options)
     # The estimate from the true values is efficient, so this is the sd of the difference.
     assert abs(fit.coef["w"] - exact.coef["w"]) < 3 * np.sqrt(fit.se["w"] ** 2 - exact.se["w"] ** 2)
+
+
+@slow
+@pytest.mark.parametrize("name", designs.HETEROSCEDASTIC)
+def test_the_default_is_right_for_an_error_whose_size_varies(name):
+    design, size = designs.DESIGNS[name], 5 * 4096  # so that the fifth read again is even too
+    data, error = design.simulate(QuasiRandom(size), size)
+    fit = js.fit(LINEAR, data, error=error)
+    bias = fit.coef["w"] / design.truth - 1
+    print(f"{name}: {bias:+.1%} by {fit.method}, with {len(fit.warnings)} warnings")
+    assert abs(bias) < 0.03
+    assert not fit.warnings
 
 
 @slow

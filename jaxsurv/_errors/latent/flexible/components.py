@@ -39,6 +39,17 @@ def place_components(
     return Components(means, (_WIDTH * np.gradient(means)) ** 2, scores, np.float64(penalty))
 
 
+def narrowed(components: Components, noise: np.ndarray) -> Components:
+    """As far as errors of these (M,) variances would hide the ripples.
+
+    Within a component the error has one size, so a wide one takes the skew of an error that grows
+    for that of the true values.
+    """
+    return components._replace(
+        variances=components.variances / (1 + noise / components.variances) ** 2
+    )
+
+
 def spread_out(components: Components, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Weighted values that stand for a mixture with these (M,) weights."""
     steps = np.linspace(-5, 5, 101)[:, None]

@@ -23,7 +23,13 @@ from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.features import strata_features, uncorrelated
 from jaxsurv._errors.latent import sources
 from jaxsurv._errors.latent.designs import Designs
-from jaxsurv._errors.latent.flexible.components import COMPONENTS, place_components, spread_out
+from jaxsurv._errors.latent.flexible.components import (
+    COMPONENTS,
+    narrowed,
+    place_components,
+    spread_out,
+)
+from jaxsurv._errors.latent.flexible.error_size import count_readings, size_predictors
 from jaxsurv._errors.latent.flexible.model import (
     NODES,
     Mixture,
@@ -39,11 +45,12 @@ from jaxsurv._errors.mismeasured.quadrature import columns_at
 from jaxsurv._exceptions import DataError
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.memory import require_memory
-from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros
+from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
 from jaxsurv.core._objective import PyTree
 
 _SAMPLE_ROWS = 4_096
 _PLACINGS = 2
+_SMALL_SCORE = 1e-3  # in the weight of one row
 
 
 class Nodes(NamedTuple):
@@ -82,11 +89,14 @@ class FittedMixture:
         prepared = sources.prepare(
             error, reading, design.scale.origin, weights, Gaps.of(design.study)
         )
-        of_error = [predictors] if error.heteroscedastic else [predictors[:, :0]]
+        of_error = [size_predictors(measurements, predictors)]
         if error.differential and is_joint:
             of_error.append(outcome_features(design.study, first))
         readings = jax.tree.map(lambda leaf: leaf[first], prepared.rows)
-        row = MixtureRow(predictors[:, None], np.hstack(of_error), readings, measurements.has_zero)
+        count = count_readings(measurements)
+        row = MixtureRow(
+            predictors[:, None], np.hstack(of_error), readings, count, measurements.has_zero
+        )
         row = jax.tree.map(lambda leaf: pad_with_first(leaf, len(weights)), row)
         sizes = predictors.shape[1], row.of_error.shape[1]
         objective = ReadingsLikelihood(Mixture(prepared.instrument, *sizes, error.heteroscedastic))
@@ -114,20 +124,19 @@ class FittedMixture:
         name, model = listing(self.measurements.names), self.objective.model
         note = f"The true {name}: a smooth mixture of {COMPONENTS} normal distributions"
         note += ", besides its zeros" * bool(self.measurements.has_zero.any())
-        return (
-            note + "; its error's size depends on it and on the other terms" * model.by_value + "."
-        )
+        varies = "; its error may have outliers, and its size depends on it and on the other terms"
+        return f"{note}{varies * model.heteroscedastic}."
 
     def mean_given(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(m,) the expected true values, less their origin, if these were the only readings."""
-        (row, *rest), measurements = self.data, self.measurements
-        alone = np.zeros((len(self.chances), 1))
-        alone[rows, 0] = values - measurements.design.scale.origin[0]
-        data = _read_once(row, alone, keeps_spread=True), *rest
+        (row, used, components), measurements = self.data, self.measurements
+        taken = pad_with_first(rows, length := padded_length(len(rows)))
+        alone = pad_with_first(values[:, None] - measurements.design.scale.origin, length)
+        row, used = jax.tree.map(lambda leaf: leaf[taken], (row._replace(fitted=None), used))
         given = self.error_model.evaluate(measurements.sampling.weights)
+        data = _read_once(row, alone), used, components
         within, chances = jax.device_get(_nodes(self.objective, self.params, given, data))
-        nodes = _values(Within(*(part[rows] for part in within)), len(rows))
-        return np.einsum("mk,mk->m", chances[rows], nodes[..., 0])
+        return np.einsum("mk,mk->m", chances[: len(rows)], _values(within, len(rows))[..., 0])
 
     def draw_components(self, random: np.random.Generator) -> Within:
         """(n,) the distribution of each row's true value in a component drawn for it."""
@@ -196,16 +205,16 @@ def fit_for_partial_likelihood(measurements: Measurements) -> tuple[FittedMixtur
     return FittedMixture.of(measurements, uncorrelated(features), False), warnings
 
 
-def _read_once(row: MixtureRow, values: np.ndarray, *, keeps_spread: bool = False) -> MixtureRow:
-    """As if (n, 1) `values` were the only readings, but perhaps for the replicates' spread."""
+def _read_once(row: MixtureRow, values: np.ndarray) -> MixtureRow:
+    """As if (n, 1) `values` were the only readings."""
     readings: PyTree = row.readings
     if isinstance(readings, PooledRow):
-        sums = (keeps_spread * part for part in (readings.squares, readings.freedom))
+        sums = (0 * part for part in (readings.squares, readings.freedom))
         readings = PooledRow(values, readings.recorded_scale, *readings[2:4], *sums)
     else:
         _, truth, is_validated, others = readings
         readings = values, truth, np.zeros_like(is_validated), others
-    return row._replace(readings=readings, fitted=None)
+    return row._replace(readings=readings, count=np.ones_like(row.count), fitted=None)
 
 
 def _fit_sample(
@@ -227,16 +236,40 @@ def _fit_sample(
         rows, scales = sample_rows(evidence.used if evidence else is_used, _SAMPLE_ROWS, 0)
         shares = weights[rows] * scales
     sample = jax.tree.map(lambda leaf: leaf[rows], (row, used))
-    start = np.append(np.zeros(objective.model.size - len(of_instrument)), of_instrument)
+    params = np.append(np.zeros(objective.model.size - len(of_instrument)), of_instrument)
     values, masses = np.asarray(measurements.normals.mean)[used, 0], weights[used]
+    unit, noise = measurements.sampling.weight_of_subject, np.zeros(COMPONENTS)
     for _ in range(_PLACINGS):
-        unit = measurements.sampling.weight_of_subject
-        components = place_components(values, masses, int(used.sum()), unit)
-        params = _maximum(objective, start, shares, error, (*sample, components))
-        chances = np.asarray(_nodes(objective, params, error, (row, used, components))[1])
+        components = narrowed(place_components(values, masses, int(used.sum()), unit), noise)
+        params = _near_maximum(objective, params, shares, error, (*sample, components))
+        within, chances = jax.device_get(_nodes(objective, params, error, (row, used, components)))
+        if objective.model.heteroscedastic:
+            least = within.variances[used].min(axis=0)
+            noise = least / (1 - least / components.variances)
         totals = ((weights * used) @ chances).reshape(len(NODES), -1).sum(axis=0)
         values, masses = spread_out(components, totals)
     return params, (row, used, components)
+
+
+def _near_maximum(
+    objective: ReadingsLikelihood, start: np.ndarray, weights: np.ndarray, *arguments: PyTree
+) -> np.ndarray:
+    """By BFGS, since the information costs as much as fifty scores."""
+    from scipy.optimize import minimize  # slow to import
+
+    unit, arguments = weights.max(), jax.device_put((weights, *arguments))
+
+    def loss(params: np.ndarray) -> tuple[float, np.ndarray]:
+        value, score = jax.device_get(_value_and_score(objective, params, *arguments))
+        return -value / unit, -score / unit
+
+    with np.errstate(all="ignore"):
+        return minimize(loss, start, jac=True, method="BFGS", tol=_SMALL_SCORE).x
+
+
+@compiled(0)
+def _value_and_score(objective: ReadingsLikelihood, *point: PyTree) -> tuple[Array, Array]:
+    return jax.value_and_grad(objective)(*point)
 
 
 def _maximum(objective: ReadingsLikelihood, start: np.ndarray, *arguments: PyTree) -> np.ndarray:

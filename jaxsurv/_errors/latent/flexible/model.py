@@ -2,7 +2,8 @@
 
 The log weight of the component with the normal score s is `a + s z'b + s² z'c / 2`, with a free
 and smooth. The other covariates z thus move and widen the distribution without fixing its shape.
-Given the component, the true value and its readings are jointly normal.
+Given the component, and whether a reading is an outlier, the true value and its readings are
+jointly normal.
 """
 
 from dataclasses import dataclass
@@ -25,6 +26,8 @@ from jaxsurv.core._objective import Derivatives, PyTree, derivatives_of_row_sum,
 NODES, _WEIGHTS = (part.ravel() for part in product_rule(3, 1, REACH))
 # Standard deviations of weak normal priors, which keep the maximum finite where data are few.
 _THIRD_DIFFERENCE, _LOCATION, _SPREAD, _ERROR_SIZE = 1.0, 10.0, 0.5, 1.0
+# The prior means and sds of the log odds of an outlier, and of the log of its sd over the others'.
+_OUTLIERS, _OUTLIERS_SD = np.array([-3.0, 1.0]), np.array([1.0, 0.5])
 
 
 class Within(NamedTuple):
@@ -40,6 +43,7 @@ class MixtureRow(NamedTuple):
     Attributes:
         predictors: (L, f) of the components' weights, at each of L true levels.
         of_error: (g,) predictors of the log of the error's sd.
+        count: how many readings are averaged.
         is_zero: whether the value is an exact zero, which is outside the mixture.
         fitted: where the nodes were put.
         defined: (grids, K) the nodes at which the formula is defined: the posterior's, the prior's.
@@ -48,6 +52,7 @@ class MixtureRow(NamedTuple):
     predictors: PyTree
     of_error: PyTree
     readings: PyTree
+    count: PyTree
     is_zero: PyTree
     fitted: Within | None = None
     defined: PyTree = None
@@ -58,13 +63,14 @@ class Mixture:
     """A `CovariateModel` for one continuous covariate, and for misclassified ones beside it.
 
     Its parameters are the levels' model's; a, b and c; the slopes of the log of the error's sd on
-    the row's predictors and, if `by_value`, on s and s²; and the instrument's.
+    the row's predictors and, if `heteroscedastic`, on s and s², and then two for the outliers; and
+    the instrument's.
     """
 
     instrument: Instrument
     predictors: int
     error_predictors: int
-    by_value: bool
+    heteroscedastic: bool
     entry: bool = False
     levels: TrueLevels | None = None
 
@@ -104,13 +110,14 @@ class Mixture:
 
     def outside(self, params: Array, error: Both, shared: Both) -> Array | float:
         """With the priors."""
-        of_levels, logits, location, spread, of_size, of_instrument = self._split(params)
+        of_levels, logits, location, spread, of_size, outliers, of_instrument = self._split(params)
         total = self.levels.outside(of_levels, error.levels, shared.levels) if self.levels else 0.0
         standardised = [
             jnp.diff(_with_reference(logits), 3) / _THIRD_DIFFERENCE,
             location / _LOCATION,
             spread / _SPREAD,
             of_size / _ERROR_SIZE,
+            outliers,
         ]
         total -= shared.values.penalty * jnp.sum(jnp.concatenate(standardised) ** 2) / 2
         return total + self.instrument.outside(of_instrument, error.values)
@@ -119,7 +126,7 @@ class Mixture:
         self, params: Array, error: PyTree, row: MixtureRow, components: Components
     ) -> tuple[Array, Array, Within]:
         """The (L, M) log weights, the readings' (M,) log densities, and the posteriors."""
-        _, logits, location, spread, of_size, of_instrument = self._split(params)
+        _, logits, location, spread, of_size, outliers, of_instrument = self._split(params)
         scores = components.scores
         logits = _with_reference(logits) - scores**2 / 2
         logits += jnp.outer(row.predictors @ location, scores)
@@ -131,13 +138,16 @@ class Mixture:
             measured = self.instrument(of_instrument + is_last * log_factor, error, row.readings)
             return measured.normals.mean[0], measured.normals.covariance[0, 0], measured.log_density
 
-        log_factor = row.of_error @ of_size[: self.error_predictors]
-        if self.by_value:
-            log_factor += of_size[-2] * scores + of_size[-1] * scores**2 / 4
-        value, noise, log_density = (jax.vmap(measure) if self.by_value else measure)(log_factor)
+        log_factor, log_chances = row.of_error @ of_size[: self.error_predictors], jnp.zeros(())
+        if self.heteroscedastic:
+            log_chances, by_outliers = _with_outliers(outliers, row.count)
+            log_factor += by_outliers + of_size[-2] * scores + of_size[-1] * scores**2 / 4
+        value, noise, log_density = jnp.vectorize(measure)(log_factor)
         away, total = value - components.means, components.variances + noise
         log_densities = log_density - (away**2 / total + jnp.log(2 * np.pi * total)) / 2
         within = Within(value - away * noise / total, components.variances * noise / total)
+        if self.heteroscedastic:
+            log_densities, within = _merged(log_chances + log_densities, within)
         return jax.nn.log_softmax(logits), jnp.where(row.is_zero, 0.0, log_densities), within
 
     def _split(self, params: Array) -> list[Array]:
@@ -150,7 +160,8 @@ class Mixture:
             COMPONENTS - 1,
             self.predictors,
             self.predictors,
-            self.error_predictors + 2 * self.by_value,
+            self.error_predictors + 2 * self.heteroscedastic,
+            2 * self.heteroscedastic,
             self.instrument.size,
         ]
 
@@ -158,6 +169,27 @@ class Mixture:
 def _with_reference(logits: Array) -> Array:
     """The middle component has a log weight of zero."""
     return jnp.concatenate([logits[: COMPONENTS // 2], jnp.zeros(1), logits[COMPONENTS // 2 :]])
+
+
+def _with_outliers(standardised: Array, count: Array) -> tuple[Array, Array]:
+    """(2, 1) the log chances that none or some of `count` readings are outliers, and the log sds.
+
+    The readings then share the variance that they have on average, since only their mean and
+    their spread are kept.
+    """
+    log_odds, log_ratio = _OUTLIERS + _OUTLIERS_SD * standardised
+    log_none = count * jax.nn.log_sigmoid(-log_odds)
+    some = -jnp.expm1(log_none)
+    log_variance = jnp.log1p(jax.nn.sigmoid(log_odds) / some * jnp.expm1(2 * log_ratio))
+    return jnp.array([[log_none], [jnp.log(some)]]), jnp.array([[0.0], [log_variance / 2]])
+
+
+def _merged(log_densities: Array, within: Within) -> tuple[Array, Within]:
+    """The total of two rows of densities, and the mean and the variance of their mixture."""
+    share = jax.nn.sigmoid(log_densities[1] - log_densities[0])
+    apart, wider = (part[1] - part[0] for part in within)
+    variances = within.variances[0] + share * (wider + (1 - share) * apart**2)
+    return jnp.logaddexp(*log_densities), Within(within.means[0] + share * apart, variances)
 
 
 def node_weights(within: Within, fitted: Within) -> Array:

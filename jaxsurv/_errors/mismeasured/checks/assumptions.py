@@ -10,6 +10,7 @@ from jaxsurv._engine.checks import Check, Coefficients, Untestable
 from jaxsurv._engine.descriptions import as_names
 from jaxsurv._errors.mismeasured.calibration import Moments
 from jaxsurv._errors.mismeasured.checks import error as of_error
+from jaxsurv._errors.mismeasured.checks.distribution import check_distribution
 from jaxsurv._errors.mismeasured.checks.effects import Effects
 from jaxsurv._errors.mismeasured.checks.reference import check_reference
 from jaxsurv._errors.mismeasured.checks.remedies import Remedies
@@ -21,6 +22,8 @@ MODEL_THE_TRUTH = (*_CALIBRATIONS, "induced", "likelihood")
 
 #: For the `Effects`' events, how depletion changes their log risks; and its mean share.
 Depletion = Callable[[Effects], tuple[np.ndarray, float]]
+#: The checks of a fitted model of the true values.
+OfModel = Callable[[of_error.ObservedErrors, Effects], Iterator[Check]]
 
 
 def check_assumptions(
@@ -29,6 +32,7 @@ def check_assumptions(
     moments: Moments | None,
     coefficients: Coefficients,
     depletion: Depletion | None = None,
+    of_model: OfModel | None = None,
 ) -> Iterator[Check | Untestable]:
     """`given` and `moments` are those of the plain calibration, whatever the method."""
     measurements = remedies.measurements
@@ -36,7 +40,7 @@ def check_assumptions(
         return
     effects = Effects(measurements, given, remedies.settings.relative_risk, coefficients.coef)
     for column in range(len(measurements.names)):
-        yield from _of_column(remedies, effects, moments, column)
+        yield from _of_column(remedies, effects, moments, column, of_model)
 
     # These two faults are certain if there is any effect, so that is what is tested.
     uncertain, names = measurements.design.uncertain, listing(measurements.names)
@@ -69,7 +73,11 @@ def check_assumptions(
 
 
 def _of_column(
-    remedies: Remedies, effects: Effects, moments: Moments | None, column: int
+    remedies: Remedies,
+    effects: Effects,
+    moments: Moments | None,
+    column: int,
+    of_model: OfModel | None,
 ) -> Iterator[Check | Untestable]:
     measurements, method = remedies.measurements, remedies.method
     (error, reading, _), name = measurements.source_of(column), repr(measurements.names[column])
@@ -104,8 +112,8 @@ def _of_column(
         return
     if not error.heteroscedastic:
         yield from of_error.check_size(errors, recorded, effects, remedies)
-    if not (error.heteroscedastic or error.differential):
-        yield of_error.check_distribution(errors, effects, shrinks=method in MODEL_THE_TRUTH)
+    if not error.differential:
+        yield from check_distribution(errors, effects, remedies, shrinks=method in MODEL_THE_TRUTH)
     if error.truth:
         yield from of_error.check_linearity(errors, effects)
     if errors.is_inside:
@@ -115,3 +123,5 @@ def _of_column(
         yield Untestable(
             f"the error of {name} is unrelated to the outcome and the other covariates"
         )
+    if of_model is not None:
+        yield from of_model(errors, effects)

@@ -5,7 +5,7 @@ within risk sets. The events are a sample from those, each weighted by its risk,
 the events of a few periods of follow-up.
 """
 
-from functools import partial
+from functools import lru_cache, partial
 
 import jax
 import numpy as np
@@ -27,8 +27,12 @@ def sample_of(rows: np.ndarray, fewest: int) -> np.ndarray:
     size = max(fewest, len(rows) // 16)
     if size >= len(rows):
         return rows
-    places = (np.arange(size) + np.random.default_rng(0).random(size)) * len(rows) / size
-    return rows[places.astype(int)]
+    return rows[(_places(size) * len(rows) / size).astype(int)]
+
+
+@lru_cache(4)
+def _places(size: int) -> np.ndarray:
+    return np.arange(size) + np.random.default_rng(0).random(size)
 
 
 class Effects:
@@ -103,12 +107,12 @@ class Effects:
     def _means_of_periods(self, ranks: np.ndarray, values: np.ndarray) -> np.ndarray:
         periods = int(np.clip(len(ranks) // _EVENTS_IN_PERIOD, 1, _PERIODS))
         period = np.searchsorted(np.sort(ranks), ranks) * periods // len(ranks)
-        members = (period == np.unique(period)[:, None]) * self.weights
+        members = (period == np.flatnonzero(np.bincount(period))[:, None]) * self.weights
         return (members > 0).T @ (members @ values / members.sum(axis=1, keepdims=True))
 
 
 def _of_columns(normals: Normals, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean, covariance = (np.asarray(part)[rows] for part in normals)
+    mean, covariance = (np.asarray(part).take(rows, axis=0) for part in normals)
     return mean, np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0.0)
 
 

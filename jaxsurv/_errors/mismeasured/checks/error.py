@@ -1,15 +1,16 @@
-"""Is the error normal, of one size, and unrelated to the outcome? Further readings show."""
+"""Is the error of one size, and unrelated to the outcome? Further readings show."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtrc, gammaln
+from scipy.special import gammaln
 
-from jaxsurv._engine.checks import Check, Untestable
+from jaxsurv._engine.checks import SUSPICION, Check, Untestable
 from jaxsurv._errors.mismeasured.checks.effects import Effects, sample_of
 from jaxsurv._errors.mismeasured.checks.remedies import Remedies
 from jaxsurv._errors.mismeasured.checks.shape import RecordedValues, variance_ratios
-from jaxsurv._errors.mismeasured.least_squares import Trend, Weights, find_trend, normality
+from jaxsurv._errors.mismeasured.least_squares import Trend, Weights, find_trend
 from jaxsurv._errors.mismeasured.measurements import Measurements, outcome_features
 
 _ROWS, _FEWEST_ROWS = 4096, 15
@@ -40,16 +41,18 @@ class ObservedErrors:
             self.features = measurements.features_of(rows)
             self.outcome = outcome_features(study, measurements.first_row)
         self.weights = Weights.of(weights, measurements.sampling.counts)
-        self.readings = readings = evidence.readings[rows, :, place]
+        # NumPy is slow along a short last axis, unless the columns are contiguous.
+        self.readings = readings = evidence.readings[..., place].T.take(rows, axis=1).T
         self.second = readings[np.arange(len(rows)), 1 + np.isnan(readings[:, 1:]).argmin(axis=1)]
         if error.berkson:
             self.level, self.residuals = readings[:, 0], readings[:, 1] - readings[:, 0]
         elif error.truth:
-            truths = evidence.readings[rows, 1]
+            truths = evidence.readings[:, 1].take(rows, axis=0)
             shifts = [self.outcome[rows]] if error.differential else []
             self.predictors = np.hstack([truths, self.features, *shifts])
-            slope = self.weights.slopes(readings[:, 0], self.predictors)[place]
-            self.residuals = self.weights.residuals(readings[:, 0], self.predictors) / slope
+            slopes = self.weights.slopes(readings[:, 0], self.predictors)
+            residuals = (readings[:, 0] - self.predictors @ slopes) / slopes[place]
+            self.residuals = residuals - self.weights.mean(residuals)
             self.level = readings[:, 1]
         else:
             self.level = np.nanmean(readings, axis=1)
@@ -62,6 +65,7 @@ class ObservedErrors:
         is_typical = not self.reading.chosen_by_value
         return is_typical and len(self.rows) >= _FEWEST_ROWS and bool(self.sizes.any())
 
+    @cached_property
     def growth(self) -> Trend | None:
         return find_trend(self.sizes, self.level[:, None], self.features[:, :0], self.weights)
 
@@ -87,7 +91,7 @@ class ObservedErrors:
         if self.error.truth:
             level = logs[:, :1] if self.error.berkson else logs[:, 1:]
             sizes = np.abs(weights.residuals(logs[:, 0] - logs[:, 1], level))
-        on_logs, as_given = find_trend(sizes, level, level[:, :0], weights), self.growth()
+        on_logs, as_given = find_trend(sizes, level, level[:, :0], weights), self.growth
         return bool(on_logs and as_given and on_logs.statistic < as_given.statistic / 5)
 
 
@@ -95,11 +99,12 @@ def _sizes(readings: np.ndarray) -> np.ndarray:
     """Unbiased estimates of the sd, from any number of normal replicates."""
     freedom = (~np.isnan(readings)).sum(axis=1) - 1
     squares = np.nansum((readings - np.nanmean(readings, axis=1, keepdims=True)) ** 2, axis=1)
-    return np.sqrt(squares / 2) * np.exp(gammaln(freedom / 2) - gammaln((freedom + 1) / 2))
+    halves = np.arange(readings.shape[1]) / 2
+    return np.sqrt(squares / 2) * np.exp(gammaln(halves) - gammaln(halves + 0.5))[freedom]
 
 
 def check_berkson(errors: ObservedErrors, effects: Effects, remedies: Remedies) -> Iterator[Check]:
-    if errors.error.relative or not (trend := errors.growth()):
+    if errors.error.relative or not (trend := errors.growth):
         return
     column = errors.column
     level = effects.mean[:, [column]] + errors.measurements.design.scale.origin[column]
@@ -122,7 +127,7 @@ def check_size(
     """Error that is larger where the events are than on average is under-corrected."""
     column, weights, level = errors.column, errors.weights, errors.level[:, None]
     noise, slope_of_density = effects.noise[:, column], -recorded.of_events / recorded.sd
-    if trend := errors.growth():
+    if trend := errors.growth:
         of_events = (effects.mean if errors.error.truth else effects.value)[:, [column]]
         of_events = of_events + errors.measurements.design.scale.origin[column]
         ratios = variance_ratios(errors.sizes, level, of_events, trend.slopes, weights)
@@ -152,15 +157,17 @@ def check_outcome(
     errors: ObservedErrors, recorded: RecordedValues, effects: Effects, remedies: Remedies
 ) -> Iterator[Check | Untestable]:
     error, column, weights = errors.error, errors.column, errors.weights
-    tested, assumption = errors.outcome[errors.rows], f"the error of {errors.name}"
+    tested, assumption = errors.outcome.take(errors.rows, axis=0), f"the error of {errors.name}"
     at_risk = _means_at_risk(errors.measurements, errors.outcome, effects.rows)
-    of_events = errors.outcome[effects.rows]
+    of_events = errors.outcome.take(effects.rows, axis=0)
     if not error.truth:
         yield Untestable(f"the replicates of {errors.name} share no error, whatever the outcome")
     elif not error.differential:
         assumption_of_mean = f"{assumption} has one mean, whatever the outcome"
-        if trend := find_trend(errors.residuals, tested, errors.predictors, weights):
-            shifts = (of_events - at_risk) @ trend.slopes
+        # Only a shift between the events and their risk sets does harm, so that alone is tested.
+        harmful = (effects.weights @ (of_events - at_risk))[:, None]
+        if trend := find_trend(errors.residuals, tested @ harmful, errors.predictors, weights):
+            shifts = (of_events - at_risk) @ harmful @ trend.slopes
             yield Check(
                 assumption_of_mean,
                 trend.statistic,
@@ -169,6 +176,7 @@ def check_outcome(
                 f"at an event it is {abs(effects.mean_of(shifts)):.2g} "
                 f"{'higher' if effects.mean_of(shifts) > 0 else 'lower'} than in the risk set",
                 *remedies.for_shift_by_outcome(error),
+                level=SUSPICION,
             )
         else:
             yield Untestable(assumption_of_mean)
@@ -204,35 +212,10 @@ def _means_at_risk(
     ranks = study.survival.stop_rank
     rows = sample_of(np.arange(len(ranks)), _ROWS)
     rows = rows[np.argsort(-ranks[rows])]
-    weights = study.case_weights[rows, None]
-    means = np.cumsum(weights * values[rows], axis=0) / np.cumsum(weights, axis=0)
-    return means[np.maximum(np.searchsorted(-ranks[rows], -ranks[events], "right") - 1, 0)]
-
-
-def check_distribution(errors: ObservedErrors, effects: Effects, *, shrinks: bool) -> Check:
-    """The error's third and fourth cumulants add to the mean reading that a risk set expects.
-
-    They act by the slope of the log risk on the reading, which calibration `shrinks`.
-    """
-    column, weights = errors.column, errors.weights
-    residuals = errors.residuals - weights.mean(errors.residuals)
-    standardised = residuals / np.sqrt(weights.mean(residuals**2))
-    statistic, p_value, skewness, kurtosis = normality(standardised, weights)
-    if not errors.error.truth:  # a difference of two errors is symmetric, and nearer to normal
-        statistic, skewness, kurtosis = weights.size * kurtosis**2 / 24, 0.0, 2 * kurtosis
-        p_value = float(chdtrc(1, statistic))
-    sd = np.sqrt(effects.noise[:, column])
-    tilt = effects.slope[:, column] * sd * (effects.reliability(column) if shrinks else 1.0)
-    return Check(
-        f"the error of {errors.name} is normal",
-        statistic,
-        p_value,
-        effects.of_readings(column, -sd * (skewness * tilt**2 / 2 + kurtosis * tilt**3 / 6)),
-        f"it has {f'a skewness of {skewness:.2g} and ' * bool(skewness)}an excess kurtosis of "
-        f"{kurtosis:.2g}",
-        "Look for readings that are plain mistakes, or describe the error on a scale on which it "
-        "is normal.",
-    )
+    weights = study.case_weights[rows]
+    last = np.maximum(np.searchsorted(-ranks[rows], -ranks[events], "right") - 1, 0)
+    totals = np.cumsum(weights * values.take(rows, axis=0).T, axis=1)
+    return (totals.take(last, axis=1) / np.cumsum(weights)[last]).T
 
 
 def check_linearity(errors: ObservedErrors, effects: Effects) -> Iterator[Check]:

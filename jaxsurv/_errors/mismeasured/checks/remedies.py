@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,14 @@ class Remedies:
             return advice, ()
         return "Give heteroscedastic=True.", self._offer(methods, error, heteroscedastic=True)
 
+    def for_distribution(self, error: Mismeasured, has_outliers: bool) -> Remedy:
+        advice = "Look for readings that are plain mistakes, or"
+        if has_outliers and error._is_estimated_in_cohort:
+            alternatives = self._flexible(["likelihood", "induced"], error, heteroscedastic=True)
+            if alternatives:
+                return f"{advice} give heteroscedastic=True, which allows for some.", alternatives
+        return f"{advice} describe the error on a scale on which it is normal.", ()
+
     def for_berkson(self, error: Mismeasured, is_proportional: bool) -> Remedy:
         if not is_proportional:
             return "State an sd for each row.", ()
@@ -103,15 +112,19 @@ class Remedies:
         self, methods: Sequence[str], error: Mismeasured | None = None, **changes: Any
     ) -> tuple[Alternative, ...]:
         changed = () if error is None else ((error, changes),)
-        return tuple(Alternative(method, changed) for method in methods if self._suits(method))
+        return tuple(
+            Alternative(method, changed) for method in methods if method not in self._unsuited
+        )
 
-    def _suits(self, method: str) -> bool:
+    @cached_property
+    def _unsuited(self) -> set[str]:
         measurements, study = self.measurements, self.measurements.design.study
-        if method == "corrected-score":
-            is_linear = measurements.design.is_linear and self.settings.relative_risk == "exp"
-            return is_linear and not (measurements.is_berkson or measurements.is_flexible)
-        if method != "likelihood" or self.method == "likelihood":
-            return True
-        outcome = study.survival
-        times = len(np.flatnonzero(np.bincount(outcome.stop_rank[outcome.event])))
-        return len(study.strata_labels) <= _MOST_STRATA and times >= _FEWEST_TIMES
+        is_linear = measurements.design.is_linear and self.settings.relative_risk == "exp"
+        times = np.count_nonzero(np.bincount(study.survival.stop_rank[study.survival.event]))
+        is_smooth = len(study.strata_labels) <= _MOST_STRATA and times >= _FEWEST_TIMES
+        suits = {
+            "corrected-score": is_linear
+            and not (measurements.is_berkson or measurements.is_flexible),
+            "likelihood": is_smooth or self.method == "likelihood",
+        }
+        return {method for method, is_suited in suits.items() if not is_suited}

@@ -47,13 +47,16 @@ class RecordedValues:
             self.of_events = np.zeros(len(effects.rows))
             return
         self.weights = Weights.of(weights[kept], measurements.sampling.counts)
-        self.features, self.features_of_events = values[kept, 1:], values[count:, 1:]
+        self.features, self.features_of_events = (
+            values[:, 1:].take(kept, axis=0),
+            values[count:, 1:],
+        )
         residuals = values[:, 0] - values[:, 1:] @ self.weights.slopes(
             values[kept, 0], self.features
         )
         residuals -= self.weights.mean(residuals[kept])
         residuals[kept] /= shrinkage[kept]
-        mean, covariance = (part[rows] for part in measurements.normals)
+        mean, covariance = (part.take(rows, axis=0) for part in measurements.normals)
         if reading.evidence is None:  # a stated error may differ by row
             residuals /= np.sqrt(truth + covariance[:, column, column])
         residuals /= np.sqrt(self.weights.mean(residuals[kept] ** 2))
@@ -91,11 +94,12 @@ def check_shape(
     step = effects.noise[:, column] / recorded.sd
     statistic, p_value, skewness, kurtosis = normality(sampled, weights)
     basis, derivatives = _basis(sampled)
-    squares = basis.T @ (weights.values[:, None] * basis) / weights.values.sum()
+    shares = weights.values / weights.values.sum()
+    squares = (basis * shares) @ basis.T
     # The departure from the normal slope, which is minus the residual.
-    moments = weights.mean(sampled[:, None] * basis - derivatives)
+    moments = basis @ (shares * sampled) - derivatives @ shares
     departure = np.linalg.solve(squares + np.eye(len(squares)) / weights.size, moments)
-    slope, curvature = (part @ departure for part in _basis(of_events))
+    slope, curvature = (departure @ part for part in _basis(of_events))
     yield Check(
         f"{name} is normal, given the other covariates",
         statistic,
@@ -133,6 +137,6 @@ def variance_ratios(
 
 
 def _basis(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A line and some smooth steps, and their derivatives."""
-    steps, ones = np.tanh(values[:, None] - _BENDS), np.ones_like(values)
-    return np.column_stack([ones, values, steps]), np.column_stack([0 * ones, ones, 1 - steps**2])
+    """(7, m) a line and some smooth steps, and their derivatives."""
+    steps, ones = np.tanh(values - _BENDS[:, None]), np.ones_like(values)
+    return np.vstack([ones, values, steps]), np.vstack([0 * ones, ones, 1 - steps**2])
