@@ -10,6 +10,9 @@ from jaxsurv._engine.descriptions import ErrorDescription
 
 #: The p-value below which there is evidence against an assumption.
 EVIDENCE = 0.01
+#: The same for the few faults that are common, grave and hard to see. With the other checks, a
+#: sound study of one error must still be left alone 19 times in 20.
+SUSPICION = 0.03
 # A bias matters if it exceeds all three.
 _SHARE_OF_COEFFICIENT = 0.02
 _STANDARD_ERRORS = 0.2
@@ -33,6 +36,7 @@ class Check:
         finding: a clause that says what they suggest instead.
         remedy: a sentence of advice.
         alternatives: what the default may fit instead, the best first.
+        level: the p-value below which it may object.
     """
 
     assumption: str
@@ -42,6 +46,7 @@ class Check:
     finding: str
     remedy: str
     alternatives: tuple[Alternative, ...] = ()
+    level: float = EVIDENCE
 
 
 class Untestable(NamedTuple):
@@ -71,7 +76,7 @@ class Coefficients(NamedTuple):
 
     def objects(self, check: Check) -> bool:
         """It takes evidence, which spares small cohorts, and a bias, which spares huge ones."""
-        return bool(check.p_value < EVIDENCE and self.severity(check.bias).max() > 1)
+        return bool(check.p_value < check.level and self.severity(check.bias).max() > 1)
 
 
 #: Run once, after a fit that converged. It works in NumPy, so that it compiles nothing.

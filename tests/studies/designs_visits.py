@@ -92,6 +92,9 @@ _SOME_ILL = js.ImperfectTest(0.8, 0.98, negative_predictive=0.95)
 DESIGNS: dict[str, Design] = {
     "ill at entry by chance": _design("sound", _SOME_ILL, ill=lambda x, z: 0.05),
     "test rates from an outside study": Design("sound", FORMULA, "x", EFFECT, _with_outside_rates),
+    "test rates from validated subjects": _design(
+        "sound", js.ImperfectTest(truth="truth"), validated=0.25
+    ),
     "ill at entry by the same risk factors": _design("faulty", _SOME_ILL, ill=by_risk),
     "ill at entry by other factors, and a wrong specificity": _design(
         "faulty",

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv._engine.checks import EVIDENCE, Alternative, Check, Coefficients, Untestable
+from jaxsurv._engine.checks import EVIDENCE, SUSPICION, Alternative, Check, Coefficients, Untestable
 from jaxsurv._engine.descriptions import as_names
 from jaxsurv._errors.imperfect_test.description import ImperfectTest
 from jaxsurv._estimators.visit_likelihood.score_tests import Result
@@ -101,7 +101,7 @@ class _Checks:
         names, worst = self.fitted.study.design.names, int(np.abs(result.z).argmax())
         kind, column = kinds[worst // len(names)], worst % len(names)
         change = "rise" if result.z[worst] > 0 else "fall"
-        group = self._grouping(column) if result.p_value < EVIDENCE else None
+        group = self._grouping(column) if result.p_value < SUSPICION else None
         changes = self._estimating(kinds) if group else {}
         yield self._check(
             assumption(kinds),
@@ -109,6 +109,7 @@ class _Checks:
             f"{_ERRORS[kind]} {change} with {names[column]!r}",
             "Give or estimate rates for groups of it with by, or give each test's in a column.",
             changes and changes | {"by": (*as_names(self.test.by), group)},
+            SUSPICION,
         )
 
     def persistence(self) -> Found:
@@ -148,8 +149,10 @@ class _Checks:
                 "If some were ill, give negative_predictive with entry_covariates=True. If an "
                 "effect changes with time, add a term such as x:visit."
             )
-        # Illness at entry is likeliest to share the risk factors, or to dilute them all alike.
-        result = self.tests.test(directions, coefficients) if self._has_later_hazards() else None
+        # Illness at entry is likeliest to share the risk factors. If none was allowed for, only
+        # its diluting them can show.
+        likeliest = coefficients if self.allows_illness else -coefficients
+        result = self.tests.test(directions, likeliest) if self._has_later_hazards() else None
         if result is None:
             yield Untestable(assumption)
             return
@@ -158,7 +161,7 @@ class _Checks:
             f"the first visit's results {'rise' if result.z[worst] > 0 else 'fall'} with "
             f"{self.fitted.study.design.names[worst]!r} beyond what later ones lead it to expect"
         )
-        yield self._check(assumption, result, finding, remedy, changes)
+        yield self._check(assumption, result, finding, remedy, changes, SUSPICION)
         if not self.allows_illness:
             yield Untestable("the failures found at the first visit came after entry")
 
@@ -190,10 +193,11 @@ class _Checks:
         finding: str,
         remedy: str,
         changes: Mapping[str, Any] | None = None,
+        level: float = EVIDENCE,
     ) -> Check:
         alternatives = (Alternative("likelihood", ((self.test, changes),)),) if changes else ()
         statistic, p_value, bias, _ = result
-        return Check(assumption, statistic, p_value, bias, finding, remedy, alternatives)
+        return Check(assumption, statistic, p_value, bias, finding, remedy, alternatives, level)
 
     def _as_stated(self, kinds: list[str]) -> str:
         rates = self.fitted.rates

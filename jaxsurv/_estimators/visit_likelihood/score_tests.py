@@ -12,6 +12,7 @@ from scipy import special
 
 _EXPLAINED = 1e-9  # a score with less than this share of its variance left tests nothing
 _MOST_LEVERAGE = 0.99
+_LIKELIEST = 0.75  # that direction's share of the level, in Bonferroni's rule
 
 
 class Directions(NamedTuple):
@@ -119,7 +120,8 @@ class ScoreTests:
     ) -> Result | None:
         """None if what came before explains these directions.
 
-        Many directions dilute the evidence, so their `likeliest` (q,) sum is also tested alone.
+        Many directions dilute the evidence, so their `likeliest` (q,) sum is also tested alone, on
+        its own side.
         Given the (n,) scores of a `cause`, the bias is that of as much of it as the test shows.
         """
         basis, multiples, whitening, loadings = step = self._beyond_steps(directions.scores)
@@ -134,10 +136,12 @@ class ScoreTests:
 
         statistic = score @ np.linalg.lstsq(variance, score)[0]
         p_value = special.chdtrc(len(score), statistic)
-        if likeliest is not None and len(score) > 1:
-            alone = _z(likeliest @ loadings, score, variance) ** 2
-            p_value, statistic = min((p_value, statistic), (special.chdtrc(1, alone), alone))
-            p_value = min(2 * p_value, 1.0)
+        if likeliest is not None:
+            alone = _z(likeliest @ loadings, score, variance)
+            p_value, statistic = min(
+                (min(p_value / (1 - _LIKELIEST), 1.0), statistic),
+                (special.ndtr(-alone) / _LIKELIEST, alone**2),
+            )
 
         # The unseen information shortens the step, which is all that later tests allow for.
         shrink = axes.T / np.sqrt(1 + unseen)

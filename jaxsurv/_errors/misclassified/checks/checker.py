@@ -7,7 +7,15 @@ import numpy as np
 
 from jaxsurv._data.messages import listing
 from jaxsurv._data.study import Study
-from jaxsurv._engine.checks import Alternative, Check, Checker, Coefficients, Untestable
+from jaxsurv._engine.checks import (
+    EVIDENCE,
+    SUSPICION,
+    Alternative,
+    Check,
+    Checker,
+    Coefficients,
+    Untestable,
+)
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.misclassified.checks.dependence import (
     Bias,
@@ -23,6 +31,8 @@ from jaxsurv._errors.misclassified.components import Component
 from jaxsurv._errors.misclassified.predictors import outside_event
 
 _MOST_LEVELS = 12  # the work grows as their fourth power
+# A level for the prevalence, whose p-value is far too large unless the true one is about zero.
+_SHORTFALL = 0.05
 _CHANCE = 0.1  # a p-value
 _STATED = ("sensitivity", "specificity", "positive", "matrix", "parameters")
 
@@ -129,9 +139,9 @@ def _of_departures(
             "The likelihood has no model for that, beyond groups of covariates in by. Only "
             "method='corrected-score' has, with differential=True, for misclassification alone."
         )
-    for bias, what, columns in (
-        (found.outcome, "the outcome", own),
-        (found.covariates, "the other covariates", range(len(sample.coef))),
+    for bias, what, columns, level in (
+        (found.outcome, "the outcome", own, SUSPICION),
+        (found.covariates, "the other covariates", range(len(sample.coef)), EVIDENCE),
     ):
         if bias is not None:
             yield Check(
@@ -142,6 +152,7 @@ def _of_departures(
                 f"in {source} its rates change with {what}",
                 remedy,
                 alternatives * is_alone,
+                level,
             )
 
 
@@ -162,7 +173,7 @@ def _of_prevalence(
     )
     assumption = f"the rates of {levels.name} imply no prevalence below zero"
     remedy = _estimated_instead(readings, is_alone)
-    return [Check(assumption, shortfall.statistic, p_value, bias, finding, *remedy)]
+    return [Check(assumption, shortfall.statistic, p_value, bias, finding, *remedy, _SHORTFALL)]
 
 
 def _test_of(bias: Bias, columns: Sequence[int]) -> tuple[float, float]:

@@ -165,7 +165,9 @@ def _residuals(readings: Readings) -> _Residuals | None:
             if not chance.all():
                 return None
             scale = is_read / chance
-    indicators, chances = readings.indicators[..., subjects], readings.posterior[:, subjects]
+    indicators, chances = (
+        part.take(subjects, axis=-1) for part in (readings.indicators, readings.posterior)
+    )
     if has_truth.any():
         values, shares = _at_each_level(indicators[0]) * chances[:, None], chances
     elif fixes_rates(readings):
@@ -195,15 +197,13 @@ def _of_triples(indicators: np.ndarray, taken: np.ndarray) -> tuple[np.ndarray, 
 
     If the rates are wrong, it picks out another level only to second order.
     """
-    total, squares = indicators.sum(axis=0), (indicators**2).sum(axis=0)
+    total, squares = indicators.sum(axis=0), np.einsum("rkm,rkm->km", indicators, indicators)
     orders = taken * (taken - 1) * (taken - 2)
-    products = ((total - indicators) ** 2 - squares + indicators**2) / orders
+    products = (total**2 - squares + 2 * indicators * (indicators - total)) / orders
     products *= indicators.any(axis=1, keepdims=True)
-    values = sum(
-        _at_each_level(reading) * shares[:, None]
-        for reading, shares in zip(indicators, products, strict=True)
-    )
-    return values, products.sum(axis=0)  # type: ignore[return-value]
+    shares, values = products.sum(axis=0), np.einsum("rkm,rlm->klm", products, indicators)
+    values[np.diag_indices(len(shares))] -= shares
+    return values, shares
 
 
 def _of_pairs(readings: Readings, subjects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -33,7 +33,7 @@ from jaxsurv.core._relative_risk import RelativeRisk, log_relative_risk
 from jaxsurv.core._solver import invert_on_host
 
 # Of each kind of subject: with or without an event, and read again or not.
-_USUALLY_KEPT = 2_500
+_USUALLY_KEPT = 2_000
 _SHARE_KEPT = 0.02
 _SEED = 0x5EED_C0DE  # not one that simulated data may have come from
 _MOST_CELLS = 2**21  # subjects times levels times coefficients
