@@ -70,7 +70,8 @@ def main():
         short = ndtri(0.95) - distance
         # The mean of the usual less the right estimate, over the cohorts in which the test passes.
         left = bias * (norm.cdf(short) - norm.pdf(short) / distance)
-        print(f"| {name} | {bias:+.0%} | {distance:.1f} | {norm.sf(short):.0%} | {left:+.0%} |")
+        least = f"{left:+.0%}" if design.kind == "faulty" else "No remedy"
+        print(f"| {name} | {bias:+.0%} | {distance:.1f} | {norm.sf(short):.0%} | {least} |")
 
 
 if __name__ == "__main__":

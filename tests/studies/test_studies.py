@@ -9,19 +9,13 @@ from tests.studies.standing import DESIGNS, REPLICATES, count_of, summarize
 
 pytestmark = pytest.mark.slow
 
-_UNSEEN, _MISFIT = "too few data show the fault", "the flexible model does not fit, and warns"
+_UNSEEN = "too few data show the fault"
 #: The cells that miss a target by over two Monte Carlo errors, and why.
 MISSES = {
     ("cases overstate, validated", 2_000): _UNSEEN,
     ("rates by outcome", 2_000): _UNSEEN,
-    ("stated specificity too low", 2_000): _UNSEEN,
     ("ill at entry by the same risk factors", 2_000): _UNSEEN,
-    ("false positives that depend on the exposure", 2_000): _UNSEEN,
-    ("ill at entry by risk, and a misclassified exposure", 2_000): _UNSEEN,
     ("undeclared illness at entry", 2_000): _UNSEEN,
-    ("error's size by a covariate", 20_000): _MISFIT,
-    ("heavy tails, error's size by a covariate", 20_000): _MISFIT,
-    ("skewed truth, outlying readings", 20_000): _MISFIT,
 }
 
 

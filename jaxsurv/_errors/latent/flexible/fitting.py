@@ -16,7 +16,6 @@ from jaxsurv._data.messages import listing
 from jaxsurv._engine.covariates import Covariates, LatentCovariate
 from jaxsurv._engine.error_model import ErrorModel, join_models
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.large_cohorts import sample_rows
 from jaxsurv._engine.problem import Problem
 from jaxsurv._engine.search import search
 from jaxsurv._engine.settings import Settings
@@ -25,9 +24,6 @@ from jaxsurv._errors.latent import sources
 from jaxsurv._errors.latent.designs import Designs
 from jaxsurv._errors.latent.flexible.components import (
     COMPONENTS,
-    narrowed,
-    place_components,
-    spread_out,
 )
 from jaxsurv._errors.latent.flexible.error_size import count_readings, size_predictors
 from jaxsurv._errors.latent.flexible.model import (
@@ -36,21 +32,16 @@ from jaxsurv._errors.latent.flexible.model import (
     MixtureRow,
     ReadingsLikelihood,
     Within,
-    node_weights,
 )
+from jaxsurv._errors.latent.flexible.placing import find_nodes, fit_sample, node_chances
 from jaxsurv._errors.latent.instruments import PooledRow
 from jaxsurv._errors.latent.values import Both
 from jaxsurv._errors.mismeasured.measurements import Measurements, outcome_features
 from jaxsurv._errors.mismeasured.quadrature import columns_at
 from jaxsurv._exceptions import DataError
-from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.memory import require_memory
 from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
 from jaxsurv.core._objective import PyTree
-
-_SAMPLE_ROWS = 4_096
-_PLACINGS = 2
-_SMALL_SCORE = 1e-3  # in the weight of one row
 
 
 class Nodes(NamedTuple):
@@ -103,7 +94,7 @@ class FittedMixture:
         outside = prepared.error_model.with_data_weighted(sampling.weight_of_subject)
         given = outside.evaluate(sampling.weights)
 
-        params, data = _fit_sample(objective, measurements, row, given, prepared.start)
+        params, data = fit_sample(objective, measurements, row, given, prepared.start)
         fitted_to = None
         if reading.evidence and not is_joint and (inverse := reading.choice.inverse) is not None:
             # Readings taken by the outcome would carry it into the risk, so only the first is used.
@@ -115,7 +106,7 @@ class FittedMixture:
             data = row, *data[1:]
         if not is_joint:
             params = _maximum(objective, params, weights, given, fitted_to or data)
-        within, chances = jax.device_get(_nodes(objective, params, given, data))
+        within, chances = jax.device_get(find_nodes(objective, params, given, data))
         data = row._replace(fitted=within), *data[1:]
         return cls(measurements, objective, params, data, prepared.error_model, chances, fitted_to)
 
@@ -135,7 +126,7 @@ class FittedMixture:
         row, used = jax.tree.map(lambda leaf: leaf[taken], (row._replace(fitted=None), used))
         given = self.error_model.evaluate(measurements.sampling.weights)
         data = _read_once(row, alone), used, components
-        within, chances = jax.device_get(_nodes(self.objective, self.params, given, data))
+        within, chances = jax.device_get(find_nodes(self.objective, self.params, given, data))
         return np.einsum("mk,mk->m", chances[: len(rows)], _values(within, len(rows))[..., 0])
 
     def draw_components(self, random: np.random.Generator) -> Within:
@@ -217,61 +208,6 @@ def _read_once(row: MixtureRow, values: np.ndarray) -> MixtureRow:
     return row._replace(readings=readings, count=np.ones_like(row.count), fitted=None)
 
 
-def _fit_sample(
-    objective: ReadingsLikelihood,
-    measurements: Measurements,
-    row: MixtureRow,
-    error: PyTree,
-    of_instrument: np.ndarray,
-) -> tuple[np.ndarray, PyTree]:
-    """The maximum for a sample that is rich in further readings, and the data of all rows.
-
-    The components start among the readings, and move to where each fit puts the true values.
-    """
-    weights, (reading,) = np.asarray(measurements.sampling.weights), measurements.readings
-    is_used = (measurements.subjects > 0) & ~measurements.has_zero
-    used, rows, shares = pad_with_zeros(is_used, len(weights)), np.arange(len(weights)), weights
-    if len(is_used) > _SAMPLE_ROWS:
-        evidence = reading.evidence if reading.reads_cohort else None
-        rows, scales = sample_rows(evidence.used if evidence else is_used, _SAMPLE_ROWS, 0)
-        shares = weights[rows] * scales
-    sample = jax.tree.map(lambda leaf: leaf[rows], (row, used))
-    params = np.append(np.zeros(objective.model.size - len(of_instrument)), of_instrument)
-    values, masses = np.asarray(measurements.normals.mean)[used, 0], weights[used]
-    unit, noise = measurements.sampling.weight_of_subject, np.zeros(COMPONENTS)
-    for _ in range(_PLACINGS):
-        components = narrowed(place_components(values, masses, int(used.sum()), unit), noise)
-        params = _near_maximum(objective, params, shares, error, (*sample, components))
-        within, chances = jax.device_get(_nodes(objective, params, error, (row, used, components)))
-        if objective.model.heteroscedastic:
-            least = within.variances[used].min(axis=0)
-            noise = least / (1 - least / components.variances)
-        totals = ((weights * used) @ chances).reshape(len(NODES), -1).sum(axis=0)
-        values, masses = spread_out(components, totals)
-    return params, (row, used, components)
-
-
-def _near_maximum(
-    objective: ReadingsLikelihood, start: np.ndarray, weights: np.ndarray, *arguments: PyTree
-) -> np.ndarray:
-    """By BFGS, since the information costs as much as fifty scores."""
-    from scipy.optimize import minimize  # slow to import
-
-    unit, arguments = weights.max(), jax.device_put((weights, *arguments))
-
-    def loss(params: np.ndarray) -> tuple[float, np.ndarray]:
-        value, score = jax.device_get(_value_and_score(objective, params, *arguments))
-        return -value / unit, -score / unit
-
-    with np.errstate(all="ignore"):
-        return minimize(loss, start, jac=True, method="BFGS", tol=_SMALL_SCORE).x
-
-
-@compiled(0)
-def _value_and_score(objective: ReadingsLikelihood, *point: PyTree) -> tuple[Array, Array]:
-    return jax.value_and_grad(objective)(*point)
-
-
 def _maximum(objective: ReadingsLikelihood, start: np.ndarray, *arguments: PyTree) -> np.ndarray:
     solution = search(Problem(objective, start, arguments[-1]), start, *arguments)[0]
     if solution.status != core.Status.CONVERGED:
@@ -303,16 +239,6 @@ def _values(within: Within, rows: int) -> np.ndarray:
     return (means + np.sqrt(variances) * NODES[:, None]).reshape(rows, -1, 1)
 
 
-def _chances(weights: Array, within: Within, fitted: Within) -> Array:
-    return (weights[:, None] * jax.vmap(node_weights)(within, fitted)).reshape(len(weights), -1)
-
-
-@compiled(0)
-def _nodes(objective: ReadingsLikelihood, *point: PyTree) -> tuple[Within, Array]:
-    weights, within = objective.posteriors(*point)
-    return within, _chances(weights, within, within)
-
-
 @dataclass(frozen=True)
 class _Refitted:
     """The probabilities of the nodes, as the error parameters of a partial likelihood."""
@@ -325,6 +251,6 @@ class _Refitted:
         error, (fitted_to, data) = of_error(*point), both
         solution = core.maximize(self.objective, start, point[0], error, fitted_to or data)
         weights, within = self.objective.posteriors(solution.params, error, data)
-        chances = _chances(weights, within, data[0].fitted) * defined
+        chances = node_chances(weights, within, data[0].fitted) * defined
         penalty = jnp.where(solution.status == core.Status.CONVERGED, 0.0, jnp.nan)
         return chances / chances.sum(axis=1, keepdims=True) + penalty
