@@ -29,8 +29,10 @@ def check_distribution(
     if not error.truth:  # a difference of two errors is symmetric, and nearer to normal
         statistic, skewness, kurtosis = of_tails, 0.0, 2 * kurtosis
     elif error.heteroscedastic:
-        variance = float(weights.mean(((standardised**2 - 3) * standardised) ** 2))
-        statistic, kurtosis = weights.size * skewness**2 / variance, 0.0
+        # Outliers would swamp a third moment, so a bounded odd function is tested.
+        odd = np.tanh(standardised)
+        variance = weights.mean((odd - weights.mean(1 - odd**2) * standardised) ** 2)
+        statistic, kurtosis = float(weights.size * weights.mean(odd) ** 2 / variance), 0.0
     sd = np.sqrt(effects.noise[:, column])
     tilt = effects.slope[:, column] * sd * (effects.reliability(column) if shrinks else 1.0)
     found = {"a skewness": skewness, "an excess kurtosis": kurtosis}
