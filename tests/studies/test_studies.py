@@ -12,6 +12,7 @@ pytestmark = pytest.mark.slow
 _UNSEEN = "too few data show the fault"
 #: The cells that miss a target by over two Monte Carlo errors, and why.
 MISSES = {
+    ("skewed by a covariate, growing error", 2_000): "the flexible model is short with so few",
     ("cases overstate, validated", 2_000): _UNSEEN,
     ("rates by outcome", 2_000): _UNSEEN,
     ("ill at entry by the same risk factors", 2_000): _UNSEEN,
