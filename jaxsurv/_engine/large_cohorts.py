@@ -87,7 +87,7 @@ def quasi_newton_steps(
         if sizes[-1] * min(2 * rate, 1) < 1:
             params = params + step
             break
-        for length in 4.0 ** -np.arange(5):
+        for length in 4.0 ** -np.arange(10):
             new_value, new_score, *metric = value_and_score(params + length * step)
             if is_better := new_value >= value - 1e-12 * abs(value):
                 break

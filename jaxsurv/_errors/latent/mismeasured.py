@@ -99,18 +99,16 @@ def latent_values(
     checker = partial(check_assumptions, remedies, given, moments)
     draw = draw_values(measurements, given, is_normal=not remedies.is_flexible)
     found = {"warnings": warnings, "feasibility": feasibility, "draw_truth": draw}
-    common = partial(
-        _with_error, levels, found | {"notes": measurements.notes, "checkers": [checker]}
-    )
+    common = partial(_with_error, levels, found | {"notes": measurements.notes})
     if predictors is not None and remedies.is_flexible:
         features = predictors[: len(known), :, 1:]
         mixture = FittedMixture.of(measurements, features[np.arange(len(known)), recorded], True)
         report = partial(common, error_table(measurements, moments), [mixture.note])
         # With late entry the mixture is that at time zero, and true levels are not known.
-        if levels is None and study.survival.start_rank is None:
-            report = partial(_with_check_of_mixture, mixture, given, settings, report)
+        is_testable = levels is None and study.survival.start_rank is None
+        report = partial(_with_checks, mixture if is_testable else None, checker, report)
         return mixture.for_full_likelihood(designs, levels, features, settings, report)
-    report = partial(_report, measurements, common)
+    report = partial(_report, measurements, partial(_with_checks, None, checker, common))
 
     ends = np.cumsum([len(error._names) for error in measurements.errors])
     origins = np.split(measurements.design.scale.origin, ends[:-1])
@@ -206,17 +204,19 @@ def _with_error(
     )
 
 
-def _with_check_of_mixture(
-    mixture: FittedMixture,
-    given: Normals,
-    settings: Settings,
-    report: Callable[[Estimation], Estimation],
-    estimation: Estimation,
+def _with_checks(
+    mixture: FittedMixture | None,
+    checker: Callable[..., Any],
+    report: Callable[..., Estimation],
+    *arguments: Any,
 ) -> Estimation:
-    assert estimation.solved is not None
-    fitted = dataclasses.replace(mixture, params=estimation.solved.params[-len(mixture.params) :])
-    checker = partial(check_predictions, fitted, given, settings.relative_risk)
-    return report(estimation).adding(checkers=[checker])
+    estimation = report(*arguments)
+    if mixture is not None:
+        assert estimation.solved is not None
+        params = estimation.solved.params[-len(mixture.params) :]
+        fitted = dataclasses.replace(mixture, params=params)
+        checker = partial(checker, of_model=partial(check_predictions, fitted))
+    return estimation.adding(checkers=[checker])
 
 
 def _report(

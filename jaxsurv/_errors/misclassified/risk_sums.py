@@ -14,7 +14,7 @@ class RiskSums:
         if study.strata is not None:
             origin = study.strata * (len(outcome.times) + 1)
         leaves = origin + outcome.stop_rank + 1
-        slots = np.unique(leaves[outcome.event])
+        slots = np.unique(leaves[outcome.event], return_counts=True)[0]  # sorts, which is quicker
         self._origin = self._first = np.searchsorted(slots, origin, side="right")
         if outcome.start_rank is not None:
             self._first = np.searchsorted(slots, origin + outcome.start_rank + 1, side="right")

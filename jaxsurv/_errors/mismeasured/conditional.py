@@ -18,7 +18,7 @@ from jaxsurv._errors.mismeasured.calibration import (
     prepare_calibration,
     true_given_recorded,
 )
-from jaxsurv._errors.mismeasured.checks.assumptions import Depletion, check_assumptions
+from jaxsurv._errors.mismeasured.checks.assumptions import Depletion, OfModel, check_assumptions
 from jaxsurv._errors.mismeasured.checks.remedies import Remedies
 from jaxsurv._errors.mismeasured.measurements import Measurements
 from jaxsurv._errors.mismeasured.periods import Episodes, whole_rows
@@ -45,10 +45,22 @@ class Conditional:
     normals: Normals
     moments: Moments | None = None
 
-    def checker(self, settings: Settings, depletion: Depletion | None = None) -> Checker:
+    def checker(
+        self,
+        settings: Settings,
+        depletion: Depletion | None = None,
+        of_model: OfModel | None = None,
+    ) -> Checker:
         """For a calibration of whole rows, and the method that `settings` name."""
         remedies = Remedies(self.measurements, str(settings.method_name), settings)
-        return partial(check_assumptions, remedies, self.normals, self.moments, depletion=depletion)
+        return partial(
+            check_assumptions,
+            remedies,
+            self.normals,
+            self.moments,
+            depletion=depletion,
+            of_model=of_model,
+        )
 
     def error_model(self, form: PyTree = None) -> ErrorModel:
         """Each episode's `Normals`, or `form(normals)`."""

@@ -55,7 +55,8 @@ class Mismeasured(CovariateDescription):
         flexible: whether the true values may have any shape: skewed, with several humps, or with
             a mass at one value. By default they are normal, given the other covariates.
         heteroscedastic: whether the error's size depends on the true value and on the other
-            covariates, as `replicates` or `truth` in the cohort show. It implies `flexible`.
+            covariates, or it has outliers, as `replicates` or `truth` in the cohort show. It
+            implies `flexible`.
         differential: whether the error depends on the outcome. `truth` in the cohort shows a
             shift. A size that differs needs the likelihood, and `flexible` or `replicates`.
 

@@ -26,13 +26,15 @@ class Weights(NamedTuple):
 
     def slopes(self, response: np.ndarray, predictors: np.ndarray) -> np.ndarray:
         """With an intercept, which is left out."""
+        predictors = np.asfortranarray(predictors)  # NumPy is slow along a short last axis
         centred = predictors - self.mean(predictors)
         weighted = self.values[:, None] * centred
         return _inverse(weighted.T @ centred)[0] @ (weighted.T @ response)
 
     def residuals(self, response: np.ndarray, predictors: np.ndarray) -> np.ndarray:
-        residuals = response - predictors @ self.slopes(response, predictors)
-        return residuals - self.mean(residuals)
+        if predictors.shape[1]:
+            response = response - np.dot(self.slopes(response, predictors).T, predictors.T).T
+        return response - self.mean(response)
 
 
 class Trend(NamedTuple):
@@ -47,7 +49,8 @@ def find_trend(
     response: np.ndarray, predictors: np.ndarray, given: np.ndarray, weights: Weights
 ) -> Trend | None:
     """None if the predictors do not vary apart from the `given` ones."""
-    both = weights.residuals(np.column_stack([response, predictors]), given)
+    both = np.vstack([response, np.ascontiguousarray(predictors.T)]).T
+    predictors, both = both[:, 1:], weights.residuals(both, given)
     residuals, tested = both[:, 0], both[:, 1:]
     tested = tested * (np.abs(tested).max(axis=0) > 1e-9 * np.abs(predictors).max(axis=0))
     inverse, freedom = _inverse(tested.T @ (weights.squares[:, None] * tested))
@@ -70,6 +73,8 @@ def normality(standardised: np.ndarray, weights: Weights) -> tuple[float, float,
 
 def _inverse(squares: np.ndarray) -> tuple[np.ndarray, int]:
     """The generalised inverse of a matrix of sums of squares, and its rank."""
+    if len(squares) == 1 and squares[0, 0] > 0:
+        return 1 / squares, 1
     scale = np.sqrt(np.diag(squares))
     scale = np.where(scale > 0, scale, np.inf)
     sizes, axes = np.linalg.eigh(squares / np.outer(scale, scale))

@@ -39,13 +39,11 @@ def fit_conditional(conditional: Conditional, study: Study, settings: Settings) 
     """Fit "induced", or one of the calibrations."""
     method, measurements = str(settings.method_name), conditional.measurements
     uses_nodes = measurements.design.polynomial is None or callable(settings.relative_risk)
-    notes, warnings, nodes, checkers = [], list[str](), None, []
+    notes, warnings, nodes, of_model = [], list[str](), None, None
     if measurements.is_flexible and measurements.has_error:
         mixture, remarks = fit_for_partial_likelihood(measurements)
         notes, warnings = [mixture.note], [*remarks]
-        checkers = [
-            partial(check_predictions, mixture, conditional.normals, settings.relative_risk)
-        ]
+        of_model = partial(check_predictions, mixture)
         nodes, uses_nodes = mixture.for_partial_likelihood(), True
     problem, covariates = _problem(method, conditional, settings, uses_nodes, nodes)
     sampling, episodes = measurements.sampling, conditional.episodes.study
@@ -75,7 +73,7 @@ def fit_conditional(conditional: Conditional, study: Study, settings: Settings) 
     estimation = dataclasses.replace(estimation, baseline=baseline)
     if method != "risk-set-calibration":
         loss = partial(depletion.loss_of_risk, risks, baseline, measurements)
-        estimation = estimation.adding(checkers=[conditional.checker(settings, loss), *checkers])
+        estimation = estimation.adding(checkers=[conditional.checker(settings, loss, of_model)])
     return estimation.adding(notes=notes, warnings=warnings, is_tailored=uses_nodes)
 
 
