@@ -16,34 +16,32 @@ from jaxsurv._data.messages import listing
 from jaxsurv._engine.covariates import Covariates, LatentCovariate
 from jaxsurv._engine.error_model import ErrorModel, join_models
 from jaxsurv._engine.estimation import Estimation
-from jaxsurv._engine.large_cohorts import sample_rows
 from jaxsurv._engine.problem import Problem
 from jaxsurv._engine.search import search
 from jaxsurv._engine.settings import Settings
 from jaxsurv._errors.features import strata_features, uncorrelated
 from jaxsurv._errors.latent import sources
 from jaxsurv._errors.latent.designs import Designs
-from jaxsurv._errors.latent.flexible.components import COMPONENTS, place_components, spread_out
+from jaxsurv._errors.latent.flexible.components import (
+    COMPONENTS,
+)
+from jaxsurv._errors.latent.flexible.error_size import count_readings, size_predictors
 from jaxsurv._errors.latent.flexible.model import (
     NODES,
     Mixture,
     MixtureRow,
     ReadingsLikelihood,
     Within,
-    node_weights,
 )
+from jaxsurv._errors.latent.flexible.placing import find_nodes, fit_sample, node_chances
 from jaxsurv._errors.latent.instruments import PooledRow
 from jaxsurv._errors.latent.values import Both
 from jaxsurv._errors.mismeasured.measurements import Measurements, outcome_features
 from jaxsurv._errors.mismeasured.quadrature import columns_at
 from jaxsurv._exceptions import DataError
-from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.memory import require_memory
-from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros
+from jaxsurv._runtime.padding import pad_with_first, pad_with_zeros, padded_length
 from jaxsurv.core._objective import PyTree
-
-_SAMPLE_ROWS = 4_096
-_PLACINGS = 2
 
 
 class Nodes(NamedTuple):
@@ -82,18 +80,21 @@ class FittedMixture:
         prepared = sources.prepare(
             error, reading, design.scale.origin, weights, Gaps.of(design.study)
         )
-        of_error = [predictors] if error.heteroscedastic else [predictors[:, :0]]
+        of_error = [size_predictors(measurements, predictors)]
         if error.differential and is_joint:
             of_error.append(outcome_features(design.study, first))
         readings = jax.tree.map(lambda leaf: leaf[first], prepared.rows)
-        row = MixtureRow(predictors[:, None], np.hstack(of_error), readings, measurements.has_zero)
+        count = count_readings(measurements)
+        row = MixtureRow(
+            predictors[:, None], np.hstack(of_error), readings, count, measurements.has_zero
+        )
         row = jax.tree.map(lambda leaf: pad_with_first(leaf, len(weights)), row)
         sizes = predictors.shape[1], row.of_error.shape[1]
         objective = ReadingsLikelihood(Mixture(prepared.instrument, *sizes, error.heteroscedastic))
         outside = prepared.error_model.with_data_weighted(sampling.weight_of_subject)
         given = outside.evaluate(sampling.weights)
 
-        params, data = _fit_sample(objective, measurements, row, given, prepared.start)
+        params, data = fit_sample(objective, measurements, row, given, prepared.start)
         fitted_to = None
         if reading.evidence and not is_joint and (inverse := reading.choice.inverse) is not None:
             # Readings taken by the outcome would carry it into the risk, so only the first is used.
@@ -105,7 +106,7 @@ class FittedMixture:
             data = row, *data[1:]
         if not is_joint:
             params = _maximum(objective, params, weights, given, fitted_to or data)
-        within, chances = jax.device_get(_nodes(objective, params, given, data))
+        within, chances = jax.device_get(find_nodes(objective, params, given, data))
         data = row._replace(fitted=within), *data[1:]
         return cls(measurements, objective, params, data, prepared.error_model, chances, fitted_to)
 
@@ -114,20 +115,19 @@ class FittedMixture:
         name, model = listing(self.measurements.names), self.objective.model
         note = f"The true {name}: a smooth mixture of {COMPONENTS} normal distributions"
         note += ", besides its zeros" * bool(self.measurements.has_zero.any())
-        return (
-            note + "; its error's size depends on it and on the other terms" * model.by_value + "."
-        )
+        varies = "; its error may have outliers, and its size depends on it and on the other terms"
+        return f"{note}{varies * model.heteroscedastic}."
 
     def mean_given(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(m,) the expected true values, less their origin, if these were the only readings."""
-        (row, *rest), measurements = self.data, self.measurements
-        alone = np.zeros((len(self.chances), 1))
-        alone[rows, 0] = values - measurements.design.scale.origin[0]
-        data = _read_once(row, alone, keeps_spread=True), *rest
+        (row, used, components), measurements = self.data, self.measurements
+        taken = pad_with_first(rows, length := padded_length(len(rows)))
+        alone = pad_with_first(values[:, None] - measurements.design.scale.origin, length)
+        row, used = jax.tree.map(lambda leaf: leaf[taken], (row._replace(fitted=None), used))
         given = self.error_model.evaluate(measurements.sampling.weights)
-        within, chances = jax.device_get(_nodes(self.objective, self.params, given, data))
-        nodes = _values(Within(*(part[rows] for part in within)), len(rows))
-        return np.einsum("mk,mk->m", chances[rows], nodes[..., 0])
+        data = _read_once(row, alone), used, components
+        within, chances = jax.device_get(find_nodes(self.objective, self.params, given, data))
+        return np.einsum("mk,mk->m", chances[: len(rows)], _values(within, len(rows))[..., 0])
 
     def draw_components(self, random: np.random.Generator) -> Within:
         """(n,) the distribution of each row's true value in a component drawn for it."""
@@ -193,47 +193,16 @@ def fit_for_partial_likelihood(measurements: Measurements) -> tuple[FittedMixtur
     return FittedMixture.of(measurements, uncorrelated(features), False), warnings
 
 
-def _read_once(row: MixtureRow, values: np.ndarray, *, keeps_spread: bool = False) -> MixtureRow:
-    """As if (n, 1) `values` were the only readings, but perhaps for the replicates' spread."""
+def _read_once(row: MixtureRow, values: np.ndarray) -> MixtureRow:
+    """As if (n, 1) `values` were the only readings."""
     readings: PyTree = row.readings
     if isinstance(readings, PooledRow):
-        sums = (keeps_spread * part for part in (readings.squares, readings.freedom))
+        sums = (0 * part for part in (readings.squares, readings.freedom))
         readings = PooledRow(values, readings.recorded_scale, *readings[2:4], *sums)
     else:
         _, truth, is_validated, others = readings
         readings = values, truth, np.zeros_like(is_validated), others
-    return row._replace(readings=readings, fitted=None)
-
-
-def _fit_sample(
-    objective: ReadingsLikelihood,
-    measurements: Measurements,
-    row: MixtureRow,
-    error: PyTree,
-    of_instrument: np.ndarray,
-) -> tuple[np.ndarray, PyTree]:
-    """The maximum for a sample that is rich in further readings, and the data of all rows.
-
-    The components start among the readings, and move to where each fit puts the true values.
-    """
-    weights, (reading,) = np.asarray(measurements.sampling.weights), measurements.readings
-    is_used = (measurements.subjects > 0) & ~measurements.has_zero
-    used, rows, shares = pad_with_zeros(is_used, len(weights)), np.arange(len(weights)), weights
-    if len(is_used) > _SAMPLE_ROWS:
-        evidence = reading.evidence if reading.reads_cohort else None
-        rows, scales = sample_rows(evidence.used if evidence else is_used, _SAMPLE_ROWS, 0)
-        shares = weights[rows] * scales
-    sample = jax.tree.map(lambda leaf: leaf[rows], (row, used))
-    start = np.append(np.zeros(objective.model.size - len(of_instrument)), of_instrument)
-    values, masses = np.asarray(measurements.normals.mean)[used, 0], weights[used]
-    for _ in range(_PLACINGS):
-        unit = measurements.sampling.weight_of_subject
-        components = place_components(values, masses, int(used.sum()), unit)
-        params = _maximum(objective, start, shares, error, (*sample, components))
-        chances = np.asarray(_nodes(objective, params, error, (row, used, components))[1])
-        totals = ((weights * used) @ chances).reshape(len(NODES), -1).sum(axis=0)
-        values, masses = spread_out(components, totals)
-    return params, (row, used, components)
+    return row._replace(readings=readings, count=np.ones_like(row.count), fitted=None)
 
 
 def _maximum(objective: ReadingsLikelihood, start: np.ndarray, *arguments: PyTree) -> np.ndarray:
@@ -267,16 +236,6 @@ def _values(within: Within, rows: int) -> np.ndarray:
     return (means + np.sqrt(variances) * NODES[:, None]).reshape(rows, -1, 1)
 
 
-def _chances(weights: Array, within: Within, fitted: Within) -> Array:
-    return (weights[:, None] * jax.vmap(node_weights)(within, fitted)).reshape(len(weights), -1)
-
-
-@compiled(0)
-def _nodes(objective: ReadingsLikelihood, *point: PyTree) -> tuple[Within, Array]:
-    weights, within = objective.posteriors(*point)
-    return within, _chances(weights, within, within)
-
-
 @dataclass(frozen=True)
 class _Refitted:
     """The probabilities of the nodes, as the error parameters of a partial likelihood."""
@@ -289,6 +248,6 @@ class _Refitted:
         error, (fitted_to, data) = of_error(*point), both
         solution = core.maximize(self.objective, start, point[0], error, fitted_to or data)
         weights, within = self.objective.posteriors(solution.params, error, data)
-        chances = _chances(weights, within, data[0].fitted) * defined
+        chances = node_chances(weights, within, data[0].fitted) * defined
         penalty = jnp.where(solution.status == core.Status.CONVERGED, 0.0, jnp.nan)
         return chances / chances.sum(axis=1, keepdims=True) + penalty
