@@ -210,7 +210,7 @@ def test_robust_intervals_are_the_jackknife_of_the_curve(monkeypatch):
         ),
         (lambda: js.log_rank_test("Surv(time, status) ~ 1", VET), "two groups or more"),
         (lambda: js.log_rank_test("Surv(time, status) ~ trt + strata(trt)", VET), "nothing to"),
-        (lambda: js.kaplan_meier("Interval(time, time) ~ 1", VET), "Write the formula as"),
+        (lambda: js.kaplan_meier("Visits(trt, time, status) ~ 1", VET), "Write the formula as"),
     ],
 )
 def test_refusals(call, message):

@@ -10,7 +10,7 @@ from scipy.special import xlogy
 
 from jaxsurv._estimators.visit_likelihood.evidence import by_cell
 from jaxsurv._estimators.visit_likelihood.score_tests import Directions, ScoreTests
-from jaxsurv._estimators.visit_likelihood.scores import SENSITIVITY, Scores, _inside
+from jaxsurv._estimators.visit_likelihood.scores import SENSITIVITY, Scores, off_the_bounds
 from jaxsurv._runtime.compilation import compiled
 from jaxsurv._runtime.padding import pad_with_first, padded_length
 from jaxsurv.core._full_likelihood import Sample
@@ -78,7 +78,7 @@ class OwnScores(Scores):
         for source in rates.uncertain:
             by_rate[source] = self._by_quantity(source)
         # Scores are by the log odds of an error, and standard errors are those of the rates.
-        chances = _inside(self._values[:-1])
+        chances = off_the_bounds(self._values[:-1])
         scales = np.sqrt(np.diag(rates.covariance())) / (chances * (1 - chances))
         tests = ScoreTests(
             self.units,

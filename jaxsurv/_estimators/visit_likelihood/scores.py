@@ -91,7 +91,7 @@ class Scores:
         for source in rates.uncertain:
             by_rate[source] = self._by_quantity(source)
         # Scores are by the log odds of an error, and standard errors are those of the rates.
-        chances = _inside(self._values[:-1])[:, None]
+        chances = off_the_bounds(self._values[:-1])[:, None]
         sizes, axes = np.linalg.eigh(rates.covariance()[np.ix_(rates.stated, rates.stated)])
         outside = (by_rate / (chances * (1 - chances)))[rates.stated]
         tests = ScoreTests(
@@ -193,7 +193,7 @@ class Scores:
 
         def errors(rate: Rate, wrong: np.ndarray) -> _Errors:
             rate = Rate(*(part[among_tests] if np.ndim(part) else part for part in rate))
-            right = _inside(self._fitted_values(rate))
+            right = off_the_bounds(self._fitted_values(rate))
             logs.append(np.where(wrong, np.log(1 - right), np.log(right)))
             return _Errors(wrong - (1 - right), rate.source, bool(np.any(right < 1 - _NEAR_LIMIT)))
 
@@ -290,7 +290,7 @@ def _sample(fitted: Fitted) -> tuple[np.ndarray, Units]:
     return rows, Units(weights * scales, lumps, clusters)
 
 
-def _inside(rates: np.ndarray) -> np.ndarray:
+def off_the_bounds(rates: np.ndarray) -> np.ndarray:
     return np.clip(rates, _NEAR_LIMIT, 1 - _NEAR_LIMIT)
 
 

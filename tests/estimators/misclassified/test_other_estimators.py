@@ -209,16 +209,14 @@ def test_the_weibull_likelihood_is_a_mixture_conditioned_on_entry(rng, data, sta
             np.exp(params[0] * np.arange(2) + params[1] * z + params[2]),
             np.exp(params[3]),
         )
-        joint = prior = PREDICTIVE[data.x]
-        if stated == "matrix":
-            prior = expit((params[4] + params[5] * z) * np.array([-1, 1]))
-            joint = prior * MATRIX.T[data.x]
         density = (risk * shape * time ** (shape - 1)) ** event * np.exp(-risk * time**shape)
-        return -np.log(
-            (joint * density).sum(1) / (prior * np.exp(-risk * entry**shape)).sum(1)
-        ).sum()
+        at_entry, prior = np.exp(-risk * entry**shape), PREDICTIVE[data.x]
+        if stated == "predictive":  # it holds at time zero
+            return -np.log((prior * density).sum(1) / (prior * at_entry).sum(1)).sum()
+        of_entrants = expit((params[4] + params[5] * z + params[6] * entry) * np.array([-1, 1]))
+        return -np.log((of_entrants * MATRIX.T[data.x] * density / at_entry).sum(1)).sum()
 
-    best = minimize(loss, np.zeros(6 if stated == "matrix" else 4), jac="3-point", tol=1e-8)
+    best = minimize(loss, np.zeros(7 if stated == "matrix" else 4), jac="3-point", tol=1e-8)
     information = dense.slopes(lambda own: dense.slopes(loss, own, 1e-4), best.x, 1e-4)
     error = {stated: MATRIX if stated == "matrix" else PREDICTIVE}
     found = fit(

@@ -69,8 +69,10 @@ def test_exact_hazard_ratios(fit, new):
     assert_allclose(table[["hazard_ratio", "lower", "upper"]], expected, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*assumes that illness at entry does not depend")
 def test_posterior_probabilities_follow_bayes_rule(data):
-    fit = js.fit(FORMULA, data, error=js.ImperfectTest(0.8, 0.95, negative_predictive=0.97))
+    test = js.ImperfectTest(0.8, 0.95, negative_predictive=0.97)
+    fit = js.fit(FORMULA, data, error=test, method="likelihood")
     reference = Enumeration(data, 4, constant(0.8), constant(0.95), constant(0.97))
     joint = reference.joint(fit.coef, fit.baseline_hazards()["hazard"].to_numpy())
     failed = joint @ (reference.onset[:, None] <= np.arange(5)) / joint.sum(axis=1, keepdims=True)
