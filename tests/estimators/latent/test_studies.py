@@ -85,13 +85,14 @@ def common_events(spread, rows=ROWS):
 
 STATED = js.Mismeasured("x", sd=1)
 LIKELIHOOD = {"error": STATED, "method": "likelihood"}
+CALIBRATION = {"error": STATED, "method": "calibration"}
 
 
 def test_common_events_and_a_large_error():
     fits = {
         "likelihood": (1000, LIKELIHOOD),
         "replicates": (1000, {**LIKELIHOOD, "error": js.Mismeasured("x", replicates="again")}),
-        "calibration": (200, {"error": STATED}),
+        "calibration": (200, CALIBRATION),
         "corrected-score": (200, {"error": STATED, "method": "corrected-score"}),
         "corrected-score-2": (200, {"error": STATED, "method": "corrected-score-2"}),
     }
@@ -133,7 +134,7 @@ def test_a_misclassified_covariate_with_common_events():
 
 @pytest.mark.parametrize("spread", list(SPREADS)[1:])
 def test_what_a_wrong_covariate_model_costs(spread):
-    fits = {"likelihood": (200, LIKELIHOOD), "calibration": (200, {"error": STATED})}
+    fits = {"likelihood": (200, LIKELIHOOD), "calibration": (200, CALIBRATION)}
     bias = study(spread, {"x": 1}, common_events(spread), fits)["bias"].droplevel("term").abs()
     assert bias["likelihood"] < bias["calibration"]
 
